@@ -1,0 +1,160 @@
+import shutil
+from collections import Counter
+from contextlib import ExitStack, closing
+
+import pytest
+from django.apps import apps
+from django.conf import settings
+from django.db import connections
+from django.test import override_settings
+from django.test.utils import setup_databases, teardown_databases
+
+import django_l2cache
+from tests.support.databases import empty_tables
+from tests.support.library import fill_library
+from tests.support.processes import OtherProcess
+from tests.support.requirements import require
+from tests.support.threads import OtherConnection
+
+LIBRARY = settings.L2CACHE["NAMESPACES"]["library"]
+TOP_LEVEL_OPTIONS = {
+    *("ENABLED", "LOCAL_CACHE_SCOPE", "VALIDATE", "DEPENDS_ON", "DETERMINISTIC_FUNCTIONS", "VARY"),
+    *("VERSIONS_DIR", "REDIS_URL", "REDIS_OPTIONS", "KEY_PREFIX", "ON_STORE_ERROR"),
+    *("REPLICAS", "REPLICA_LAG"),
+}
+MARKERS = {
+    "vendor": ("TEST_VENDOR", "L2CACHE_TEST_DATABASE"),
+    "store": ("TEST_STORE", "L2CACHE_TEST_STORE"),
+}
+
+
+def pytest_configure(config):
+    for marker, (_, variable) in MARKERS.items():
+        config.addinivalue_line("markers", f"{marker}(*names): run only if {variable} is one of these")
+
+
+def pytest_report_header():
+    return f"database: {settings.TEST_VENDOR}, version store: {settings.TEST_STORE}"
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for marker, (setting, variable) in MARKERS.items():
+            for mark in item.iter_markers(marker):
+                if getattr(settings, setting) not in mark.args:
+                    item.add_marker(pytest.mark.skip(f"needs {variable}={' or '.join(mark.args)}"))
+
+
+def pytest_terminal_summary(terminalreporter):
+    reports = terminalreporter.stats.get("skipped", [])
+    reasons = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in reports)
+    if reasons:
+        terminalreporter.section("skipped")
+    for reason, count in reasons.most_common():
+        terminalreporter.line(f"{count:4} {reason}")
+
+
+def pytest_sessionstart():
+    settings.TEST_DIR.mkdir(mode=0o700, exist_ok=True)
+
+
+def pytest_sessionfinish():
+    shutil.rmtree(settings.TEST_DIR, ignore_errors=True)
+    if settings.TEST_STORE == "redis":
+        import redis
+
+        with redis.Redis.from_url(settings.TEST_REDIS_URL) as client:
+            for key in client.scan_iter(f"*{settings.TEST_RUN}*", count=1000):
+                client.unlink(key)
+
+
+@pytest.fixture(scope="session")
+def django_db_setup(django_test_environment, django_db_blocker):
+    """Replaces pytest-django's, which creates only the databases that its own marker names."""
+    with django_db_blocker.unblock():
+        created = setup_databases(verbosity=0, interactive=False, serialized_aliases=())
+    yield
+    with django_db_blocker.unblock():
+        connections.close_all()
+        teardown_databases(created, verbosity=0)
+
+
+@pytest.fixture
+def database(django_db_setup, django_db_blocker):
+    """Every alias in autocommit, as in production, with empty tables and an empty cache."""
+    everything = {**settings.TEST_STORE_SETTINGS, "NAMESPACES": {"everything": {"MODELS": ["*"]}}}
+    with django_db_blocker.unblock():
+        with override_settings(L2CACHE={**settings.L2CACHE}):
+            yield
+        # Closing forgets whatever the test set on its connections.
+        connections.close_all()
+        with override_settings(L2CACHE=everything):
+            empty_tables("default")
+            empty_tables("other")
+            # Entries in Redis outlive the chains.
+            django_l2cache.invalidate(*apps.get_models(include_auto_created=True))
+
+
+@pytest.fixture
+def library(database):
+    fill_library()
+
+
+@pytest.fixture
+def configure(request):
+    """Replace L2CACHE until the test ends. Each call builds new, empty chains.
+
+    configure(SIZE=2) changes the namespace "library"; configure({"a": {...}}) replaces all namespaces.
+    Options of the top level are told apart by name.
+    """
+    if "database" in request.fixturenames:
+        request.getfixturevalue("database")  # Overrides must end in the reverse of their order.
+
+    def apply(namespaces=None, **options):
+        top_level = {name: options.pop(name) for name in TOP_LEVEL_OPTIONS & options.keys()}
+        if namespaces is None:
+            namespaces = {"library": {**LIBRARY, **options}}
+        else:
+            assert not options, "put namespace options into the namespaces"
+        value = {**settings.TEST_STORE_SETTINGS, "NAMESPACES": namespaces, **top_level}
+        overrides.enter_context(override_settings(L2CACHE=value))
+
+    with ExitStack() as overrides:
+        yield apply
+
+
+@pytest.fixture
+def new_connection(database):
+    """Make any number of other connections."""
+    with ExitStack() as opened:
+        yield lambda: opened.enter_context(closing(OtherConnection()))
+
+
+@pytest.fixture
+def other(new_connection):
+    return new_connection()
+
+
+@pytest.fixture
+def new_process(database):
+    """Start processes that end with the test. Keyword arguments become environment variables."""
+    with ExitStack() as started:
+        yield lambda **environment: started.enter_context(closing(OtherProcess(**environment)))
+
+
+@pytest.fixture(scope="session")
+def _lasting_process(django_db_setup):
+    with closing(OtherProcess()) as process:
+        yield process
+
+
+@pytest.fixture
+def other_process(database, _lasting_process):
+    """One process for the whole run, since starting one takes a second. Do not kill it."""
+    return _lasting_process
+
+
+@pytest.fixture
+def redis_url():
+    require(settings.TEST_REDIS_URL, "needs a Redis server at L2CACHE_TEST_REDIS_URL")
+    return settings.TEST_REDIS_URL

@@ -1,0 +1,40 @@
+"""Raw access to the test databases."""
+
+from contextlib import closing
+
+from django.apps import apps
+from django.db import connections, transaction
+
+# Rows that creating the database puts there.
+PERMANENT_TABLES = {"auth_permission", "django_content_type"}
+
+
+def execute(*statements, params=None, using="default"):
+    """Run statements through Django's cursor, and return the last one's rows if it has any."""
+    with connections[using].cursor() as cursor:
+        for statement in statements:
+            cursor.execute(statement, params)
+        return list(cursor.fetchall()) if cursor.description else None
+
+
+def execute_unseen(*statements, using="default"):
+    """Run and commit statements as another program would: Django, and so the cache, sees nothing."""
+    wrapper = connections[using]
+    parameters = wrapper.get_connection_params()
+    with closing(wrapper.Database.connect(**parameters)) as driver, closing(driver.cursor()) as cursor:
+        for statement in statements:
+            cursor.execute(statement)
+        driver.commit()
+
+
+def empty_tables(using):
+    """Several times quicker than the flush command, which also recreates all permissions."""
+    connection = connections[using]
+    models = apps.get_models(include_auto_created=True)
+    tables = {model._meta.db_table for model in models if model._meta.managed} - PERMANENT_TABLES
+    tables &= set(connection.introspection.table_names())
+    quoted = sorted(map(connection.ops.quote_name, tables))
+    probes = [f"SELECT {n} FROM (SELECT 1 FROM {table} LIMIT 1) AS one" for n, table in enumerate(quoted)]
+    if filled := execute(" UNION ALL ".join(probes), using=using):
+        with connection.constraint_checks_disabled(), transaction.atomic(using):
+            execute(*(f"DELETE FROM {quoted[n]}" for (n,) in filled), using=using)
