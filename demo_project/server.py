@@ -5,7 +5,8 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
-from urllib.request import ProxyHandler, build_opener
+
+from demo_project.visitor import Visitor
 
 
 @contextmanager
@@ -22,7 +23,7 @@ def gunicorn(*options, port=0, env=None):
             pass_fds=[listener.fileno()],
         )
     try:
-        build_opener(ProxyHandler({})).open(f"{url}/static/storefront/shop.css", timeout=60).close()
+        Visitor(url).open("/static/storefront/shop.css")
         yield url, process
     finally:
         process.terminate()

@@ -1,28 +1,10 @@
 from random import Random
-from urllib.parse import urlencode
-from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
-from django.conf import settings
 from django.core.management import BaseCommand, CommandError
 
 from demo_project.catalog.models import Category, Product
 from demo_project.storefront.sample_data import MATERIALS, VERDICTS
-
-
-class Visitor:
-    def __init__(self, url):
-        self.url = url.rstrip("/")
-        self.cookies = HTTPCookieProcessor()
-        self.opener = build_opener(ProxyHandler({}), self.cookies)
-
-    def open(self, path, form=None):
-        """Return the page's headers and text. With a form, POST it: open a page that has one first."""
-        body = None
-        if form is not None:
-            token = next(c.value for c in self.cookies.cookiejar if c.name == settings.CSRF_COOKIE_NAME)
-            body = urlencode({**form, "csrfmiddlewaretoken": token}).encode()
-        with self.opener.open(self.url + path, body, timeout=30) as response:
-            return response.headers, response.read().decode()
+from demo_project.visitor import Visitor
 
 
 class Command(BaseCommand):
