@@ -1,0 +1,1 @@
+"""A two-level query cache for the Django ORM."""

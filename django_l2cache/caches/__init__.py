@@ -1,0 +1,25 @@
+"""The cache interface, the base store and the decorators. Nothing here knows of the ORM."""
+
+from .base import Cache, CacheDecorator
+from .blocking import BlockingCache
+from .eviction import FifoCache, LruCache, SoftCache, WeakCache
+from .logging import LoggingCache
+from .perpetual import PerpetualCache
+from .scheduled import ScheduledCache
+from .serialized import SerializedCache
+from .synchronized import SynchronizedCache
+
+__all__ = [
+    "BlockingCache",
+    "Cache",
+    "CacheDecorator",
+    "FifoCache",
+    "LoggingCache",
+    "LruCache",
+    "PerpetualCache",
+    "ScheduledCache",
+    "SerializedCache",
+    "SoftCache",
+    "SynchronizedCache",
+    "WeakCache",
+]

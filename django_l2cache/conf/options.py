@@ -1,0 +1,96 @@
+"""Every option, with its default and its converter. The setting's key is the name in upper case."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..caches import FifoCache, LruCache, PerpetualCache, SoftCache, WeakCache
+from . import values
+
+EVICTIONS = {"LRU": LruCache, "FIFO": FifoCache, "SOFT": SoftCache, "WEAK": WeakCache}
+MEBIBYTE = 1024 * 1024
+
+
+def option(default: Any, convert: Callable[[Any], Any], *, of_chain: bool = False) -> Any:
+    return field(default_factory=lambda: default, metadata={"convert": convert, "of_chain": of_chain})
+
+
+def chain_option(default: Any, convert: Callable[[Any], Any]) -> Any:
+    """Declare an option that a namespace with a CACHE_REF takes from the one it refers to."""
+    return option(default, convert, of_chain=True)
+
+
+def eviction(value: Any) -> Any:
+    if isinstance(value, str) and "." not in value:
+        if value.upper() not in EVICTIONS:
+            raise values.Invalid(f"{', '.join(map(repr, EVICTIONS))} or a dotted path")
+        return EVICTIONS[value.upper()]
+    return values.importable(value)
+
+
+def accepted_options(factory: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the OPTIONS that a store or decorator takes after its first argument."""
+    parameters = list(inspect.signature(factory).parameters.values())[1:]
+    names = {parameter.name.lower(): parameter.name for parameter in parameters}
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    return {names.get(k.lower(), k): v for k, v in options.items() if takes_any or k.lower() in names}
+
+
+@dataclass(frozen=True)
+class NamespaceOptions:
+    models: tuple[str, ...] = option((), values.texts)
+    exclude: tuple[str, ...] = option((), values.texts)
+    cache_ref: str | None = option(None, values.optional(values.text))
+    use_cache: bool = option(True, values.flag)
+    eviction: Any = chain_option(LruCache, eviction)
+    size: int = chain_option(1024, values.count)
+    max_bytes: int = chain_option(64 * MEBIBYTE, values.positive_count)
+    max_entry_bytes: int = chain_option(4 * MEBIBYTE, values.positive_count)
+    timeout: float = chain_option(300.0, values.lifetime)
+    flush_interval: float | None = chain_option(None, values.optional(values.interval))
+    read_only: bool = chain_option(False, values.flag)
+    blocking: bool = chain_option(False, values.flag)
+    blocking_timeout: float = chain_option(5.0, values.interval)
+    flush_scope: str = chain_option("auto", values.choice("auto", "namespace"))
+    type: Any = chain_option(PerpetualCache, values.importable)
+    decorators: tuple[Any, ...] = chain_option((), values.importables)
+    options: Mapping[str, Any] = chain_option({}, values.mapping())
+
+
+@dataclass(frozen=True)
+class RedisOptions:
+    timeout: float = option(0.5, values.interval)
+    sentinels: tuple[str, ...] = option((), values.texts)
+    sentinel_password: str | None = option(None, values.optional(values.text))
+    cluster: bool = option(False, values.flag)
+    connection: Mapping[str, Any] = field(default_factory=dict)  # The lower-case keys, for redis-py.
+
+
+@dataclass(frozen=True)
+class Config:
+    namespaces: Mapping[str, NamespaceOptions] = option({}, values.mapping())
+    enabled: bool = option(True, values.flag)
+    local_cache_scope: str = option("request", values.choice("request", "statement"))
+    versions_dir: Path | None = option(None, values.optional(values.path))
+    redis_url: str | None = option(None, values.optional(values.redis_url))
+    redis_options: RedisOptions = option(RedisOptions(), values.mapping())
+    key_prefix: str = option("l2", values.key_prefix)
+    validate: str = option("query", values.choice("query", "request"))
+    on_store_error: str = option("continue", values.choice("continue", "raise"))
+    replicas: Mapping[str, str] = option({}, values.mapping(values.text))
+    replica_lag: float = option(5.0, values.seconds)
+    depends_on: Mapping[str, tuple[str, ...]] = option({}, values.mapping(values.texts))
+    deterministic_functions: tuple[str, ...] = option((), values.texts)
+    vary: Callable[[Any], Any] | None = option(None, values.optional(values.importable))
+
+    def __repr__(self) -> str:
+        # Error pages print local variables, and the Redis options hold passwords.
+        return f"<Config of {', '.join(self.namespaces)}>"
+
+    def owner_of(self, namespace: str) -> str:
+        """Follow cache-refs to the namespace that owns the chain."""
+        while (target := self.namespaces[namespace].cache_ref) is not None:
+            namespace = target
+        return namespace

@@ -1,0 +1,133 @@
+"""Converters for single values. Each returns the value to use, or raises Invalid."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from django.utils.module_loading import import_string
+
+
+class Invalid(ValueError):
+    """Its text says what is expected."""
+
+    id = "E001"
+
+
+class NotImportable(Invalid):
+    id = "E008"
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise Invalid("True or False")
+    return value
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise Invalid("a string that is not empty")
+    return value
+
+
+def texts(value: Any) -> tuple[str, ...]:
+    if not isinstance(value, list | tuple | set | frozenset) or not all(isinstance(v, str) for v in value):
+        raise Invalid("a list of strings")
+    return tuple(value)
+
+
+def count(value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < 0:
+        raise Invalid("a whole number, 0 or more")
+    return int(value)
+
+
+def positive_count(value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise Invalid("a whole number, 1 or more")
+    return int(value)
+
+
+def seconds(value: Any) -> float:
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    if isinstance(value, bool) or not isinstance(value, int | float) or not value >= 0:
+        raise Invalid("seconds or a timedelta, 0 or more")
+    return float(value)
+
+
+def interval(value: Any) -> float:
+    if not 0 < (result := seconds(value)) < math.inf:
+        raise Invalid("seconds or a timedelta, more than 0")
+    return result
+
+
+def lifetime(value: Any) -> float:
+    return math.inf if value is None else seconds(value)
+
+
+def path(value: Any) -> Path:
+    # A relative path would give each working directory a store of its own.
+    if not isinstance(value, str | os.PathLike) or not Path(value).expanduser().is_absolute():
+        raise Invalid("an absolute path")
+    return Path(value).expanduser()
+
+
+def key_prefix(value: Any) -> str:
+    if "{" in text(value) or "}" in value:
+        raise Invalid("a string without braces, which Redis Cluster reserves")
+    return str(value)
+
+
+def redis_url(value: Any) -> str:
+    try:
+        parts = urlsplit(text(value))
+        if parts.scheme in ("redis", "rediss", "unix") and parts.port != 0:
+            return str(value)
+    except ValueError:
+        pass
+    raise Invalid("a URL such as redis://host:6379/0, rediss://host or unix:///path")
+
+
+def importable(value: Any) -> Any:
+    try:
+        found = value if callable(value) else import_string(text(value))
+    except ImportError as error:
+        raise NotImportable(f"a dotted path that can be imported ({error})") from None
+    if not callable(found):
+        raise NotImportable("the dotted path of a class or function")
+    return found
+
+
+def importables(value: Any) -> tuple[Any, ...]:
+    if not isinstance(value, list | tuple):
+        raise Invalid("a list of dotted paths")
+    return tuple(map(importable, value))
+
+
+def optional(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda value: None if value is None else convert(value)
+
+
+def choice(*choices: str) -> Callable[[Any], str]:
+    def convert(value: Any) -> str:
+        if not isinstance(value, str) or value.lower() not in choices:
+            raise Invalid(" or ".join(map(repr, choices)))
+        return value.lower()
+
+    return convert
+
+
+def mapping(convert: Callable[[Any], Any] = lambda value: value) -> Callable[[Any], dict[str, Any]]:
+    def convert_all(value: Any) -> dict[str, Any]:
+        if not isinstance(value, Mapping) or not all(isinstance(key, str) and key for key in value):
+            raise Invalid("a dictionary whose keys are strings")
+        try:
+            return {key: convert(item) for key, item in value.items()}
+        except Invalid as error:
+            raise Invalid(f"a dictionary in which each value is {error}") from None
+
+    return convert_all

@@ -1,0 +1,77 @@
+"""What a namespace has done in this process. Updates take no lock, so a count may be slightly low."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from . import signals
+from .caches.entry import Entry
+from .forks import repair_after_fork
+from .reasons import Bypass
+
+MAX_DETAILS = 200
+
+
+@dataclass(slots=True)
+class Shape:
+    """The reads that differ only in their parameters."""
+
+    model: str
+    hits: int = 0
+    misses: int = 0
+    seconds_saved: float = 0.0
+
+
+class Counters:
+    def __init__(self, namespace: str) -> None:
+        self.namespace = namespace
+        self.reset()
+        repair_after_fork(self)
+
+    def reset(self) -> None:
+        self.hits = self.local_hits = self.misses = self.invalidations = 0
+        self.seconds_saved = 0.0
+        self.bypasses: Counter[str] = Counter()
+        self.uncached: Counter[tuple[str, str, str]] = Counter()  # By reason, detail and model.
+        self.invalidated_by: Counter[str] = Counter()
+        self.shapes: dict[str, Shape] = {}  # By SQL.
+
+    def after_fork(self) -> None:
+        self.reset()  # Or a sum over workers would count the parent's reads once for each.
+
+    def hit(self, sender: Any, key: Any, entry: Entry, local: bool) -> None:
+        if local:
+            self.local_hits += 1
+        else:
+            self.hits += 1
+        entry.hits += 1
+        self.seconds_saved += entry.cost
+        shape = self.shapes.get(key.sql) or self._new_shape(key)
+        shape.hits += 1
+        shape.seconds_saved += entry.cost
+        if signals.cache_hit.receivers:
+            signals.cache_hit.send_robust(sender, namespace=self.namespace, key=key, local=local)
+
+    def miss(self, sender: Any, key: Any, duration: float) -> None:
+        self.misses += 1
+        (self.shapes.get(key.sql) or self._new_shape(key)).misses += 1
+        if signals.cache_miss.receivers:
+            signals.cache_miss.send_robust(sender, namespace=self.namespace, key=key, duration=duration)
+
+    def bypass(self, sender: Any, label: str, why: Bypass) -> None:
+        self.bypasses[why.reason.value] += 1
+        self.not_stored(label, why)
+        if signals.cache_bypass.receivers:
+            details = {"namespace": self.namespace, "reason": why.reason.value, "description": str(why)}
+            signals.cache_bypass.send_robust(sender, **details)
+
+    def not_stored(self, label: str, why: Bypass) -> None:
+        detail = (why.reason.value, why.detail, label)
+        if detail in self.uncached or len(self.uncached) < MAX_DETAILS:
+            self.uncached[detail] += 1
+
+    def _new_shape(self, key: Any) -> Shape:
+        if len(self.shapes) >= MAX_DETAILS:
+            busiest = sorted(list(self.shapes.items()), key=lambda item: -item[1].hits - item[1].misses)  # noqa: C414
+            self.shapes = dict(busiest[: MAX_DETAILS // 2])
+        return self.shapes.setdefault(key.sql, Shape(key.model))

@@ -1,0 +1,13 @@
+"""Signals of the cache. They are sent only while they have receivers, whose errors are logged."""
+
+from django.dispatch import Signal
+
+__all__ = ["cache_bypass", "cache_hit", "cache_invalidation", "cache_miss"]
+
+# sender is the model, or the cached function.
+cache_hit = Signal()  # namespace, key, local
+cache_miss = Signal()  # namespace, key, duration
+cache_bypass = Signal()  # namespace, reason, description
+
+# sender is None. Sent by the process that wrote, after the commit.
+cache_invalidation = Signal()  # using, tables, namespaces
