@@ -1,6 +1,7 @@
 """What a namespace has done in this process. Updates take no lock, so a count may be slightly low."""
 
 from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,9 @@ from .reasons import Bypass
 
 MAX_DETAILS = 200
 
+# Called when a namespace counts something for the first time since its creation, a reset or a fork.
+on_first_count: list[Callable[[], None]] = []
+
 
 @dataclass(slots=True)
 class Shape:
@@ -20,6 +24,10 @@ class Shape:
     hits: int = 0
     misses: int = 0
     seconds_saved: float = 0.0
+
+    @property
+    def requests(self) -> int:
+        return self.hits + self.misses
 
 
 class Counters:
@@ -35,6 +43,7 @@ class Counters:
         self.uncached: Counter[tuple[str, str, str]] = Counter()  # By reason, detail and model.
         self.invalidated_by: Counter[str] = Counter()
         self.shapes: dict[str, Shape] = {}  # By SQL.
+        self._has_counted = False
 
     def after_fork(self) -> None:
         self.reset()  # Or a sum over workers would count the parent's reads once for each.
@@ -66,12 +75,26 @@ class Counters:
             signals.cache_bypass.send_robust(sender, **details)
 
     def not_stored(self, label: str, why: Bypass) -> None:
+        self._note_counting()
         detail = (why.reason.value, why.detail, label)
         if detail in self.uncached or len(self.uncached) < MAX_DETAILS:
             self.uncached[detail] += 1
 
+    def invalidated(self, tables: Iterable[str]) -> None:
+        self._note_counting()
+        self.invalidations += 1
+        for table in tables:
+            self.invalidated_by[table] += 1
+
+    def _note_counting(self) -> None:
+        if not self._has_counted:
+            self._has_counted = True
+            for callback in on_first_count:
+                callback()
+
     def _new_shape(self, key: Any) -> Shape:
+        self._note_counting()  # The first hit or miss has a new shape, so hit() need not check.
         if len(self.shapes) >= MAX_DETAILS:
-            busiest = sorted(list(self.shapes.items()), key=lambda item: -item[1].hits - item[1].misses)  # noqa: C414
+            busiest = sorted(self.shapes.copy().items(), key=lambda item: -item[1].requests)
             self.shapes = dict(busiest[: MAX_DETAILS // 2])
         return self.shapes.setdefault(key.sql, Shape(key.model))

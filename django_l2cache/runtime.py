@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from functools import cached_property
 from hashlib import blake2b
 from pathlib import Path
 from threading import RLock
@@ -15,6 +16,7 @@ from . import signals
 from .conf import Config, Problem, parse
 from .conf.membership import assign_models
 from .counters import Counters
+from .memo import Memo
 from .namespaces import Chain, Namespace
 from .tables import Tables
 from .versions import slots
@@ -58,8 +60,15 @@ class Runtime:
         self.validates_per_request = self.redis is not None and config.validate == "request"
 
         # What the ORM layer has worked out. It holds only for these settings, so it lives here.
-        self.footprints: dict[Any, Any] = {}
-        self.plans: dict[Any, Any] = {}
+        self.footprints: Memo[Any] = Memo()
+        self.plans: Memo[Any] = Memo()
+        self.catalogs: dict[str, Any] = {}
+
+    @cached_property
+    def versions(self) -> VersionStore:
+        """The store, for those who have a namespace in hand."""
+        assert self.store is not None
+        return self.store
 
     def namespace(self, name: str) -> Namespace:
         if name not in self.namespaces:

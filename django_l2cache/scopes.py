@@ -21,15 +21,14 @@ class Request:
         self.outer = current_request.get()
         self.outer_bypass = current_bypass.get()
         self.is_open = True
-        self.first_levels: set[Any] = set()
+        self.on_close: set[Callable[[], None]] = set()
         self.is_validated = False  # Whether it has caught up with Redis, for VALIDATE "request".
         current_request.set(self)
 
     def close(self) -> None:
         self.is_open = False
-        for first_level in list(self.first_levels):
-            first_level.clear()
-        self.first_levels.clear()
+        while self.on_close:
+            self.on_close.pop()()
         current_request.set(self.outer)
         current_bypass.set(self.outer_bypass)
 

@@ -21,6 +21,7 @@ class Entry:
     nbytes: int = OVERHEAD
     hits: int = 0
     is_frozen: bool = False
+    name: bytes = b""  # Its key's digest.
     sources: Any = None  # For a function: the connections that its body read from.
     instances: Any = None  # For a READ_ONLY namespace: what callers share.
 

@@ -18,7 +18,8 @@ Ranks = dict[str, int]
 
 
 def all_models() -> list[type[Model]]:
-    return apps.get_models(include_auto_created=True, include_swapped=True)
+    # Not get_models(), from which a test's available_apps hides some.
+    return [model for app in list(apps.all_models.values()) for model in list(app.values())]
 
 
 def assign_models(config: Config) -> tuple[dict[type[Model], str], list[Problem]]:
@@ -87,7 +88,8 @@ def _companions(models: Iterable[Any]) -> dict[type[Model], list[type[Model]]]:
 
 def _unknown_names(config: Config, models: list[type[Model]]) -> Iterator[Problem]:
     labels = [model._meta.label for model in models]
-    patterns = [*labels, *(app.label for app in apps.get_app_configs()), "*"]
+    app_labels = {*(app.label for app in apps.get_app_configs()), *(m._meta.app_label for m in models)}
+    patterns = [*labels, *app_labels, "*"]
     uses = [
         (f"L2CACHE['NAMESPACES'][{name!r}]", (*options.models, *options.exclude), patterns)
         for name, options in config.namespaces.items()

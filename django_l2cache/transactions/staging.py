@@ -1,0 +1,56 @@
+"""Holds a transaction's reads until it commits, and publishes entries."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from time import monotonic
+from typing import NamedTuple
+
+from ..caches.entry import Entry
+from ..namespaces import Chain
+from ..runtime import Runtime
+from ..versions.base import StoreError
+from .first_level import MAX_BYTES, MAX_ENTRIES
+from .keys import CacheKey
+
+logger = logging.getLogger("django_l2cache")
+
+
+class Loaded(NamedTuple):
+    chain: Chain
+    key: CacheKey
+    entry: Entry
+
+
+class TransactionalCache:
+    """Staged entries, in the order of their reads. When it is full, further ones are not staged."""
+
+    __slots__ = ("_bytes", "add_on_commit")
+
+    def __init__(self) -> None:
+        self.add_on_commit: list[Loaded] = []
+        self._bytes = 0
+
+    def stage(self, loaded: Loaded) -> None:
+        if len(self.add_on_commit) < MAX_ENTRIES and self._bytes < MAX_BYTES:
+            self.add_on_commit.append(loaded)
+            self._bytes += loaded.entry.nbytes
+
+    def keep_first(self, count: int) -> None:
+        self._bytes -= sum(loaded.entry.nbytes for loaded in self.add_on_commit[count:])
+        del self.add_on_commit[count:]
+
+
+def publish(runtime: Runtime, batch: Sequence[Loaded]) -> None:
+    """Entries keep the clock from before their read, so one that a write has overtaken is never served."""
+    for chain, key, entry in batch:
+        try:
+            chain.cache.put(key, entry)
+        except Exception:
+            logger.exception("The cache %r could not store an entry.", chain.name)
+    if runtime.redis is not None:
+        now = monotonic()
+        copies = [(entry.name, entry, entry.created + entry.lifetime - now) for _, _, entry in batch]
+        if copies := [copy for copy in copies if copy[2] > 0]:
+            with suppress(StoreError):
+                runtime.redis.publish(copies)
