@@ -1,0 +1,159 @@
+"""The thread that adds this process's counts to the board, and obeys what others have posted there."""
+
+import atexit
+import logging
+import os
+import socket
+from contextlib import suppress
+from threading import Event, RLock, Thread
+from time import monotonic
+from typing import Any
+
+from ..caches.entry import Entry
+from ..forks import repair_after_fork
+from ..namespaces import Chain
+from ..runtime import Runtime, current
+from ..versions.base import MARKED, StoreError
+from .boards import board_of
+from .tally import CLEARED, GONE_AFTER, RESET, SINCE, Tally, counted, growth, held, surplus
+
+logger = logging.getLogger("django_l2cache")
+
+HEARTBEAT = GONE_AFTER / 3
+SPARE_FIELDS = 300
+
+
+def process_name() -> str:
+    return f"{socket.gethostname()}:{os.getpid()}"
+
+
+class Reporter:
+    def __init__(self, runtime: Runtime) -> None:
+        self.runtime = runtime
+        self.board = board_of(runtime)
+        self.after_fork()
+        repair_after_fork(self)
+
+    def after_fork(self) -> None:
+        self._lock = RLock()  # Also keeps threads apart at the board: a file lock covers a whole process.
+        self._stopped = Event()
+        self._thread: Thread | None = None
+        self._created = monotonic()
+        self._notices: Tally | None = None
+        self._reported: Tally = {}
+        self._held: Tally = {}
+        self._seen = 0.0
+        self._prune_above = 0
+        self._has_counted = False
+
+    def start(self) -> None:
+        # No lock, as a query calls this. A second thread would only report more often.
+        if self._thread is None:
+            self._has_counted = True
+            self._thread = Thread(target=self._run, name="l2cache-monitoring", daemon=True)
+            with suppress(RuntimeError):  # No new threads while the interpreter exits.
+                self._thread.start()
+
+    def stop(self) -> None:
+        self._stopped.set()
+
+    def report(self, *, is_last: bool = False) -> None:
+        """Raise StoreError if the board is away. The counts then go with the next report."""
+        if not self._has_counted:
+            return
+        with self._lock:
+            notices, now = self.board.read(SINCE, RESET, CLEARED)
+            self._obey(notices, now)
+            counts, holding = counted(self.runtime), held(self.runtime, process_name())
+            added = growth(self._reported, counts, now)
+            if not (added or is_last or holding != self._held or now - self._seen >= HEARTBEAT):
+                return
+            presence = {**holding, ("seen", process_name()): now}
+            since: Tally = {} if SINCE in notices else {SINCE: now - (monotonic() - self._created)}
+            if is_last:
+                size = self.board.update(added, since, presence)
+            else:
+                size = self.board.update(added, presence | since, ())
+            self._reported, self._held, self._seen = counts, holding, now
+            if size > self._prune_above:
+                self._prune_above = self.board.update({}, {}, surplus(*self.board.read())) + SPARE_FIELDS
+
+    def reset_everywhere(self) -> None:
+        with self._lock:
+            tally, now = self.board.read()
+            counts = [field for field in tally if field[0] not in ("seen", "held", *CLEARED)]
+            self.board.update({}, {SINCE: now, RESET: now}, counts)
+            self._obey(*self.board.read(RESET, CLEARED))
+
+    def reset_here(self) -> None:
+        with self._lock:
+            for namespace in self.runtime.namespaces.values():
+                namespace.counters.reset()
+            for chain in self.runtime.chains.values():
+                chain.bounds.evictions = chain.logging.requests = chain.logging.hits = 0
+            self._reported = {}
+
+    def post_cleared(self) -> None:
+        """Ask all processes to free the entries that a clear has outdated."""
+        with self._lock:
+            self.board.update({}, {CLEARED: self.board.read(CLEARED)[1]}, ())
+
+    def _obey(self, notices: Tally, now: float) -> None:
+        if self._notices is None:  # What was posted before this process counted does not concern it.
+            age = monotonic() - self._created
+            self._notices = {field: time for field, time in notices.items() if now - time > age}
+        news = {field for field, time in notices.items() if time != self._notices.get(field)}
+        self._notices = notices
+        if RESET in news:
+            self.reset_here()
+        if CLEARED in news:
+            for chain in self.runtime.chains.values():
+                self._free_cleared(chain)
+
+    def _free_cleared(self, chain: Chain) -> None:
+        cleared, _ = self.runtime.versions.read((chain.slot,))
+        for key in chain.keys() if cleared != MARKED else ():
+            if isinstance(entry := chain.peek(key), Entry) and entry.clock < cleared:
+                chain.cache.remove(key)
+
+    def _run(self) -> None:
+        while not self._stopped.wait(self.board.interval):
+            try:
+                self.report()
+            except StoreError as error:
+                logger.debug("The cache's figures could not be shared: %s", error)
+            except Exception:
+                logger.exception("The cache's figures could not be shared.")
+
+
+_reporter: Reporter | None = None
+
+
+def current_reporter() -> Reporter:
+    """Return the reporter for the present settings, which must have a namespace."""
+    global _reporter
+    runtime = current()
+    if (reporter := _reporter) is None or reporter.runtime is not runtime:
+        if reporter is not None:
+            reporter.stop()
+        reporter = _reporter = Reporter(runtime)
+    return reporter
+
+
+def start() -> None:
+    if current().namespaces:
+        current_reporter().start()
+
+
+def stop_if_outdated(*, setting: str, **kwargs: Any) -> None:
+    global _reporter
+    if setting == "L2CACHE" and _reporter is not None:
+        _reporter.stop()
+        _reporter = None
+
+
+@atexit.register
+def _report_at_exit() -> None:
+    if _reporter is not None:
+        with suppress(StoreError):
+            _reporter.report(is_last=True)

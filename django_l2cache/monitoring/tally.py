@@ -1,0 +1,107 @@
+"""
+Figures as a flat map, so that processes can add theirs to one shared copy. Its fields are:
+
+    total, namespace, measure               bypass, namespace, reason
+    table, namespace, table                 uncached, namespace, reason, detail, model
+    shape, namespace, model, sql, measure   minute, namespace, minute, measure
+    seen, process                           held, process, cache, measure
+"""
+
+import re
+from collections import defaultdict
+
+from ..runtime import Runtime
+
+Field = tuple[str, ...]
+Tally = dict[Field, float]
+
+# Times on the board's clock: when counting began, and when someone last reset or cleared.
+SINCE, RESET, CLEARED = ("since",), ("reset",), ("cleared",)
+
+MINUTES = 60
+GONE_AFTER = 60
+KEPT_PER_NAMESPACE = 50
+MAX_SQL_LENGTH = 800
+
+LONG_COLUMN_LIST = re.compile(r"^(SELECT .{1,60}?), .{40,}?(?= FROM )", re.DOTALL)
+PLACEHOLDERS = re.compile(r" IN \(%s(?:, %s)*\)")
+
+
+def counted(runtime: Runtime) -> Tally:
+    """Return what this process has counted. Other threads go on counting, hence the copies."""
+    tally: Tally = {}
+    for name, namespace in runtime.namespaces.items():
+        counters = namespace.counters
+        for measure in ("hits", "local_hits", "misses", "invalidations", "seconds_saved"):
+            tally["total", name, measure] = getattr(counters, measure)
+        for reason, count in dict(counters.bypasses).items():
+            tally["bypass", name, reason] = count
+        for table, count in dict(counters.invalidated_by).items():
+            tally["table", name, table] = count
+        for why, count in dict(counters.uncached).items():
+            tally["uncached", name, *why] = count
+        for sql, shape in dict(counters.shapes).items():
+            for measure in ("hits", "misses", "seconds_saved"):
+                tally["shape", name, shape.model, sql, measure] = getattr(shape, measure)
+    for name, chain in runtime.chains.items():
+        tally["total", name, "evictions"] = chain.bounds.evictions
+    return tally
+
+
+def held(runtime: Runtime, process: str) -> Tally:
+    """Return what this process's caches hold."""
+    tally: Tally = {}
+    for name, chain in runtime.chains.items():
+        tally["held", process, name, "size"] = chain.bounds.size()
+        tally["held", process, name, "bytes"] = chain.bounds.bytes
+    return tally
+
+
+def growth(before: Tally, after: Tally, now: float) -> Tally:
+    """Return what to add to the shared figures, given two results of counted()."""
+    added: Tally = defaultdict(float)
+    for field, count in after.items():
+        old = before.get(field, 0)
+        # A lower count has started again from zero.
+        if not (amount := count - old if count >= old else count):
+            continue
+        match field:
+            case ("shape", name, model, sql, measure):
+                field = ("shape", name, model, abridged(sql), measure)
+            case ("total", name, "hits" | "local_hits" | "misses" as measure):
+                added["minute", name, str(int(now // 60)), measure.removeprefix("local_")] += amount
+        added[field] += amount
+    return added
+
+
+def abridged(sql: str) -> str:
+    """Leave out what tells a reader little: most columns, and the length of IN lists."""
+    sql = PLACEHOLDERS.sub(" IN (…)", LONG_COLUMN_LIST.sub(r"\1, …", sql))
+    if len(sql) > MAX_SQL_LENGTH:
+        sql = f"{sql[: MAX_SQL_LENGTH // 2]} … {sql[-MAX_SQL_LENGTH // 2 :]}"
+    return sql.encode(errors="replace").decode()
+
+
+def live_processes(tally: Tally, now: float) -> set[str]:
+    return {field[-1] for field, seen in tally.items() if field[0] == "seen" and now - seen < GONE_AFTER}
+
+
+def surplus(tally: Tally, now: float) -> list[Field]:
+    """List what the shared figures can do without: old minutes, dead processes and the rarest details."""
+    live, minutes = live_processes(tally, now), {str(int(now // 60) - ago) for ago in range(-1, MINUTES)}
+    unwanted: list[Field] = []
+    lists: dict[Field, dict[Field, list[Field]]] = defaultdict(lambda: defaultdict(list))
+    for field in tally:
+        match field:
+            case ("seen" | "held", process, *_) if process not in live:
+                unwanted.append(field)
+            case ("minute", _, minute, _) if minute not in minutes:
+                unwanted.append(field)
+            case ("shape", *_):
+                lists[field[:2]][field[:-1]].append(field)
+            case ("table" | "uncached", *_):
+                lists[field[:2]][field].append(field)
+    for rows in lists.values():
+        busiest = sorted(rows.values(), key=lambda row: -sum(tally[field] for field in row))
+        unwanted += (field for row in busiest[KEPT_PER_NAMESPACE:] for field in row)
+    return unwanted
