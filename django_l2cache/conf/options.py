@@ -67,6 +67,9 @@ class RedisOptions:
     cluster: bool = option(False, values.flag)
     connection: Mapping[str, Any] = field(default_factory=dict)  # The lower-case keys, for redis-py.
 
+    def __repr__(self) -> str:
+        return "<RedisOptions>"  # They hold passwords.
+
 
 @dataclass(frozen=True)
 class Config:

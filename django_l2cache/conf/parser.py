@@ -1,7 +1,5 @@
-import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
-from importlib.util import find_spec
 from typing import Any
 
 from django.conf import settings
@@ -9,6 +7,7 @@ from django.conf import settings
 from ..caches import SoftCache, WeakCache
 from .options import Config, NamespaceOptions, RedisOptions, accepted_options
 from .problems import Problem, suggest
+from .redis import redis_problems
 from .values import Invalid
 
 CHAIN_OPTIONS = {field.name.upper() for field in fields(NamespaceOptions) if field.metadata["of_chain"]}
@@ -26,7 +25,7 @@ def parse(setting: Any) -> tuple[Config, list[Problem]]:
     config = Config(**given)
     problems += _ref_problems(config.namespaces)
     problems += _replica_problems(config.replicas)
-    problems += _redis_problems(config)
+    problems += redis_problems(config)
     return config, problems
 
 
@@ -43,7 +42,7 @@ def _convert(options: Any, raw: Any, where: str, problems: list[Problem]) -> dic
         try:
             converted[known[key].name] = known[key].metadata["convert"](value)
         except Invalid as error:
-            is_secret = "REDIS" in key or "PASSWORD" in key or key == "NAMESPACES"
+            is_secret = "REDIS" in key or "SENTINEL" in key or key == "NAMESPACES"
             shown = f"this {type(value).__name__}" if is_secret else repr(value)
             problems.append(Problem(error.id, f"{where}[{key!r}] cannot be {shown}.", f"Use {error}."))
     return converted
@@ -97,33 +96,3 @@ def _replica_problems(replicas: Mapping[str, str]) -> Iterator[Problem]:
         if primary in replicas:
             message = f"L2CACHE['REPLICAS'] has {primary!r} both as a replica and as a primary."
             yield Problem("E011", message, "Map each replica to the alias that takes the writes.")
-
-
-def _redis_problems(config: Config) -> Iterator[Problem]:
-    where, options = "L2CACHE['REDIS_OPTIONS']", config.redis_options
-    if config.redis_url is None:
-        return
-    if find_spec("redis") is None:
-        hint = "Install the extra named 'redis': django-l2cache[redis]."
-        yield Problem("E010", "L2CACHE['REDIS_URL'] is set, but redis-py is not installed.", hint)
-        return
-    if options.cluster and options.sentinels:
-        yield Problem("E001", f"{where} sets both CLUSTER and SENTINELS.", "Keep one of them.")
-    if not all(address.rpartition(":")[2].isdecimal() and ":" in address for address in options.sentinels):
-        yield Problem("E001", f"{where}['SENTINELS'] has an address without a port.", "Use 'host:port'.")
-    known = _connection_arguments(config.redis_url)
-    for key in options.connection.keys() - known:
-        hint = suggest(key, known, "Lower-case keys are arguments of redis-py's connection for this URL.")
-        yield Problem("E002", f"{where} has the unknown key {key!r}.", hint)
-
-
-def _connection_arguments(url: str) -> set[str]:
-    import redis
-
-    connection = redis.SSLConnection if url.startswith("rediss") else redis.Connection
-    names = {
-        name
-        for cls in connection.__mro__
-        for name in inspect.signature(vars(cls).get("__init__", id)).parameters
-    }
-    return names - {"self", "kwargs", "decode_responses", "protocol"}

@@ -1,0 +1,111 @@
+"""Keeps callers away from a Redis that has failed, and makes up for the outage when it is back."""
+
+import atexit
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from threading import Event, Lock, Thread
+from time import monotonic
+
+from ...forks import repair_after_fork
+from .node import Fault
+
+logger = logging.getLogger("django_l2cache")
+
+PROBE_EVERY = 0.25
+PROBE_WHILE_WANTED = 60.0  # Seconds after the last caller, unless a change is owed.
+
+
+class Breaker:
+    """`recover` must tell the store that changes may have been lost, or raise Fault."""
+
+    def __init__(self, recover: Callable[[], None]) -> None:
+        self.is_open = False
+        self.is_owing = False
+        self.cause = ""
+        self._recover = recover
+        self._is_slow = False  # Whether the last attempt took a whole timeout.
+        self._trips = 0
+        self._wanted_at = 0.0
+        self.after_fork()
+        repair_after_fork(self)
+
+    def after_fork(self) -> None:
+        self._lock = Lock()
+        self._stop: Event | None = None  # Set to end the prober; None while there is none.
+
+    def trip(self, fault: Fault | None) -> None:
+        """Note a fault, or with None a lost change."""
+        with self._lock:
+            was_open, self.is_open = self.is_open, True
+            self._trips += 1
+            if fault is not None:
+                self.cause, self._is_slow = str(fault), fault.is_timeout
+            elif not self.is_owing:
+                self.is_owing = True
+                atexit.register(self._settle)
+        if not was_open:
+            logger.warning("Redis is away, so reads go to the database. %s", self.cause)
+        self._keep_probing()
+
+    def admits(self, *, is_write: bool) -> bool:
+        """A write tries again if failures are quick: its process may exit before the next probe."""
+        if is_write and not self._is_slow:
+            self._attempt()
+        if self.is_open:
+            self._keep_probing()
+        return not self.is_open
+
+    def close(self) -> None:
+        """Give up, with whatever is owed."""
+        atexit.unregister(self._settle)
+        with self._lock:
+            if self._stop is not None:
+                self._stop.set()
+            self._stop, self.is_owing = None, False
+
+    def _attempt(self) -> None:
+        trips = self._trips
+        try:
+            self._recover()
+        except Fault as fault:
+            self.cause, self._is_slow = str(fault), fault.is_timeout
+            return
+        with self._lock:
+            self._is_slow = False
+            if (
+                trips != self._trips or not self.is_open
+            ):  # A change that was lost meanwhile is not made up for.
+                return
+            self.is_open = self.is_owing = False
+            atexit.unregister(self._settle)
+        logger.warning("Redis is back. Nothing from before the outage will be served.")
+
+    def _keep_probing(self) -> None:
+        self._wanted_at = monotonic()
+        with self._lock:
+            if self._stop is None:
+                stop = Event()
+                with suppress(RuntimeError):  # No new threads while the interpreter exits.
+                    Thread(target=self._probe, args=(stop,), name="l2cache-redis", daemon=True).start()
+                    self._stop = stop
+
+    def _probe(self, stop: Event) -> None:
+        while not stop.wait(PROBE_EVERY):
+            if self.is_open:
+                try:
+                    self._attempt()
+                except Exception:  # The thread must live on, or the breaker would never close.
+                    logger.exception("The attempt to reach Redis failed in an unforeseen way.")
+            with self._lock:
+                is_wanted = self.is_owing or monotonic() - self._wanted_at < PROBE_WHILE_WANTED
+                if not (self.is_open and is_wanted) and self._stop is stop:
+                    self._stop = None
+                    return
+
+    def _settle(self) -> None:
+        self._attempt()
+        if self.is_owing:
+            logger.error(
+                "This process exits with an invalidation that Redis has not received. %s", self.cause
+            )

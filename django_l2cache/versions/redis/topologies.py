@@ -1,0 +1,230 @@
+"""Finds the server that holds the versions: the one given, the one Sentinel names, or one of a cluster."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from time import monotonic
+from typing import Any
+
+from redis.crc import key_slot
+from redis.exceptions import MovedError
+
+from .commands import pack
+from .node import Fault, Greeter, Node
+
+# Seconds for which a Sentinel's answer is trusted. A deposed master may go on answering for much longer.
+LEASE = 1.0
+# Seconds for which a cluster's node is left alone after a timeout, so that it slows down few reads.
+REST = 5.0
+
+Address = tuple[str, int]
+Batch = Sequence[tuple[bytes, bytes]]  # Each command with the key that it acts on.
+
+
+class Standalone:
+    name = "standalone"
+
+    def __init__(self, arguments: Mapping[str, Any], greeter: Greeter) -> None:
+        self._master = Node(arguments, greeter)
+        self.ask = self._master.ask
+
+    def master(self) -> Node:
+        return self._master
+
+    def rediscover(self) -> None:
+        pass
+
+    def exchange(self, batch: Batch) -> list[Any]:
+        return self._master.exchange([request for _, request in batch])
+
+    def close(self) -> None:
+        self._master.close()
+
+
+class Discovered:
+    """A topology in which the master moves, and other servers tell where it is."""
+
+    def __init__(self, arguments: Mapping[str, Any], greeter: Greeter) -> None:
+        self._arguments = arguments
+        self._greeter = greeter
+        self._guides: list[Node] = []
+        self._master: Node | None = None
+        self._address: Address | None = None
+
+    def master(self) -> Node:
+        if self._master is None:
+            self.rediscover()
+        assert self._master is not None
+        return self._master
+
+    def ask(self, request: bytes, *, may_repeat: bool = True) -> Any:
+        master = self.master()
+        try:
+            return master.ask(request, may_repeat=may_repeat)
+        except Fault as fault:
+            if fault.is_timeout or not may_repeat:
+                raise
+            self.rediscover()
+            if self._master is master:
+                raise
+        return self.master().ask(request)
+
+    def rediscover(self) -> None:
+        faults = []
+        for guide in list(self._guides):
+            try:
+                address = self._consult(guide)
+            except Fault as fault:
+                faults.append(fault)
+                self._guides = [*(other for other in self._guides if other is not guide), guide]
+                continue
+            if address != self._address:
+                deposed, self._master = self._master, Node(_at(self._arguments, address), self._greeter)
+                self._address = address
+                if deposed is not None:
+                    self._retire(deposed)
+            return
+        raise Fault("; ".join(map(str, faults)), is_timeout=any(fault.is_timeout for fault in faults))
+
+    def close(self) -> None:
+        for node in (*self._guides, self._master):
+            if node is not None:
+                node.close()
+
+    def _consult(self, guide: Node) -> Address:
+        raise NotImplementedError
+
+    def _retire(self, deposed: Node) -> None:
+        deposed.close()
+
+
+class Sentinel(Discovered):
+    name = "sentinel"
+
+    def __init__(
+        self, arguments: Mapping[str, Any], greeter: Greeter, sentinels: Sequence[str], password: str | None
+    ) -> None:
+        super().__init__(arguments, greeter)
+        self._service = arguments["host"]
+        self._trusted_until = 0.0
+        login = {"username": None, "password": password, "credential_provider": None, "db": 0}
+        for sentinel in sentinels:
+            host, _, port = sentinel.rpartition(":")
+            self._guides.append(Node(_at({**arguments, **login}, (host.strip("[]"), int(port)))))
+
+    def master(self) -> Node:
+        if monotonic() >= self._trusted_until:
+            self.rediscover()
+        return super().master()
+
+    def rediscover(self) -> None:
+        super().rediscover()
+        self._trusted_until = monotonic() + LEASE
+
+    def exchange(self, batch: Batch) -> list[Any]:
+        return self.master().exchange([request for _, request in batch])
+
+    def _consult(self, guide: Node) -> Address:
+        reply = guide.ask(pack("SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service))
+        if not reply:
+            raise Fault(f"The Sentinel {guide.name} knows no master named {self._service!r}")
+        return reply[0].decode(), int(reply[1])
+
+    def _retire(self, deposed: Node) -> None:
+        # Other processes may still read there, and would not see what this one now writes.
+        with suppress(Fault):
+            deposed.ask(self._greeter.greeting(was_cut_off=True))
+        deposed.close()
+
+
+class Cluster(Discovered):
+    """A node that holds only entries is no single point of failure: its faults are returned as replies."""
+
+    name = "cluster"
+
+    def __init__(self, arguments: Mapping[str, Any], greeter: Greeter, versions_key: bytes) -> None:
+        super().__init__(arguments, greeter)
+        self._versions_key = versions_key
+        self._seed = (arguments["host"], arguments["port"])
+        self._nodes = {self._seed: Node(arguments)}
+        self._guides = [self._nodes[self._seed]]
+        self._owners: list[Address | None] = []  # By hash slot.
+        self._resting_until: dict[Node, float] = {}
+        self._map_expires = float("inf")
+
+    def exchange(self, batch: Batch) -> list[Any]:
+        return self.exchange_beside(None, batch)[1]
+
+    def exchange_beside(self, request: bytes | None, batch: Batch) -> tuple[Any, list[Any]]:
+        """Ask the master, and send a batch to its keys' owners, all at the same time."""
+        self.master()
+        if monotonic() >= self._map_expires:
+            self._map_expires = float("inf")
+            self.rediscover()
+        places: dict[Node | None, list[int]] = {}
+        for place, (key, _) in enumerate(batch):
+            places.setdefault(self._owner(key), []).append(place)
+        replies: list[Any] = [Fault("The cluster's node for this key is not answering")] * len(batch)
+        sent = []
+        for node, its_places in places.items():
+            if node is not None:
+                try:
+                    sent.append((node, node.send([batch[place][1] for place in its_places])))
+                except Fault as fault:
+                    self._note(node, fault)
+        try:
+            answer = None if request is None else self.ask(request)
+        except Fault:
+            for _, connection in sent:
+                connection.disconnect()
+            raise
+        for node, connection in sent:
+            try:
+                for place, reply in zip(
+                    places[node], node.receive(connection, len(places[node])), strict=True
+                ):
+                    replies[place] = reply
+                    if _is_redirection(reply):
+                        self._map_expires = 0
+            except Fault as fault:
+                self._note(node, fault)
+        return answer, replies
+
+    def _owner(self, key: bytes) -> Node | None:
+        address = self._owners[key_slot(key)]
+        node = self._nodes.get(address) if address else None
+        return node if node and monotonic() >= self._resting_until.get(node, 0) else None
+
+    def _note(self, node: Node, fault: Fault) -> None:
+        now = monotonic()
+        if fault.is_timeout:
+            self._resting_until[node] = now + REST
+        self._guides = [*(other for other in self._guides if other is not node), node]
+        self._map_expires = min(self._map_expires, now + LEASE)
+
+    def _consult(self, guide: Node) -> Address:
+        owners: list[Address | None] = [None] * 16384
+        known = {self._seed}
+        for first, last, *servers in guide.ask(pack("CLUSTER", "SLOTS")):
+            # An empty host stands for the one that was asked.
+            own_host = guide.name.rpartition(":")[0]
+            addresses = [(server[0].decode() if server[0] else own_host, server[1]) for server in servers]
+            owners[first : last + 1] = [addresses[0]] * (last + 1 - first)
+            known.update(addresses)
+        if (master := owners[key_slot(self._versions_key)]) is None:
+            raise Fault(f"{guide.name} knows no node that serves the key {self._versions_key.decode()!r}")
+        nodes = {at: self._nodes.get(at) or Node(_at(self._arguments, at)) for at in known}
+        for address in self._nodes.keys() - known:
+            self._nodes[address].close()
+        kept = [node for node in self._guides if node in nodes.values()]
+        self._guides = kept + [node for node in nodes.values() if node not in kept]
+        self._nodes, self._owners = nodes, owners
+        return master
+
+
+def _at(arguments: Mapping[str, Any], address: Address) -> dict[str, Any]:
+    return {**arguments, "host": address[0], "port": address[1]}
+
+
+def _is_redirection(reply: Any) -> bool:
+    # Older releases of redis-py give the error a class only in their own cluster client.
+    return isinstance(reply, MovedError) or (isinstance(reply, Exception) and str(reply).startswith("MOVED "))
