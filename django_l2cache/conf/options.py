@@ -27,7 +27,7 @@ def eviction(value: Any) -> Any:
         if value.upper() not in EVICTIONS:
             raise values.Invalid(f"{', '.join(map(repr, EVICTIONS))} or a dotted path")
         return EVICTIONS[value.upper()]
-    return values.importable(value)
+    return values.cache_factory(value)
 
 
 def accepted_options(factory: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
@@ -54,8 +54,8 @@ class NamespaceOptions:
     blocking: bool = chain_option(False, values.flag)
     blocking_timeout: float = chain_option(5.0, values.interval)
     flush_scope: str = chain_option("auto", values.choice("auto", "namespace"))
-    type: Any = chain_option(PerpetualCache, values.importable)
-    decorators: tuple[Any, ...] = chain_option((), values.importables)
+    type: Any = chain_option(PerpetualCache, values.store)
+    decorators: tuple[Any, ...] = chain_option((), values.decorators)
     options: Mapping[str, Any] = chain_option({}, values.mapping())
 
 

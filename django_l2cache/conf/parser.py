@@ -58,13 +58,24 @@ def _namespace(name: str, raw: Any, problems: list[Problem]) -> NamespaceOptions
         message = f"{where} sets {', '.join(misplaced)} beside CACHE_REF."
         hint = f"It uses the chain of {options.cache_ref!r}: set them there, or remove CACHE_REF."
         problems.append(Problem("E007", message, hint))
+    problems += _argument_problems(where, options)
+    return options
+
+
+def _argument_problems(where: str, options: NamespaceOptions) -> Iterator[Problem]:
     factories = (options.type, options.eviction, *options.decorators)
     taken = {key.lower() for factory in factories for key in accepted_options(factory, options.options)}
     for key in options.options:
         if key.lower() not in taken:
             hint = "Each key must be an argument of the namespace's TYPE, EVICTION or one of its DECORATORS."
-            problems.append(Problem("E002", f"{where}['OPTIONS'] has the unknown key {key!r}.", hint))
-    return options
+            yield Problem("E002", f"{where}['OPTIONS'] has the unknown key {key!r}.", hint)
+    for factory in factories:
+        given = {"size": options.size, **options.options} if factory is options.eviction else options.options
+        try:
+            inspect.signature(factory).bind(None, **accepted_options(factory, given))
+        except TypeError as error:
+            hint = "A store gets the namespace's name, a decorator the layer below, and both their OPTIONS."
+            yield Problem("E008", f"{where} cannot build {factory!r}: {error}.", hint)
 
 
 def _redis_options(raw: Mapping[str, Any], problems: list[Problem]) -> RedisOptions:

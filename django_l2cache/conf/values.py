@@ -1,5 +1,6 @@
 """Converters for single values. Each returns the value to use, or raises Invalid."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -9,6 +10,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from django.utils.module_loading import import_string
+
+from ..caches import Cache, CacheDecorator
 
 
 class Invalid(ValueError):
@@ -93,6 +96,8 @@ def redis_url(value: Any) -> str:
 
 
 def importable(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith("."):
+        raise NotImportable("a dotted path that starts with its package")
     try:
         found = value if callable(value) else import_string(text(value))
     except ImportError as error:
@@ -102,10 +107,28 @@ def importable(value: Any) -> Any:
     return found
 
 
-def importables(value: Any) -> tuple[Any, ...]:
+def cache_factory(value: Any) -> Any:
+    found = importable(value)
+    if isinstance(found, type):
+        methods = Cache.__abstractmethods__
+        if inspect.isabstract(found) or not all(hasattr(found, method) for method in methods):
+            raise NotImportable(
+                f"a subclass of django_l2cache.caches.Cache with {', '.join(sorted(methods))}"
+            )
+    return found
+
+
+def store(value: Any) -> Any:
+    found = cache_factory(value)
+    if isinstance(found, type) and issubclass(found, CacheDecorator):
+        raise NotImportable("a base store; a decorator belongs in DECORATORS")
+    return found
+
+
+def decorators(value: Any) -> tuple[Any, ...]:
     if not isinstance(value, list | tuple):
         raise Invalid("a list of dotted paths")
-    return tuple(map(importable, value))
+    return tuple(map(cache_factory, value))
 
 
 def optional(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
