@@ -30,4 +30,4 @@ class Namespace(models.Model):
         )
 
     def __str__(self) -> str:
-        return str(self.name)
+        return str(self.name or _("All namespaces"))

@@ -1,0 +1,49 @@
+"""Reads a namespace's figures for signs that its settings do not fit its traffic."""
+
+from collections.abc import Iterator
+
+from django.utils.translation import gettext as _
+
+from ..monitoring.fleet import Figures, Fleet
+from ..namespaces import Namespace
+from ..runtime import WHOLE_DATABASE, current
+
+# Fewer events than this are no pattern.
+ENOUGH = 20
+NEARLY_FULL = 0.9
+EVICTIONS_PER_MISS = 0.25
+
+
+def advice(namespace: Namespace, fleet: Fleet) -> list[str]:
+    return [
+        *_written_more_than_read(fleet.namespaces[namespace.name]),
+        *_evicting_while_full(namespace, fleet),
+    ]
+
+
+def _written_more_than_read(figures: Figures) -> Iterator[str]:
+    if figures.invalidations < ENOUGH or figures.invalidations <= figures.requests:
+        return
+    text = _("It is written more than it is read (invalidations: %(writes)d, requests: %(reads)d).")
+    text %= {"writes": figures.invalidations, "reads": figures.requests}
+    for table, _count in figures.invalidated_by.most_common(1):
+        if table == WHOLE_DATABASE:
+            text += " " + _("Most come from raw SQL or migrations that may have changed any table.")
+        else:
+            text += " " + _("The busiest table is %s: consider adding its model to EXCLUDE.") % table
+    yield text
+
+
+def _evicting_while_full(namespace: Namespace, fleet: Fleet) -> Iterator[str]:
+    figures, options = fleet.namespaces[namespace.name], namespace.chain.options
+    sharers = [name for name, other in current().namespaces.items() if other.chain is namespace.chain]
+    misses = sum(fleet.namespaces[name].misses for name in sharers)
+    if figures.evictions < max(ENOUGH, misses * EVICTIONS_PER_MISS):
+        return
+    text = _(
+        "It is full and keeps evicting (evictions: %(evictions)d, misses: %(misses)d). Raise %(option)s "
+        "above %(limit)d, or mark queries that never repeat with nocache()."
+    )
+    for option, measure, limit in (("MAX_BYTES", "bytes", options.max_bytes), ("SIZE", "size", options.size)):
+        if any(holding[measure] >= limit * NEARLY_FULL for holding in figures.holdings.values()):
+            yield text % {"evictions": figures.evictions, "misses": misses, "option": option, "limit": limit}

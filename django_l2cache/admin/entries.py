@@ -1,0 +1,110 @@
+"""Lists this process's entries, without counting a request or changing the order of eviction."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from time import monotonic
+from typing import Any
+
+from django.core.paginator import Paginator
+from django.http import Http404
+from django.utils.translation import gettext as _
+from django.utils.translation import gettext_lazy
+
+from ..caches.entry import Entry
+from ..monitoring.reporter import process_name
+from ..monitoring.tally import abridged
+from ..namespaces import Chain
+from ..runtime import Runtime, current
+from ..transactions.keys import CacheKey
+from ..versions.base import StoreError
+from .preview import parameters, preview
+
+PER_PAGE = 25
+MAX_SQL_LENGTH = 10_000
+
+ORDERS: dict[str, tuple[Any, Callable[[Entry], float] | None]] = {
+    "kept": (gettext_lazy("Last to be evicted"), None),
+    "hits": (gettext_lazy("Most hits"), lambda entry: entry.hits),
+    "size": (gettext_lazy("Largest"), lambda entry: entry.nbytes),
+    "age": (gettext_lazy("Newest"), lambda entry: entry.created),
+}
+
+
+def listing(query: Mapping[str, Any], *, may_inspect: bool) -> dict[str, Any]:
+    runtime, name, words = current(), query.get("cache", ""), query.get("q", "").strip()
+    if name and name not in runtime.namespaces:
+        raise Http404(_("There is no namespace “%s”.") % name)
+    chains = [runtime.namespaces[name].chain] if name else list(runtime.chains.values())
+    order = query["o"] if query.get("o") in ORDERS else "kept"
+
+    found = [(chain, key) for chain in chains for key in _search(chain, words, may_inspect)]
+    if measure := ORDERS[order][1]:
+        found.sort(key=lambda pair: -measure(entry) if (entry := _peek(*pair)) else 0)
+    paginator = Paginator(found, PER_PAGE)
+    page = paginator.get_page(query.get("p"))
+    return {
+        "title": _("Entries"),
+        "process": process_name(),
+        "rows": [_row(runtime, *pair, entry, may_inspect) for pair in page if (entry := _peek(*pair))],
+        "page": page,
+        "page_numbers": list(paginator.get_elided_page_range(page.number, on_each_side=2, on_ends=1)),
+        "words": words,
+        "caches": list(runtime.chains),
+        "chosen_cache": chains[0].name if name else "",
+        "orders": [(value, label) for value, (label, _measure) in ORDERS.items()],
+        "chosen_order": order,
+        "may_inspect": may_inspect,
+    }
+
+
+def _search(chain: Chain, text: str, may_inspect: bool) -> list[CacheKey]:
+    """Return the keys that have all the words. Parameters count only for those who may see them."""
+    keys: list[CacheKey] = chain.keys()[::-1]
+
+    @cache  # Many keys share one text.
+    def has(word: str, *texts: str) -> bool:
+        return word in " ".join(texts).casefold()
+
+    def matches(word: str, key: CacheKey) -> bool:
+        if has(word, key.model, key.sql) or (may_inspect and word in repr(key.params).casefold()):
+            return True
+        # A function's name, unlike SQL, does not show its tables.
+        return not key.model and (entry := _peek(chain, key)) is not None and has(word, *entry.tables)
+
+    for word in set(text.casefold().split()[:10]):
+        keys = [key for key in keys if matches(word, key)]
+    return keys
+
+
+def _peek(chain: Chain, key: CacheKey) -> Entry | None:
+    # Another thread may have evicted it, and an own decorator may have stored it in another form.
+    entry = chain.peek(key)
+    return entry if isinstance(entry, Entry) else None
+
+
+def _row(runtime: Runtime, chain: Chain, key: CacheKey, entry: Entry, may_inspect: bool) -> dict[str, Any]:
+    age = monotonic() - entry.created
+    row = {
+        "cache": chain.name,
+        "key": (entry.name or key.digest()).hex(),
+        "model": key.model,
+        "summary": abridged(key.sql),
+        "sql": key.sql[:MAX_SQL_LENGTH],
+        "tables": entry.tables,
+        "age": age,
+        "bytes": entry.nbytes,
+        "hits": entry.hits,
+        "cost": entry.cost,
+        "state": _("expired") if age >= entry.lifetime else _state(runtime, entry),
+    }
+    if may_inspect:
+        row |= {"parameters": parameters(key), "preview": preview(entry, is_query=bool(key.model))}
+    return row
+
+
+def _state(runtime: Runtime, entry: Entry) -> str:
+    try:
+        newest, clock = runtime.versions.read(entry.slots)
+    except StoreError:
+        return _("unknown")
+    return _("fresh") if newest <= entry.clock <= clock else _("outdated")

@@ -1,0 +1,123 @@
+"""What the overview, a namespace's page and the page of uncached reads show."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+from django.apps import apps
+from django.http import Http404
+from django.utils.translation import gettext as _
+
+from ..monitoring.description import describe_namespace
+from ..monitoring.fleet import Figures, Fleet, read_fleet
+from ..monitoring.remedies import cause, remedy
+from ..monitoring.reporter import current_reporter, process_name
+from ..namespaces import Namespace
+from ..runtime import current
+from .advice import advice
+from .chart import chart
+
+Context = dict[str, Any]
+
+LISTED = 10
+
+
+def overview() -> Context:
+    runtime, fleet = current(), read_fleet()
+    owners = list(runtime.chains)
+    # Each cache's owner, then those that refer to it.
+    ordered = sorted(
+        runtime.namespaces.values(), key=lambda each: (owners.index(each.chain.name), each.name not in owners)
+    )
+    total = Figures()
+    for name, figures in fleet.namespaces.items():
+        for measure in ("hits", "local_hits", "misses", "seconds_saved", "bypasses", "history"):
+            setattr(total, measure, getattr(total, measure) + getattr(figures, measure))
+        total.holdings |= {f"{name} {process}": holding for process, holding in figures.holdings.items()}
+    return {
+        **_frame(_("Query cache"), fleet),
+        "rows": [_summary(namespace, fleet) for namespace in ordered],
+        "total": total,
+        "chart": chart(total),
+        "store": runtime.store,
+    }
+
+
+def namespace(name: str) -> Context:
+    runtime = current()
+    if name not in runtime.namespaces:
+        raise Http404(_("There is no namespace “%s”.") % name)
+    found, fleet = runtime.namespaces[name], read_fleet()
+    figures, description = fleet.namespaces[name], describe_namespace(found)
+    shapes = sorted(figures.shapes.items(), key=lambda item: -item[1].requests)
+    return {
+        **_frame(name, fleet),
+        **_summary(found, fleet),
+        "shared_with": [
+            n.name for n in runtime.namespaces.values() if n.chain is found.chain and n is not found
+        ],
+        "chain": description["chain"],
+        "options": [(option, repr(value)) for option, value in description["options"].items()],
+        "models": description["models"].items(),
+        "chart": chart(figures),
+        "invalidated_by": figures.invalidated_by.most_common(LISTED),
+        "shapes": [(sql, shape, shape.hits / (shape.requests or 1)) for (_m, sql), shape in shapes[:LISTED]],
+        "uncached": _by_reason({name: figures}),
+    }
+
+
+def uncached() -> Context:
+    runtime, fleet = current(), read_fleet()
+    outside = [
+        model._meta.label
+        for model in apps.get_models()
+        if model not in runtime.namespace_of and model._meta.app_label != "django_l2cache"
+    ]
+    return {
+        **_frame(_("Reads that were not cached"), fleet),
+        "uncached": _by_reason(fleet.namespaces),
+        "outside": sorted(outside),
+    }
+
+
+def _frame(title: str, fleet: Fleet) -> Context:
+    return {
+        "title": title,
+        "fleet": fleet,
+        "process": process_name(),
+        "is_disabled": not current().config.enabled,
+        "interval": current_reporter().board.interval if fleet.namespaces else None,
+    }
+
+
+def _summary(namespace: Namespace, fleet: Fleet) -> Context:
+    owner = namespace.chain.name
+    return {
+        "name": namespace.name,
+        "owner": owner,
+        "is_owner": owner == namespace.name,
+        "figures": fleet.namespaces[namespace.name],
+        "cache": fleet.namespaces[owner],
+        "advice": advice(namespace, fleet),
+    }
+
+
+def _by_reason(namespaces: dict[str, Figures]) -> list[Context]:
+    bypasses: Counter[str] = Counter()
+    cases: dict[str, list[Context]] = defaultdict(list)
+    for name, figures in namespaces.items():
+        bypasses += figures.bypasses
+        for (reason, detail, model), count in figures.uncached.items():
+            cases[reason].append(
+                {"namespace": name, "model": model, "why": cause(reason, detail), "count": count}
+            )
+    groups: list[Context] = [
+        {
+            "reason": reason,
+            "remedy": remedy(reason),
+            # A result that was too large to store is a miss, not a bypass; and rare cases are not listed.
+            "count": max(bypasses[reason], sum(case["count"] for case in cases[reason])),
+            "cases": sorted(cases[reason], key=lambda case: -case["count"]),
+        }
+        for reason in sorted({*bypasses, *cases})
+    ]
+    return sorted(groups, key=lambda group: -group["count"])

@@ -1,0 +1,78 @@
+"""Short texts for an entry's parameters and value."""
+
+import reprlib
+from typing import Any, NamedTuple
+
+from django.db.models import Model
+
+from ..caches.entry import Entry
+from ..caches.frozen import IMMUTABLE, thaw
+from ..transactions.keys import CacheKey
+
+MAX_ROWS = 5
+MAX_COLUMNS = 40
+MAX_PARAMETERS = 50
+MAX_CELL_LENGTH = 100
+MAX_TEXT_LENGTH = 1000
+
+
+class Preview(NamedTuple):
+    rows: list[list[str]]
+    row_count: int = 0
+    text: str | None = None  # For a value that is not rows.
+    error: str | None = None
+
+
+def parameters(key: CacheKey) -> list[str]:
+    shown = [
+        _cut(text, MAX_CELL_LENGTH) for text in key._replace(params=key.params[:MAX_PARAMETERS]).parameters()
+    ]
+    return shown if len(key.params) <= MAX_PARAMETERS else [*shown, "…"]
+
+
+def preview(entry: Entry, *, is_query: bool) -> Preview:
+    try:
+        value = thaw(entry.value)
+        if (
+            is_query
+            and isinstance(value, tuple | list)
+            and all(isinstance(r, tuple | list) for r in value[:MAX_ROWS])
+        ):
+            return Preview(
+                [[_cell(item) for item in row[:MAX_COLUMNS]] for row in value[:MAX_ROWS]], len(value)
+            )
+        return Preview(
+            [], text=_cut(value if isinstance(value, str) else _words.repr(value), MAX_TEXT_LENGTH)
+        )
+    except Exception as error:  # Unpickling runs the code of the value's classes.
+        return Preview([], error=type(error).__name__)
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "NULL"
+    is_scalar = type(value) in IMMUTABLE - {tuple, bytes}
+    return _cut(str(value) if is_scalar else _words.repr(value), MAX_CELL_LENGTH)
+
+
+def _cut(text: str, length: int) -> str:
+    return (text if len(text) <= length else f"{text[:length]}…").encode(errors="replace").decode()
+
+
+class Words(reprlib.Repr):
+    """Never calls the repr() of a project's class, which may run queries."""
+
+    def repr_instance(self, value: Any, level: int) -> str:
+        if isinstance(value, Model):
+            return f"<{value._meta.label} {self.repr1(value.pk, level - 1)}>"
+        if type(value) in IMMUTABLE:
+            return super().repr_instance(value, level)
+        for plain in (str, list, tuple, set):
+            if isinstance(value, plain):
+                return self.repr1("".join(value) if plain is str else plain(value), level)
+        return self.repr1(dict(value), level) if isinstance(value, dict) else f"<{type(value).__qualname__}>"
+
+
+_words = Words()
+_words.maxstring = _words.maxother = MAX_CELL_LENGTH
+_words.maxdict = 10

@@ -1,0 +1,54 @@
+"""The settings in effect, as plain values that are fit to show: no passwords."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from ..conf.options import EVICTIONS
+from ..namespaces import Namespace
+from ..runtime import Runtime
+from ..tables import table_of
+
+HIDDEN = "********"
+
+
+def describe(runtime: Runtime) -> dict[str, Any]:
+    config, store = runtime.config, runtime.store
+    shown_otherwise = ("namespaces", "versions_dir", "redis_url", "redis_options")
+    names = [field.name for field in fields(config) if field.name not in shown_otherwise]
+    return {
+        "store": store and {"kind": store.kind, "location": store.location},
+        "options": {name.upper(): _plain(getattr(config, name)) for name in names},
+        "namespaces": {name: describe_namespace(each) for name, each in runtime.namespaces.items()},
+    }
+
+
+def describe_namespace(namespace: Namespace) -> dict[str, Any]:
+    chain = namespace.chain
+    options = {
+        field.name.upper(): getattr((chain if field.metadata["of_chain"] else namespace).options, field.name)
+        for field in fields(namespace.options)
+    }
+    eviction = chain.options.eviction
+    options["EVICTION"] = next((name for name, policy in EVICTIONS.items() if policy is eviction), eviction)
+    options["OPTIONS"] = dict.fromkeys(options["OPTIONS"], HIDDEN)  # An own store's may hold its password.
+    return {
+        "cache": chain.name,
+        "chain": [type(layer).__name__ for layer in chain.layers],
+        "options": _plain(options),
+        "models": dict(sorted((model._meta.label, table_of(model)) for model in namespace.models)),
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return None if math.isinf(value) else int(value) if value.is_integer() else value
+    if callable(value):
+        named = value if hasattr(value, "__qualname__") else type(value)
+        return f"{named.__module__}.{named.__qualname__}"
+    return value

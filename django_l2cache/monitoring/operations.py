@@ -1,0 +1,50 @@
+"""What an operator does to the caches. Unlike a write, each raises StoreError if others cannot be told."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from django.db import OperationalError
+
+from ..runtime import current
+from ..versions.base import StoreError
+from .reporter import current_reporter
+
+
+def clear(namespace: str | None) -> None:
+    from .. import api  # TEMP
+
+    with _delivered():
+        api.clear(namespace)
+    with suppress(StoreError):  # The entries are outdated already; this only frees their memory sooner.
+        current_reporter().post_cleared()
+
+
+def invalidate(models_or_tables: Sequence[Any], using: str | None = None) -> None:
+    from .. import api  # TEMP
+
+    with _delivered():
+        api.invalidate(*models_or_tables, using=using)
+
+
+def evict(digest: bytes) -> None:
+    from .. import api  # TEMP
+
+    with _delivered():
+        api.evict(digest)
+
+
+def reset_statistics() -> None:
+    current_reporter().reset_everywhere()
+
+
+@contextmanager
+def _delivered() -> Iterator[None]:
+    runtime = current()
+    slots = [chain.slot for chain in runtime.chains.values()]
+    runtime.versions.read(slots)
+    try:
+        yield
+    except OperationalError as error:  # ON_STORE_ERROR is "raise".
+        raise StoreError(str(error)) from error
+    runtime.versions.read(slots)  # A store that is owed a change answers no read.

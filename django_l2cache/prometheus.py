@@ -1,0 +1,60 @@
+"""A collector of all processes' figures: `prometheus_client.REGISTRY.register(L2CacheCollector())`."""
+
+from collections.abc import Iterator
+
+try:
+    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+    from prometheus_client.registry import Collector
+except ImportError as error:
+    raise ImportError("This module needs prometheus-client: install django-l2cache[prometheus].") from error
+
+from .monitoring.fleet import Fleet, read_fleet
+
+__all__ = ["L2CacheCollector"]
+
+# Not "namespace", which Kubernetes takes for its own.
+LABEL = "cache_namespace"
+
+COUNTERS = {
+    "hits": ("hits", "Reads answered by the second-level cache."),
+    "local_hits": ("local_hits", "Reads answered by the first-level cache."),
+    "misses": ("misses", "Reads that could be cached, and went to the database."),
+    "evictions": ("evictions", "Entries dropped to make room."),
+    "invalidations": ("invalidations", "Commits and clears that outdated entries."),
+    "saved_seconds": ("seconds_saved", "For each hit, the time that its entry took to load."),
+}
+GAUGES = {
+    "entries": ("size", "Entries held by the running processes."),
+    "memory_bytes": ("bytes", "Estimated memory of those entries."),
+}
+
+
+class L2CacheCollector(Collector):
+    def describe(self) -> Iterator[Metric]:
+        # Without this, registering would collect, perhaps before the models are loaded.
+        return _metrics(Fleet({}))
+
+    def collect(self) -> Iterator[Metric]:
+        return _metrics(read_fleet())
+
+
+def _metrics(fleet: Fleet) -> Iterator[Metric]:
+    yield GaugeMetricFamily(
+        "l2cache_store_up", "Whether the version store answers.", int(not fleet.store_error)
+    )
+    if fleet.board_error:  # One process's counts would look like a reset of the counters.
+        return
+    yield GaugeMetricFamily("l2cache_processes", "Running processes that report.", len(fleet.processes))
+    for family, measures in ((CounterMetricFamily, COUNTERS), (GaugeMetricFamily, GAUGES)):
+        for name, (measure, text) in measures.items():
+            metric = family(f"l2cache_{name}", text, labels=[LABEL])
+            for namespace, figures in fleet.namespaces.items():
+                metric.add_metric([namespace], getattr(figures, measure))
+            yield metric
+    bypasses = CounterMetricFamily(
+        "l2cache_bypasses", "Reads that went past the cache.", labels=[LABEL, "reason"]
+    )
+    for namespace, figures in fleet.namespaces.items():
+        for reason, count in figures.bypasses.items():
+            bypasses.add_metric([namespace, reason], count)
+    yield bypasses

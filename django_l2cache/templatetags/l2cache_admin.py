@@ -1,0 +1,31 @@
+"""Filters for the admin's pages and the toolbar's panel."""
+
+import math
+
+from django import template
+from django.utils.formats import number_format
+from django.utils.translation import gettext as _
+
+register = template.Library()
+
+
+@register.filter
+def duration(seconds: float) -> str:
+    if 0 < seconds < 1:
+        return _("%s\xa0ms") % _rounded(seconds * 1000)
+    if seconds < 120:
+        return _("%s\xa0s") % _rounded(seconds)
+    if seconds < 7200:
+        return _("%s\xa0min") % _rounded(seconds / 60)
+    return _("%s\xa0h") % _rounded(seconds / 3600)
+
+
+@register.filter
+def percent(ratio: float) -> str:
+    # Rounded down, so that 100% means no miss.
+    return _("%(number)s%%") % {"number": number_format(math.floor(round(ratio * 1000, 6)) / 10, 1)}
+
+
+def _rounded(number: float) -> str:
+    places = 0 if number >= 10 or number == 0 else 1 if number >= 1 else 2
+    return number_format(round(number, places), places, force_grouping=True)

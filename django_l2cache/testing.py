@@ -1,0 +1,88 @@
+"""
+Helps a project's tests: clean caches for each test, and an assertion on hits and misses.
+
+It is also a pytest plugin, which a test may have imported first: PYTEST_DONT_REWRITE
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from django.apps import apps
+from django.db import connections
+
+from .monitoring.reads import Read, watching
+from .monitoring.reporter import current_reporter
+from .monitoring.tally import abridged
+from .orm.watching.watcher import watcher_of
+from .runtime import current
+from .versions.base import StoreError
+
+__all__ = ["CleanCacheMixin", "assert_cache", "reset"]
+
+
+def reset() -> None:
+    """Empty this process's caches and zero its statistics. Unlike clear(), it does not wait for a commit."""
+    runtime = current()
+    if not runtime.namespaces:
+        return
+    for connection in connections.all(initialized_only=True):
+        manager = watcher_of(connection).manager
+        manager.first_level.clear()
+        if manager.transaction is not None:
+            manager.transaction.reads.keep_first(0)
+    for chain in runtime.chains.values():
+        chain.cache.clear()
+    # Only Redis has copies to outdate. A change of versions would also reach tests that run in parallel.
+    if runtime.redis is not None:
+        with suppress(StoreError):  # Nothing from before an outage is served.
+            runtime.redis.change([chain.slot for chain in runtime.chains.values()])
+    current_reporter().reset_here()
+
+
+@contextmanager
+def assert_cache(
+    *,
+    hits: int | None = None,
+    misses: int | None = None,
+    bypasses: int | None = None,
+    namespace: str | None = None,
+) -> Iterator[None]:
+    """Fail unless the block makes exactly so many reads of each kind given. `hits` covers both levels."""
+    __tracebackhide__ = True
+    given = {"hit": hits, "miss": misses, "bypass": bypasses}
+    if not (expected := {outcome: count for outcome, count in given.items() if count is not None}):
+        raise TypeError("assert_cache() needs at least one of hits, misses and bypasses.")
+    if namespace is not None:
+        current().namespace(namespace)
+    reads: list[Read] = []
+    with watching(reads.append):
+        yield
+    reads = [read for read in reads if namespace in (None, read.namespace)]
+    found = Counter(read.outcome for read in reads)
+    if any(found[outcome] != count for outcome, count in expected.items()):
+        listed = (
+            f"\n{number}. {read.outcome} {read.source}: {read.description or abridged(read.sql)}".rstrip(": ")
+            for number, read in enumerate(reads, 1)
+        )
+        counts = {outcome: found[outcome] for outcome in given}
+        raise AssertionError(f"Expected {_worded(expected)}, but got {_worded(counts)}.{''.join(listed)}")
+
+
+def _worded(counts: dict[str, int]) -> str:
+    names = {"hit": "hits", "miss": "misses", "bypass": "bypasses"}
+    return ", ".join(f"{names[outcome]}={count}" for outcome, count in counts.items())
+
+
+class CleanCacheMixin:
+    """Put it before TestCase or TransactionTestCase, and each test starts with clean caches."""
+
+    def run(self, result: Any = None) -> Any:
+        reset()  # Here, so that it does not depend on setUp() calling super().
+        return super().run(result)  # type: ignore[misc]
+
+
+def pytest_runtest_setup() -> None:
+    if apps.ready:
+        reset()
