@@ -1,1 +1,16 @@
 """A two-level query cache for the Django ORM."""
+
+from .api import bypass, clear, explain, invalidate, request_scope, stats
+from .orm.mixin import CachedQuerySetMixin
+from .transactions.keys import CacheKey
+
+__all__ = [
+    "CacheKey",
+    "CachedQuerySetMixin",
+    "bypass",
+    "clear",
+    "explain",
+    "invalidate",
+    "request_scope",
+    "stats",
+]

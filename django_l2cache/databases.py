@@ -43,13 +43,14 @@ def _real_path(name: str) -> str:
     return os.path.normcase(os.path.realpath(name))
 
 
-def entry_name(vendor: str, settings: Mapping[str, Any]) -> str:
+def entry_name(vendor: str, settings: Mapping[str, Any], more: object) -> str:
     """Name the database as this connection sees it. Aliases with equal settings share entries."""
     options = settings.get("OPTIONS", {})
     details = (
         *(settings.get(key) for key in ("HOST", "PORT", "USER", "TIME_ZONE")),
         None if vendor == "sqlite" else settings.get("NAME"),
         [(key, options[key]) for key in RESULT_OPTIONS if key in options],
+        more,
     )
     return f"{version_name(vendor, settings)}#{blake2b(repr(details).encode(), digest_size=8).hexdigest()}"
 

@@ -44,32 +44,39 @@ class Bypass(Exception):
         return DESCRIPTIONS[self.reason].format(self.detail)
 
 
+def gettext_noop(text: str) -> str:
+    """Mark a text for the admin to translate. Django's own would need the settings at import."""
+    return text
+
+
 DESCRIPTIONS = {
-    Reason.DISABLED: "ENABLED is False",
-    Reason.NO_NAMESPACE: "{} is in no namespace",
-    Reason.NOT_OPTED_IN: "USE_CACHE is False and the queryset is not marked cache()",
-    Reason.NOCACHE: "the queryset is marked nocache()",
-    Reason.BYPASS: "it runs inside bypass()",
-    Reason.ALWAYS_FRESH: "{} always reads from the database",
-    Reason.LOCKING: "it locks rows",
-    Reason.UNTRACKED_TABLE: "it reads {}, which is in no namespace",
-    Reason.UNMANAGED_MODEL: "it reads {}, which is unmanaged and may be a view, without DEPENDS_ON",
-    Reason.NONDETERMINISTIC: "it uses {}, which is not known to be deterministic",
-    Reason.UNKNOWN_SQL: "its SQL is not a single plain SELECT",
-    Reason.PARAMETER: "a parameter of type {} has no exact key",
-    Reason.LARGE_QUERY: "its SQL or its parameters are too large",
-    Reason.LARGE_RESULT: "its result is larger than MAX_ENTRY_BYTES",
-    Reason.UNCOPYABLE: "its result cannot be pickled",
-    Reason.ISOLATION: "the isolation level is {}",
-    Reason.SNAPSHOT: "a table has changed since the transaction's snapshot",
-    Reason.CONNECTION_STATE: "the connection {}",
-    Reason.WRITE_IN_PROGRESS: "a write to one of its tables is being committed",
-    Reason.REPLICA_LAG: "the replica may not have a recent write yet",
-    Reason.UNSUPPORTED_DATABASE: "{} databases are not supported",
-    Reason.STORE_UNAVAILABLE: "the version store is unavailable",
-    Reason.CACHE_ERROR: "the cache raised {}",
-    Reason.EMPTY: "it can match no rows, so Django runs no query",
-    Reason.BODY_WRITES: "its body writes, or reads what its transaction wrote",
-    Reason.RAW_SQL: "its body runs raw SQL or iterator()",
-    Reason.CSRF_TOKEN: "it uses the CSRF token",
+    Reason.DISABLED: gettext_noop("ENABLED is False"),
+    Reason.NO_NAMESPACE: gettext_noop("{} is in no namespace"),
+    Reason.NOT_OPTED_IN: gettext_noop("USE_CACHE is False and the queryset is not marked cache()"),
+    Reason.NOCACHE: gettext_noop("the queryset is marked nocache()"),
+    Reason.BYPASS: gettext_noop("it runs inside bypass()"),
+    Reason.ALWAYS_FRESH: gettext_noop("{} always reads from the database"),
+    Reason.LOCKING: gettext_noop("it locks rows"),
+    Reason.UNTRACKED_TABLE: gettext_noop("it reads {}, which is in no namespace"),
+    Reason.UNMANAGED_MODEL: gettext_noop(
+        "it reads {}, which is unmanaged and may be a view, without DEPENDS_ON"
+    ),
+    Reason.NONDETERMINISTIC: gettext_noop("it uses {}, which is not known to be deterministic"),
+    Reason.UNKNOWN_SQL: gettext_noop("its SQL is not a single plain SELECT"),
+    Reason.PARAMETER: gettext_noop("a parameter of type {} has no exact key"),
+    Reason.LARGE_QUERY: gettext_noop("its SQL or its parameters are too large"),
+    Reason.LARGE_RESULT: gettext_noop("its result is larger than MAX_ENTRY_BYTES"),
+    Reason.UNCOPYABLE: gettext_noop("its result cannot be pickled"),
+    Reason.ISOLATION: gettext_noop("the isolation level is {}"),
+    Reason.SNAPSHOT: gettext_noop("a table has changed since the transaction's snapshot"),
+    Reason.CONNECTION_STATE: gettext_noop("the connection {}"),
+    Reason.WRITE_IN_PROGRESS: gettext_noop("a write to one of its tables is being committed"),
+    Reason.REPLICA_LAG: gettext_noop("the replica may not have a recent write yet"),
+    Reason.UNSUPPORTED_DATABASE: gettext_noop("{} databases are not supported"),
+    Reason.STORE_UNAVAILABLE: gettext_noop("the version store is unavailable"),
+    Reason.CACHE_ERROR: gettext_noop("the cache raised {}"),
+    Reason.EMPTY: gettext_noop("it can match no rows, so Django runs no query"),
+    Reason.BODY_WRITES: gettext_noop("its body writes, or reads what its transaction wrote"),
+    Reason.RAW_SQL: gettext_noop("its body runs raw SQL or iterator()"),
+    Reason.CSRF_TOKEN: gettext_noop("it uses the CSRF token"),
 }

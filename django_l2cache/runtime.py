@@ -79,6 +79,8 @@ class Runtime:
     def note_invalidation(self, alias: str | None, tables: frozenset[str], chains: frozenset[str]) -> None:
         """Account for a change that has reached the store, and free the chains that it cleared."""
         causes: dict[str, list[str]] = {}
+        if WHOLE_DATABASE in tables:
+            self.catalogs.clear()
         for table in tables:
             for name in self.namespaces if table == WHOLE_DATABASE else self.tables.dependants.get(table, ()):
                 causes.setdefault(name, []).append(table)
@@ -88,10 +90,7 @@ class Runtime:
                 n.name: causes.get(n.name, []) for n in self.namespaces.values() if n.chain.name == chain
             }
         for name, found in causes.items():
-            counters = self.namespaces[name].counters
-            counters.invalidations += 1
-            for table in found:
-                counters.invalidated_by[table] += 1
+            self.namespaces[name].counters.invalidated(found)
         if causes and signals.cache_invalidation.receivers:
             details = {"using": alias, "tables": tables, "namespaces": frozenset(causes)}
             signals.cache_invalidation.send_robust(None, **details)

@@ -19,7 +19,8 @@ Ranks = dict[str, int]
 
 def all_models() -> list[type[Model]]:
     # Not get_models(), from which a test's available_apps hides some.
-    return [model for app in list(apps.all_models.values()) for model in list(app.values())]
+    installed = [app for label, app in list(apps.all_models.items()) if label != "django_l2cache"]
+    return [model for app in installed for model in list(app.values())]
 
 
 def assign_models(config: Config) -> tuple[dict[type[Model], str], list[Problem]]:

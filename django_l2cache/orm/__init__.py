@@ -1,1 +1,1 @@
-"""Joins the cache to the ORM. This is the only package that touches Django's private names."""
+"""Joins the cache to Django's ORM. Only this package touches Django's private names."""

@@ -108,10 +108,14 @@ class Lookup:
         self.loaded = entry
         return entry
 
-    def store(self, value: Any, slots: tuple[int, ...], began: float, cost: float, sources: Any = None) -> Entry:
+    def store(
+        self, value: Any, slots: tuple[int, ...], began: float, cost: float, sources: Any = None
+    ) -> Entry:
         """Keep what was loaded. Raise Bypass if it cannot be kept."""
         chain, lifetime = self.chain, self.timeout
-        if chain.scheduled is not None:  # Copies in the first level and in Redis must end with the interval too.
+        if (
+            chain.scheduled is not None
+        ):  # Copies in the first level and in Redis must end with the interval too.
             lifetime = min(lifetime, chain.scheduled.cleared_at + chain.scheduled.interval - began)
         entry = Entry(
             value,
@@ -165,7 +169,9 @@ class Lookup:
             self.name = entry.name
             self._read_redis(entry.slots, entry.clock)
         snapshot = self.snapshot
-        return self.newest <= entry.clock <= self.clock and (snapshot is None or self.newest <= snapshot <= self.clock)
+        return self.newest <= entry.clock <= self.clock and (
+            snapshot is None or self.newest <= snapshot <= self.clock
+        )
 
     def _find_in_chain(self) -> Entry | None:
         chain = self.chain
@@ -214,7 +220,9 @@ class Lookup:
             self.newest, self.clock = redis.read(slots)
 
     def _wait_for_other_hosts(self, deadline: float) -> Entry | None:
-        while self.fetched and self.fetched.is_locked_by_other and not self.has_lock and monotonic() < deadline:
+        while (
+            self.fetched and self.fetched.is_locked_by_other and not self.has_lock and monotonic() < deadline
+        ):
             sleep(POLL_EVERY)
             self.fetched = None
             if entry := self._find_in_redis():

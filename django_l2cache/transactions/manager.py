@@ -29,6 +29,7 @@ class Transaction:
         self.has_snapshot: bool | None = None  # Not known until its first cached read.
         self.was_open = False  # Whether the driver has reported it.
         self.may_have_ended = False
+        self.is_savepoint = False  # SQLite: a SAVEPOINT began it, so a RELEASE may commit it.
 
 
 class TransactionalCacheManager:
@@ -70,7 +71,9 @@ class TransactionalCacheManager:
         if transaction is None:
             return []
         written = transaction.flush_on_commit.slots
-        return [loaded for loaded in transaction.reads.add_on_commit if written.isdisjoint(loaded.entry.slots)]
+        return [
+            loaded for loaded in transaction.reads.add_on_commit if written.isdisjoint(loaded.entry.slots)
+        ]
 
     def rollback(self) -> None:
         transaction, self.transaction = self.transaction, None
@@ -84,6 +87,13 @@ class TransactionalCacheManager:
         self.rollback()
         if session.lasting != self.session.lasting:
             self.session = Session({**self.session.lasting, **session.lasting}, {}).doubted()
+
+    def blur(self) -> None:
+        """Go on after statements that may have ended the transaction and begun another."""
+        if transaction := self.transaction:
+            self.rollback_to("")
+            transaction.session_before = self.session.committed()
+            transaction.clock, transaction.has_snapshot = 0, None
 
     def savepoint(self, name: str) -> None:
         if transaction := self.transaction:

@@ -1,10 +1,10 @@
 """Collects what the body of a cached function or fragment reads."""
 
 import math
+from collections.abc import Iterable
 from contextvars import ContextVar
 from typing import Any
 
-from ..caches.entry import Entry
 from ..reasons import Bypass
 
 MAX_SLOTS = 500
@@ -19,12 +19,14 @@ class Recording:
         self.expires = math.inf
         self.refusal: Bypass | None = None
 
-    def add(self, entry: Entry, table_slots: tuple[int, ...]) -> None:
+    def add(
+        self, slots: Iterable[int], table_slots: Iterable[int], tables: Iterable[str], expires: float
+    ) -> None:
         if len(self.slots) <= MAX_SLOTS:
-            self.slots.update(entry.slots)
+            self.slots.update(slots)
         self.table_slots.update(table_slots)
-        self.tables.update(entry.tables)
-        self.expires = min(self.expires, entry.created + entry.lifetime)
+        self.tables.update(tables)
+        self.expires = min(self.expires, expires)
 
     def dependencies(self) -> set[int]:
         return self.slots if len(self.slots) <= MAX_SLOTS else self.table_slots

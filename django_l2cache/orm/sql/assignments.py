@@ -71,7 +71,9 @@ def read_set(vendor: str, tokens: Tokens) -> Iterator[Assignment]:
         if tokens[0] == "reset":
             yield Assignment(EVERYTHING if name == "all" else name, Value.DEFAULT)
         else:
-            is_literal = {"(", "@", "current"}.isdisjoint(part[at:]) and (vendor != "mysql" or _is_plain(part[at:]))
+            is_literal = {"(", "@", "current"}.isdisjoint(part[at:]) and (
+                vendor != "mysql" or _is_plain(part[at:])
+            )
             yield Assignment(name, Value.LITERAL if is_literal else Value.UNKNOWN, is_local)
 
 
@@ -103,7 +105,11 @@ def read_set_config(tokens: Tokens) -> Iterator[Assignment]:
         name = name[1:] if isinstance(name, str) else name
         is_local = BOOLEANS.get(scope) if isinstance(scope, str) else scope
         is_known = runs_once and value is not None and is_local is not None
-        yield Assignment(name or 0, Value.LITERAL if is_known else Value.UNKNOWN, is_local if is_local is not None else False)
+        yield Assignment(
+            name or 0,
+            Value.LITERAL if is_known else Value.UNKNOWN,
+            is_local if is_local is not None else False,
+        )
 
 
 def _constant(tokens: Tokens, start: int, stop: int) -> str | int | None:

@@ -2,7 +2,16 @@
 
 from collections.abc import Iterator
 
-from .tokens import PLACEHOLDER, Name, Tokens, after_brackets, is_name, placeholders_before, read_name, top_level
+from .tokens import (
+    PLACEHOLDER,
+    Name,
+    Tokens,
+    after_brackets,
+    is_name,
+    placeholders_before,
+    read_name,
+    top_level,
+)
 
 ENDS_WHERE = {"group", "having", "order", "limit", "offset", "returning"}
 # Beside any of these, an AND may not be the outermost operator.

@@ -7,7 +7,18 @@ from enum import Enum, auto
 from ...memo import Memo
 from . import assignments, writes
 from .assignments import Assignment, Value
-from .tokens import PLACEHOLDER, Tokens, Unreadable, is_name, read_name, skip_words, split_statements, token_at, tokenize
+from .tokens import (
+    PLACEHOLDER,
+    Tokens,
+    Unreadable,
+    is_name,
+    read_name,
+    skip_words,
+    split_statements,
+    token_at,
+    tokenize,
+)
+from .writes import Write
 
 READS = {"select", "values", "table", "show", "declare", "fetch", "move", "close", "help", "checksum"}
 MAY_HOLD_WRITES = {"with", "(", "explain", "analyze", "analyse", "describe", "desc"}
@@ -15,7 +26,9 @@ CHANGE_NO_ROWS = {"listen", "notify", "unlisten", "prepare", "deallocate", "chec
 # These too, but MySQL commits before it runs them.
 UPKEEP = {"lock", "unlock", "vacuum", "reindex", "cluster", "optimize", "check", "flush"}
 LEVELS = ("uncommitted", "serializable", "repeatable", "committed")
-_sets_something = re.compile(r"set_config|\b(re)?set\s+(local|session|role|search_path|\w+\.)", re.IGNORECASE).search
+_sets_something = re.compile(
+    r"set_config|\b(re)?set\s+(local|session|role|search_path|\w+\.)", re.IGNORECASE
+).search
 
 
 class Control(Enum):
@@ -32,7 +45,7 @@ class Control(Enum):
 class Script:
     verb: str = ""
     placeholders: int = 0
-    writes: list[writes.Write] = field(default_factory=list)
+    writes: list[Write] = field(default_factory=list)
     writes_anything: bool = False  # Also the schema.
     databases: list[str] = field(default_factory=list)  # Others, which it creates, drops or renames.
     temporary_tables: list[str] = field(default_factory=list)
@@ -71,7 +84,7 @@ def _read_script(vendor: str, sql: str) -> Script:
                 script.assignments.append(Assignment(assignments.UNNAMED, Value.UNKNOWN))
     if len(statements) > 1:
         # Positions of parameters count from the start of each statement.
-        script.writes = [writes.Write(write.table, write.events) for write in script.writes]
+        script.writes = [Write(write.table, write.events) for write in script.writes]
         if any(type(given) is int for each in script.assignments for given in (each.name, each.is_local)):
             script.assignments = [Assignment(assignments.UNNAMED, Value.UNKNOWN)]
         if script.control is not None:
@@ -105,7 +118,9 @@ def _read_statement(vendor: str, tokens: Tokens, script: Script) -> None:
 def _variables_assigned(tokens: Tokens) -> list[Assignment]:
     is_select_into = tokens[0] in ("select", "with") and "into" in tokens
     places = [at for at, token in enumerate(tokens[:-1]) if token == "@"]
-    names = [tokens[at + 1].lstrip("\"'") for at in places if is_select_into or token_at(tokens, at + 2) == ":="]
+    names = [
+        tokens[at + 1].lstrip("\"'") for at in places if is_select_into or token_at(tokens, at + 2) == ":="
+    ]
     return [Assignment(f"@{name}", Value.UNKNOWN) for name in names]
 
 
@@ -132,7 +147,9 @@ def _read_control(vendor: str, tokens: Tokens, script: Script) -> bool:
     elif verb in ("rollback", "abort") and "to" not in tokens:
         script.control = Control.ROLLBACK
     elif verb in ("savepoint", "release", "rollback"):
-        script.control = {"savepoint": Control.SAVEPOINT, "release": Control.RELEASE}.get(verb, Control.ROLLBACK_TO)
+        script.control = {"savepoint": Control.SAVEPOINT, "release": Control.RELEASE}.get(
+            verb, Control.ROLLBACK_TO
+        )
         script.savepoint = tokens[-1].lstrip("\"'")
     else:
         return False
@@ -165,7 +182,11 @@ def _read_other(vendor: str, tokens: Tokens, script: Script) -> None:
     if verb == "copy":
         script.writes += writes.read_copy(vendor, tokens)
         return
-    if verb == "create" and (names := _temporary_table(tokens, "create")) and not writes.writes_in(vendor, tokens[4:]):
+    if (
+        verb == "create"
+        and (names := _temporary_table(tokens, "create"))
+        and not writes.writes_in(vendor, tokens[4:])
+    ):
         script.temporary_tables += names
         return
     script.may_commit |= vendor == "mysql" and verb != "load"
@@ -175,7 +196,7 @@ def _read_other(vendor: str, tokens: Tokens, script: Script) -> None:
         script.writes += writes.read_load(tokens)
     elif verb == "refresh":
         name, _ = read_name(tokens, skip_words(tokens, 1, {"materialized", "view", "concurrently"}))
-        script.writes.append(writes.Write(name, writes.ANY))
+        script.writes.append(Write(name, writes.ANY))
     elif verb not in UPKEEP:
         if "database" in tokens[:4] or (vendor == "mysql" and "schema" in tokens[:4]):
             script.databases += [token.lstrip('"') for token in tokens[2:9] if is_name(token)]

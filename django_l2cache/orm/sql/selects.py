@@ -7,7 +7,17 @@ from ...reasons import Bypass, Reason
 from . import vocabulary
 from .conditions import confined_columns
 from .references import referenced_tables
-from .tokens import PLACEHOLDER, Name, Tokens, Unreadable, after_brackets, is_name, token_at, tokenize, top_level
+from .tokens import (
+    PLACEHOLDER,
+    Name,
+    Tokens,
+    Unreadable,
+    after_brackets,
+    is_name,
+    token_at,
+    tokenize,
+    top_level,
+)
 from .writes import writes_in
 
 COMBINES_ROWS = {"group", "having", "union", "intersect", "except", "right", "full"}
@@ -46,13 +56,18 @@ def read_select(vendor: str, sql: str, more_functions: frozenset[str]) -> Select
 def _check_words(vendor: str, tokens: Tokens, more_functions: frozenset[str]) -> None:
     for at, token in enumerate(tokens):
         following = token_at(tokens, at + 1)
-        if (token == "for" and following in ("update", "share", "no", "key")) or (token, following) == ("lock", "in"):
+        if (token == "for" and following in ("update", "share", "no", "key")) or (token, following) == (
+            "lock",
+            "in",
+        ):
             raise Bypass(Reason.LOCKING)
         if token in vocabulary.VARYING_WORDS and token not in more_functions:
             raise Bypass(Reason.NONDETERMINISTIC, token)
         if token[0] == "'" and vocabulary.names_the_clock(token[1:]):
             raise Bypass(Reason.NONDETERMINISTIC, "the current time")
-        if vendor == "mysql" and (token == "@" or (token, following) in (("value", "for"), ("for", "system_time"))):
+        if vendor == "mysql" and (
+            token == "@" or (token, following) in (("value", "for"), ("for", "system_time"))
+        ):
             raise Bypass(Reason.NONDETERMINISTIC, "a variable, sequence or system time")
         needed = vocabulary.ARGUMENTS_WITHOUT_CLOCK.get(token) if vendor == "sqlite" else None
         if needed and following == "(" and _count_arguments(tokens, at + 1) < needed:

@@ -57,11 +57,15 @@ def read_write(vendor: str, tokens: Tokens) -> list[Write]:
     if verb == "insert":
         return [Write(table, INSERT | UPDATE if "update" in tokens else INSERT)]
     is_plain = token_at(tokens, at) == ("set" if verb == "update" else "where")
-    return [Write(table, UPDATE if verb == "update" else DELETE, _confined(tokens, table, at) if is_plain else {})]
+    return [
+        Write(table, UPDATE if verb == "update" else DELETE, _confined(tokens, table, at) if is_plain else {})
+    ]
 
 
 def _confined(tokens: Tokens, table: Name, start: int) -> dict[str, range]:
-    if tokens.count("(") != tokens.count(")") or any(tokens[at] == "from" for at in top_level(tokens, start, len(tokens))):
+    if tokens.count("(") != tokens.count(")") or any(
+        tokens[at] == "from" for at in top_level(tokens, start, len(tokens))
+    ):
         return {}
     columns = confined_columns(tokens).items()
     return {name[-1]: places for name, places in columns if name[:-1] in ((), table, table[-1:])}

@@ -1,0 +1,121 @@
+"""The functions that users call."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from django.db import connections
+from django.db.models import Manager, Model, QuerySet
+
+from .conf.membership import all_models
+from .conf.problems import suggest
+from .databases import bare_table
+from .orm import invalidation
+from .orm.explaining import Explanation, explain_queryset
+from .reasons import Reason
+from .runtime import Runtime, current
+from .scopes import Block, Bypassing, RequestScope
+from .tables import tables_of
+from .transactions.changes import Change, announce
+from .versions import slots
+
+
+@dataclass(frozen=True)
+class Stats:
+    """What a namespace has done in this process. A cache-ref shows the evictions and size of its chain."""
+
+    hits: int
+    local_hits: int
+    misses: int
+    bypasses: Mapping[str, int]
+    evictions: int
+    invalidations: int
+    size: int
+    bytes: int
+
+    @property
+    def requests(self) -> int:
+        return self.hits + self.local_hits + self.misses
+
+    @property
+    def hit_ratio(self) -> float:
+        return (self.hits + self.local_hits) / self.requests if self.requests else 0.0
+
+
+def stats() -> dict[str, Stats]:
+    """Return this process's figures, by namespace."""
+    found = {}
+    for name, namespace in current().namespaces.items():
+        counters, chain = namespace.counters, namespace.chain
+        found[name] = Stats(
+            hits=counters.hits,
+            local_hits=counters.local_hits,
+            misses=counters.misses,
+            bypasses=dict(counters.bypasses),
+            evictions=chain.bounds.evictions,
+            invalidations=counters.invalidations,
+            size=chain.size(),
+            bytes=chain.bounds.bytes,
+        )
+    return found
+
+
+def invalidate(*models_or_tables: type[Model] | Model | str, using: str | None = None) -> None:
+    """Drop what was read from these tables, or with none named from all, in every process."""
+    if using is not None and using not in connections:
+        raise ValueError(f"There is no database {using!r}. {suggest(using, connections)}")
+    runtime = current()
+    tables = {table for given in models_or_tables for table in tables_named(runtime, given)}
+    invalidation.invalidate_tables(runtime, tables if models_or_tables else None, using)
+
+
+def clear(namespace: str | None = None) -> None:
+    """Empty a namespace's cache, with those that share it, or all caches, in every process."""
+    runtime = current()
+    chains = runtime.chains if namespace is None else [runtime.namespace(namespace).chain.name]
+    invalidation.clear_chains(runtime, frozenset(chains))
+
+
+def evict(digest: bytes) -> None:
+    """Drop one entry in every process."""
+    announce(current(), None, Change(frozenset({slots.of_entry(digest)})))
+
+
+def explain(queryset: QuerySet[Any, Any] | Manager[Any]) -> Explanation:
+    """Tell where a queryset is cached, or why it is not. It runs no query."""
+    if isinstance(queryset, Manager):
+        queryset = queryset.all()
+    if not isinstance(queryset, QuerySet):
+        raise TypeError(f"explain() takes a queryset, not a {type(queryset).__name__}.")
+    return explain_queryset(current(), queryset)
+
+
+def bypass(function: Any = None, /) -> Block:
+    """Send every read in a block or function to the database. Its writes still invalidate."""
+    block = Bypassing(Reason.BYPASS)
+    return block if function is None else block(function)
+
+
+def request_scope(function: Any = None, /) -> Block:
+    """Give a block or function a first-level cache, as a request has."""
+    block = RequestScope()
+    return block if function is None else block(function)
+
+
+def tables_named(runtime: Runtime, given: object) -> set[str]:
+    if isinstance(given, Model) or (isinstance(given, type) and issubclass(given, Model)):
+        if not given._meta.abstract:
+            return tables_of(given)
+        raise ValueError(f"{given._meta.label} is abstract, so it has no table.")
+    if not isinstance(given, str):
+        raise TypeError(f"Expected a model, its label or a table's name, not a {type(given).__name__}.")
+    by_label = {model._meta.label: model for model in all_models()}
+    for label, model in by_label.items():
+        if label.lower() == given.lower():
+            return tables_of(model)
+    for table in (bare_table(given), bare_table(given.rpartition(".")[2])):
+        if table in runtime.tables.known:
+            return {table}
+    raise ValueError(
+        f"There is no model or table {given!r}. {suggest(given, [*by_label, *runtime.tables.known])}"
+    )

@@ -1,0 +1,52 @@
+from dataclasses import dataclass
+from typing import Any
+
+from django.core.exceptions import EmptyResultSet
+from django.db import connections
+
+from ..reasons import Bypass, Reason
+from ..runtime import Runtime
+from ..transactions.keys import CacheKey
+from .compilers import compile_query
+from .reads import Read, check_wanted
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """How a queryset is cached, or why it is not."""
+
+    namespace: str | None
+    key: CacheKey | None = None
+    tables: tuple[str, ...] = ()
+    reason: str | None = None  # A key of `bypasses` in the statistics.
+    description: str = ""
+
+    @property
+    def cached(self) -> bool:
+        return self.reason is None
+
+    def __str__(self) -> str:
+        return self.description
+
+
+def explain_queryset(runtime: Runtime, queryset: Any) -> Explanation:
+    namespace = runtime.namespace_of.get(queryset.model)
+    try:
+        if namespace is None:
+            raise Bypass(Reason.NO_NAMESPACE, queryset.model._meta.label)
+        check_wanted(runtime, namespace, queryset, queryset.query.l2cache)
+        read = Read(runtime, namespace, queryset, queryset.query.l2cache)
+        alias = queryset.db
+        read.use(connections[alias])
+        try:
+            sql, params, width = compile_query(queryset.query.clone().get_compiler(alias))
+        except EmptyResultSet:
+            raise Bypass(Reason.EMPTY) from None
+        statement = read.analyse(sql, params)
+        key, tables = read.key(statement, params, width), statement.footprint.tables
+    except Bypass as why:
+        return Explanation(
+            namespace and namespace.name, reason=why.reason.value, description=f"Not cached: {why}."
+        )
+    description = f"Cached in {namespace.name!r} until a write to {', '.join(tables)}."
+    return Explanation(namespace.name, key, tables, description=description)

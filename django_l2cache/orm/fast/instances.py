@@ -1,0 +1,155 @@
+"""Builds instances by filling their dictionaries, for models where from_db() would do no more than that."""
+
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Any
+
+from django.db.models import Model, signals
+from django.db.models.base import ModelState
+from django.db.models.fields.files import FileDescriptor, ImageFileDescriptor
+from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
+
+from ..reads import Rows
+from .stock import is_stock_function
+
+# On a new instance, these only put the value into its dictionary.
+HARMLESS_SETTERS = (ForeignKeyDeferredAttribute, FileDescriptor, ImageFileDescriptor)
+_init, _from_db = Model.__init__, vars(Model)["from_db"].__func__
+_is_model_stock = is_stock_function(_init) and is_stock_function(_from_db)
+_new = object.__new__
+
+
+def is_plain(model: Any) -> bool:
+    """Tell whether making an instance runs none of the project's code. Cheap enough to ask each time."""
+    return (
+        model.__init__ is _init
+        and getattr(model.from_db, "__func__", None) is _from_db
+        and model.__setattr__ is object.__setattr__
+        and model.__new__ is _new
+        and not (signals.pre_init.receivers and signals.pre_init.has_listeners(model))
+        and not (signals.post_init.receivers and signals.post_init.has_listeners(model))
+    )
+
+
+class NotPlain(Exception):
+    pass
+
+
+class Part:
+    """One model's columns in the rows, and the parts that select_related() hangs on it."""
+
+    def __init__(self, info: dict[str, Any], select: Sequence[Any], annotations: dict[str, int]) -> None:
+        self.model = model = info["model"]
+        places = {select[place][0].target.attname: place for place in info["select_fields"]}
+        names = [field.attname for field in model._meta.concrete_fields if field.attname in places]
+        if len(places) != len(info["select_fields"]) or len(names) != len(places):
+            raise NotPlain
+        if names != list(places) and not info.get("from_parent"):
+            raise NotPlain
+        places = {name: places[name] for name in names} | annotations
+        self.names = tuple(places)
+        is_in_order = list(places.values()) == list(range(len(places)))
+        self.pick = None if is_in_order else itemgetter(*places.values(), 0)  # The 0 makes it a tuple.
+        self.key_place = places.get(model._meta.pk_fields[0].attname, 0)
+        self.link, self.link_back = info.get("local_setter"), info.get("remote_setter")
+        self.related = [Part(other, select, {}) for other in info.get("related_klass_infos", ())]
+        self._classes = [kind.__dict__ for kind in model.__mro__ if kind not in (Model, object)]
+        self._check_classes()
+        self._seen = self._attributes()
+
+    def is_still_plain(self) -> bool:
+        if not is_plain(self.model) or self._attributes() != self._seen:
+            return False
+        return not self.related or all(part.is_still_plain() for part in self.related)
+
+    def build(self, rows: Rows, state: dict[str, Any]) -> list[Any]:
+        model, names, instances = self.model, self.names, []
+        for values in rows if self.pick is None else map(self.pick, rows):
+            instance = _new(model)
+            instance._state = own_state = _new(ModelState)
+            own_state.__dict__.update(state)
+            instance.__dict__.update(zip(names, values))  # noqa: B905
+            instances.append(instance)
+        for part in self.related:
+            part.attach(instances, rows, state)
+        return instances
+
+    def attach(self, owners: list[Any], rows: Rows, state: dict[str, Any]) -> None:
+        place, link, link_back = self.key_place, self.link, self.link_back
+        assert link is not None and link_back is not None
+        found = iter(self.build([row for row in rows if row[place] is not None], state))
+        for owner, row in zip(owners, rows, strict=True):
+            if row[place] is None:
+                link(owner, None)
+            else:
+                link(owner, instance := next(found))
+                link_back(instance, owner)
+
+    def _attributes(self) -> list[Any]:
+        """Return enough of the class to notice a descriptor that is added or replaced later."""
+        return [*map(len, self._classes), *map(self._classes[0].get, self.names)]
+
+    def _check_classes(self) -> None:
+        model = self.model
+        if not _is_model_stock or type(model).__call__ is not type.__call__:
+            raise NotPlain
+        if any("__init__" in attributes for attributes in self._classes):  # Also one that Model's calls.
+            raise NotPlain
+        for name in (*self.names, "_state"):
+            found = next((attributes[name] for attributes in self._classes if name in attributes), None)
+            if hasattr(type(found), "__set__") and type(found) not in HARMLESS_SETTERS:
+                raise NotPlain
+
+
+class Builder:
+    @classmethod
+    def for_compiler(cls, compiler: Any) -> "Builder | None":
+        columns = [column for column, _, _ in compiler.select[: compiler.col_count]]
+        if compiler.query.selected or not compiler.klass_info or compiler.has_composite_fields(columns):
+            return None
+        try:
+            return cls(compiler, columns) if compiler.query.default_cols else None
+        except NotPlain:
+            return None
+
+    def __init__(self, compiler: Any, columns: list[Any]) -> None:
+        self.root = Part(compiler.klass_info, compiler.select, compiler.annotation_col_map or {})
+        # The backend's converters are methods of one thread's connection, so they are kept unbound.
+        operations = compiler.connection.ops
+        self.converters = [
+            (place, column, function.__func__ if is_method else function, is_method)
+            for place, (functions, column) in compiler.get_converters(columns).items()
+            for function in functions
+            for is_method in [getattr(function, "__self__", None) is operations]
+        ]
+
+    def suits(self, queryset: Any) -> bool:
+        if getattr(getattr(queryset, "_fetch_mode", None), "track_peers", False):
+            return False
+        for field in queryset._known_related_objects:
+            if (
+                len(field.from_fields) != 1
+                or field.from_fields[0] != "self"
+                or field.attname not in self.root.names
+            ):
+                return False
+        return self.root.is_still_plain()
+
+    def build(self, rows: Rows, connection: Any, queryset: Any) -> list[Any]:
+        state = {"adding": False, "db": connection.alias}
+        if (fetch_mode := getattr(queryset, "_fetch_mode", None)) is not None:
+            state["fetch_mode"] = fetch_mode
+        instances = self.root.build(self._converted(rows, connection) if self.converters else rows, state)
+        for field, known in queryset._known_related_objects.items():
+            for instance in instances:
+                if not field.is_cached(instance) and (key := getattr(instance, field.attname)) in known:
+                    setattr(instance, field.name, known[key])
+        return instances
+
+    def _converted(self, rows: Rows, connection: Any) -> Rows:
+        converted = list(map(list, rows))
+        for place, column, function, is_method in self.converters:
+            convert = function.__get__(connection.ops) if is_method else function
+            for row in converted:
+                row[place] = convert(row[place], column, connection)
+        return converted

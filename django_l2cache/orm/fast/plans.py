@@ -1,0 +1,148 @@
+"""
+Remembers, by a query's fingerprint, all that compiling it works out.
+
+Only the conditions of the WHERE clause are still compiled each time. Their SQL joins the fingerprint, so
+whatever their values do to it (NULL, an overflow, the length of a list) gives another plan.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from django.core.exceptions import EmptyResultSet
+from django.db.models import Field, ForeignObject, Lookup
+from django.db.models.functions.datetime import TimezoneMixin
+from django.db.models.sql.where import WhereNode
+
+from ...reasons import Bypass
+from ..compilers import compile_query
+from ..footprints import MAX_PARAMETERS, Statement
+from ..reads import Read
+from .fingerprints import NotUnderstood, fingerprint, reduced
+from .instances import Builder
+from .stock import is_stock_class, is_stock_function
+
+LAYOUT = ("select", "klass_info", "annotation_col_map", "col_count", "has_extra_select")
+FIELD_HOOKS = ("get_col", "select_format", "get_db_converters")
+PREPARATIONS = ("get_prep_value", "get_db_prep_value")
+PLAN_WEIGHT = 2000
+WHERE_PARAMS = object()  # Marks their place among the others.
+
+Where = tuple[str, tuple[Any, ...]]
+NO_WHERE: Where = ("", ())
+
+
+class Plan:
+    def __init__(
+        self, read: Read, compiler: Any, sql: str, params: list[Any], width: int, count: int
+    ) -> None:
+        self.sql, self.width = sql, width
+        place = next((at for at, param in enumerate(params) if param is WHERE_PARAMS), len(params))
+        self.before, self.after = tuple(params[:place]), tuple(params[place + 1 :])
+        self._layout = {name: getattr(compiler, name) for name in LAYOUT}
+        self.builder = Builder.for_compiler(compiler)
+        self.statement: Statement | None
+        try:
+            self.statement = read.analyse(sql, range(len(self.before) + count + len(self.after)))
+        except Bypass:
+            self.statement = None
+
+    def bind(self, where: Where) -> "Bound":
+        return Bound(self, (*self.before, *where[1], *self.after), where)
+
+    def prepare(self, compiler: Any) -> None:
+        """Leave the compiler as compiling would have, for Django to turn rows into results."""
+        compiler.__dict__.update(self._layout)
+
+
+class Bound(NamedTuple):
+    plan: Plan
+    params: Sequence[Any]
+    where: Where
+
+
+def identify(read: Read, query: Any, compiler: Any = None) -> tuple[tuple[Any, ...], Where] | None:
+    """Return the key of the query's plan and its compiled WHERE clause, or None for the ordinary path."""
+    try:
+        shape, tree = fingerprint(query), query.where
+        if not tree.children:
+            return (read.identity.entries, shape), NO_WHERE
+        if query.annotations and (tree.contains_aggregate or tree.contains_over_clause):
+            return (read.identity.entries, shape, reduced(tree)), NO_WHERE
+        if not _has_stock_conditions(tree):
+            return None
+        joins = len(query.alias_map)
+        sql, params = (compiler or query.get_compiler(connection=read.connection)).compile(tree)
+    except Exception:  # If it is the query's own fault, the ordinary path raises it again.
+        return None
+    if len(query.alias_map) != joins or len(params) > MAX_PARAMETERS:
+        return None
+    return (read.identity.entries, shape, sql), (sql, tuple(params))
+
+
+def bind(read: Read, compiler: Any, alias: str) -> Bound | None:
+    """Return the query's plan with this query's parameters. The first time, that compiles it."""
+    compiler.using = alias
+    if (identified := identify(read, compiler.query, compiler)) is None:
+        return None
+    key, where = identified
+    plans = read.runtime.plans
+    if (plan := plans.get(key, NotUnderstood)) is NotUnderstood:
+        try:
+            plan = _make(read, compiler, where)
+        except EmptyResultSet:
+            return None
+        plans.keep(key, plan, PLAN_WEIGHT + 2 * len(plan.sql if plan else where[0]))
+    return plan and plan.bind(where)  # type: ignore[no-any-return]
+
+
+def _has_stock_conditions(tree: Any) -> bool:
+    for child in tree.children:
+        if type(child) is WhereNode:
+            if not _has_stock_conditions(child):
+                return False
+        elif not isinstance(child, Lookup) or not is_stock_class(type(child)):
+            return False
+    return True
+
+
+def _make(read: Read, compiler: Any, where: Where) -> Plan | None:
+    """Compile the query, watching for anything whose SQL might differ the next time."""
+    query, compile_node, nodes, uses = compiler.query, compiler.compile, [], []
+
+    def watching(node: Any) -> Any:
+        if node is query.where and where is not NO_WHERE:
+            uses.append(node)
+            return where[0], [WHERE_PARAMS]
+        nodes.append(node)
+        return compile_node(node)
+
+    compiler.compile = watching
+    try:
+        sql, params, width = compile_query(compiler)
+    finally:
+        del compiler.compile
+    if not is_stock_class(type(compiler)) or not is_stock_function(compiler.as_sql):
+        return None
+    if len(uses) != (where is not NO_WHERE) or sum(param is WHERE_PARAMS for param in params) != len(uses):
+        return None
+    has_constants = len(params) > len(uses)
+    zoned = {id(node) for root in query.annotations.values() for node in root.flatten()}
+    if not all(
+        _is_steady(node, has_constants=has_constants, in_fingerprint=id(node) in zoned) for node in nodes
+    ):
+        return None
+    return Plan(read, compiler, sql, list(params), width, len(where[1]))
+
+
+def _is_steady(node: Any, *, has_constants: bool, in_fingerprint: bool) -> bool:
+    if not is_stock_class(type(node)) or getattr(node, "subquery", False):
+        return False
+    if isinstance(node, TimezoneMixin) and not in_fingerprint:  # As for order_by("created__date").
+        return False
+    if (join_field := getattr(node, "join_field", None)) is not None:
+        field = getattr(join_field, "field", join_field)
+        return isinstance(field, ForeignObject) and is_stock_function(field.get_extra_restriction)
+    fields = [field for field in vars(node).values() if isinstance(field, Field)]
+    # A field of the project's own may turn one constant into different parameters.
+    hooks = FIELD_HOOKS + PREPARATIONS if has_constants else FIELD_HOOKS
+    return all(is_stock_function(getattr(field, name)) for field in fields for name in hooks)

@@ -1,0 +1,143 @@
+"""One evaluation of a queryset: its rows come from the cache if they can, or else from the database."""
+
+from collections.abc import Sequence
+from contextvars import ContextVar
+from time import monotonic
+from typing import Any
+
+from django.db import Error
+
+from ..caches.entry import Entry
+from ..caches.frozen import thaw
+from ..namespaces import Namespace
+from ..reasons import Bypass, Reason
+from ..runtime import Runtime
+from ..scopes import current_bypass
+from ..transactions.keys import CacheKey
+from ..transactions.lookup import Lookup, as_bypass
+from ..transactions.recording import current_recording, refuse_recording
+from .admission import admit, context_of
+from .footprints import Statement, analyse
+from .watching.watcher import watcher_of
+
+Rows = Sequence[Sequence[Any]]
+# What cache() and nocache() said. A plain dictionary, so that a pickled query needs nothing of this package.
+Options = dict[str, Any]
+
+NO_OPTIONS: Options = {}
+prefetch_options: ContextVar[Options] = ContextVar("l2cache_prefetch_options", default=NO_OPTIONS)
+
+
+def check_wanted(runtime: Runtime, namespace: Namespace, queryset: Any, options: Options) -> None:
+    """Raise Bypass if the settings or the caller keep this queryset from the cache."""
+    if not runtime.config.enabled:
+        raise Bypass(Reason.DISABLED)
+    if why := current_bypass.get():
+        raise Bypass(*why)
+    if queryset.query.select_for_update:
+        raise Bypass(Reason.LOCKING)
+    if queryset._for_write:
+        raise Bypass(Reason.ALWAYS_FRESH, "a read that leads to a write")
+    if not options.get("use", namespace.options.use_cache):
+        raise Bypass(Reason.NOCACHE if "use" in options else Reason.NOT_OPTED_IN)
+
+
+class Read:
+    entry: Entry | None = None  # The one that it found or stored.
+
+    def __init__(self, runtime: Runtime, namespace: Namespace, queryset: Any, options: Options) -> None:
+        self.runtime = runtime
+        self.namespace = namespace
+        self.queryset = queryset
+        self.model = queryset.model
+        self.timeout: float = options.get("timeout", namespace.chain.options.timeout)
+
+    def use(self, connection: Any) -> None:
+        self.connection = connection
+        self.watcher = watcher_of(connection)
+        self.identity = self.watcher.identity(self.runtime)
+
+    def analyse(self, sql: str, params: Sequence[Any]) -> Statement:
+        return analyse(self.runtime, self.identity, self.namespace, sql, len(params))
+
+    def key(self, statement: Statement, params: Sequence[Any], width: int) -> CacheKey:
+        database = self.watcher.identity(self.runtime).entries  # It may have connected since use().
+        context = (width, *context_of(self.runtime, self.watcher))
+        return CacheKey(
+            database, self.model._meta.label, statement.sql, statement.key_params(params), context
+        )
+
+    def rows(self, sql: str, params: Sequence[Any], width: int, statement: Statement | None = None) -> Rows:
+        """Return the rows of the query. `width` is the number of columns to keep, or 0 for all."""
+        lookup = None
+        try:
+            try:
+                statement = statement or self.analyse(sql, params)
+                admit(self.runtime, self.watcher, self.model._meta.db_table)
+                key = self.key(statement, params, width)
+                manager = self.watcher.manager
+                lookup = Lookup(self.runtime, manager, self.namespace, key, statement.footprint, self.timeout)
+                if (entry := lookup.find() or lookup.wait()) is not None:
+                    rows: Rows = thaw(entry.value)
+                    self.entry = entry
+                    self.namespace.counters.hit(self.model, key, entry, lookup.is_local)
+                    if current_recording.get() is not None:
+                        self._record(lookup)
+                    return rows
+                if manager.transaction is None and self.watcher.driver.has_old_snapshot():
+                    raise Bypass(Reason.CONNECTION_STATE, "has a half-read cursor, which holds a snapshot")
+            except Error:
+                raise
+            except Exception as error:
+                count_bypass(self.namespace, self.model, as_bypass(error))
+            else:
+                return self._load_and_store(lookup, sql, params, width)
+        finally:
+            if lookup is not None:
+                lookup.close()
+        return self._load(sql, params, width)
+
+    def _load(self, sql: str, params: Sequence[Any], width: int) -> Rows:
+        with self.connection.cursor() as cursor:
+            cursor.execute(sql, params)
+            rows = cursor.fetchall()
+        return tuple([row[:width] for row in rows] if width else rows)
+
+    def _load_and_store(self, lookup: Lookup, sql: str, params: Sequence[Any], width: int) -> Rows:
+        manager, counters = self.watcher.manager, self.namespace.counters
+        before, began = (manager.session, manager.transaction), monotonic()
+        token = current_recording.set(None)  # To the cursor this query would look like raw SQL.
+        try:
+            rows = self._load(sql, params, width)
+        finally:
+            current_recording.reset(token)
+        cost = monotonic() - began
+        counters.miss(self.model, lookup.key, cost)
+        try:
+            if before != (manager.session, manager.transaction):
+                raise Bypass(Reason.CONNECTION_STATE, "changed while the query ran")
+            self.entry = lookup.store(rows, lookup.slots_for(found_rows=bool(rows)), began, cost)
+        except Exception as error:
+            why = as_bypass(error)
+            counters.not_stored(lookup.key.model, why)
+            if why.reason not in (Reason.LARGE_RESULT, Reason.UNCOPYABLE):
+                refuse_recording(why)
+        self._record(lookup)
+        return rows
+
+    def _record(self, lookup: Lookup) -> None:
+        """Make this read a dependency of the cached function that is running."""
+        if (recording := current_recording.get()) is None:
+            return
+        if lookup.is_own:
+            refuse_recording(Bypass(Reason.BODY_WRITES))
+        entry, footprint = self.entry, lookup.footprint
+        expires = entry.created + min(entry.lifetime, self.timeout) if entry else monotonic() + self.timeout
+        recording.add(entry.slots if entry else footprint.slots, footprint.slots, footprint.tables, expires)
+        chosen_by = self.queryset._db or self.model._meta.label
+        recording.sources.add((chosen_by, self.connection.alias, lookup.key.database, lookup.key.context[1:]))
+
+
+def count_bypass(namespace: Namespace, model: Any, why: Bypass) -> None:
+    namespace.counters.bypass(model, model._meta.label, why)
+    refuse_recording(why)

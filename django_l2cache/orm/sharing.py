@@ -1,0 +1,71 @@
+"""Ties instances to their entry: READ_ONLY shares them, and WEAK keeps an entry while they live."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from django.db.models import Model
+from django.db.models.query import ModelIterable
+
+from ..caches import WeakCache
+from .reads import Read
+
+
+class Shared:
+    """The instances of one entry. They stay good until someone loads more onto one, which could go stale."""
+
+    def __init__(self, signature: Any, instances: list[Any], *, weakly: bool) -> None:
+        self.signature = signature
+        self._count = len(instances)
+        every = _with_related(instances)
+        self._held = None if weakly else every
+        self._references: list[Callable[[], Any]] = [weakref.ref(instance) for instance in every]
+        self._sizes = _sizes(every)
+
+    def instances(self) -> list[Any] | None:
+        every = self._held or [reference() for reference in self._references]
+        if self._held is None and any(instance is None for instance in every):
+            return None
+        return every[: self._count] if _sizes(every) == self._sizes else None
+
+
+def shared_instances(read: Read) -> list[Any] | None:
+    shared: Shared | None = read.entry.instances if read.entry else None
+    return shared.instances() if shared is not None and shared.signature == _signature(read) else None
+
+
+def tie(read: Read, results: list[Any]) -> None:
+    """Call this with what a queryset has just built from the read's rows."""
+    options, entry = read.namespace.chain.options, read.entry
+    if entry is None:
+        return
+    is_weak = options.eviction is WeakCache
+    if options.read_only and (signature := _signature(read)) is not None:
+        entry.instances = Shared(signature, results, weakly=is_weak)
+    if is_weak:
+        for holder in (read.queryset, *(result for result in results if isinstance(result, Model))):
+            weakref.finalize(holder, id, entry).atexit = False
+
+
+def _signature(read: Read) -> Any:
+    """Return what instances depend on besides their rows, or None if they cannot be shared."""
+    queryset = read.queryset
+    if queryset._iterable_class is not ModelIterable or queryset._prefetch_related_lookups:
+        return None
+    if queryset._known_related_objects:
+        return None
+    return read.connection.alias, getattr(queryset, "_fetch_mode", None)
+
+
+def _with_related(instances: list[Any]) -> list[Any]:
+    every, seen = list(instances), set(map(id, instances))
+    for instance in every:
+        for related in instance._state.fields_cache.values():
+            if related is not None and id(related) not in seen:
+                seen.add(id(related))
+                every.append(related)
+    return every
+
+
+def _sizes(instances: list[Any]) -> int:
+    return sum([len(each.__dict__) * 1024 + len(each._state.fields_cache) for each in instances])

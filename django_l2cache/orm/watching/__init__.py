@@ -1,0 +1,1 @@
+"""Follows every statement and transaction of a connection, so that no write goes unannounced."""

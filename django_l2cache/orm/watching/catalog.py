@@ -1,0 +1,99 @@
+"""What the database does on its own when a table is written, from its system tables."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from time import monotonic
+from typing import Any
+
+from ...databases import bare_table
+from ...transactions.changes import Change
+from ..sql.writes import ANY, DELETE, UPDATE
+
+# Each query gives rows of a fact, its table, and for a cascade the other table.
+QUERIES = {
+    "postgresql": """
+        SELECT kind, parent.relname::text, child.relname::text
+        FROM pg_catalog.pg_constraint
+        JOIN pg_catalog.pg_class parent ON parent.oid = confrelid
+        JOIN pg_catalog.pg_class child ON child.oid = conrelid,
+        LATERAL (VALUES
+            (CASE WHEN confdeltype = 'c' THEN 'delete deletes'
+                  WHEN confdeltype IN ('n', 'd') THEN 'delete updates' END),
+            (CASE WHEN confupdtype IN ('c', 'n', 'd') THEN 'update updates' END)) AS kinds (kind)
+        WHERE contype = 'f' AND kind IS NOT NULL
+        UNION SELECT 'inherits', parent.relname::text, child.relname::text
+        FROM pg_catalog.pg_inherits
+        JOIN pg_catalog.pg_class parent ON parent.oid = inhparent AND parent.relkind IN ('r', 'p')
+        JOIN pg_catalog.pg_class child ON child.oid = inhrelid
+        UNION SELECT 'trigger', relname::text, ''
+        FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_class ON pg_class.oid = tgrelid WHERE NOT tgisinternal
+        UNION SELECT 'row security', relname::text, '' FROM pg_catalog.pg_class WHERE relrowsecurity
+        UNION SELECT 'view', relname::text, '' FROM pg_catalog.pg_class
+        WHERE relhasrules AND relkind <> 'm'
+        AND relnamespace::regnamespace::text NOT IN ('pg_catalog', 'information_schema')
+    """,
+    "mysql": """
+        SELECT IF(delete_rule = 'CASCADE', 'delete deletes', 'delete updates'),
+               referenced_table_name, table_name
+        FROM information_schema.referential_constraints
+        WHERE constraint_schema = DATABASE() AND delete_rule NOT IN ('RESTRICT', 'NO ACTION')
+        UNION SELECT 'update updates', referenced_table_name, table_name
+        FROM information_schema.referential_constraints
+        WHERE constraint_schema = DATABASE() AND update_rule NOT IN ('RESTRICT', 'NO ACTION')
+        UNION SELECT 'trigger', event_object_table, ''
+        FROM information_schema.triggers WHERE event_object_schema = DATABASE()
+        UNION SELECT IF(table_type = 'VIEW', 'view', 'no transactions'), table_name, ''
+        FROM information_schema.tables
+        WHERE table_schema = DATABASE() AND (table_type = 'VIEW' OR engine <> 'InnoDB')
+    """,
+    "sqlite": """
+        SELECT CASE on_delete WHEN 'CASCADE' THEN 'delete deletes' ELSE 'delete updates' END, "table", name
+        FROM sqlite_master, pragma_foreign_key_list(name)
+        WHERE type = 'table' AND on_delete NOT IN ('RESTRICT', 'NO ACTION')
+        UNION SELECT 'update updates', "table", name
+        FROM sqlite_master, pragma_foreign_key_list(name)
+        WHERE type = 'table' AND on_update NOT IN ('RESTRICT', 'NO ACTION')
+        UNION SELECT type, tbl_name, '' FROM sqlite_master WHERE type IN ('trigger', 'view')
+        UNION SELECT 'replaces', name, '' FROM sqlite_master
+        WHERE type = 'table' AND sql LIKE '%conflict%replace%'
+    """,
+}
+CASCADES = {
+    "delete deletes": (DELETE, DELETE),
+    "delete updates": (DELETE, UPDATE),
+    "update updates": (UPDATE, UPDATE),
+}
+
+
+class Catalog:
+    def __init__(self, rows: Iterable[Any], clock: int) -> None:
+        self.clock = clock  # The version store's, from before the rows were read.
+        self.read_at = monotonic()
+        self.tables_with: dict[str, set[str]] = defaultdict(set)  # By fact.
+        # A table, to events in it that cause events in another.
+        self._cascades: dict[str, list[tuple[frozenset[str], str, frozenset[str]]]] = defaultdict(list)
+        self.changes: dict[Any, Change] = {}  # What effects.py has worked out from it.
+        for fact, first, second in rows:
+            table, other = bare_table(first), bare_table(second)
+            self.tables_with[fact].add(table)
+            if fact in CASCADES:
+                cause, effect = CASCADES[fact]
+                self._cascades[table].append((cause, other, effect))
+            elif fact == "inherits":
+                self._cascades[table].append((ANY, other, ANY))
+                self._cascades[other].append((ANY, table, ANY))
+
+    def reached_from(self, table: str, events: frozenset[str]) -> set[str]:
+        """Return the tables in which the database may change other rows than those that a write names."""
+        if any(table in self.tables_with[fact] for fact in ("trigger", "row security", "replaces")):
+            pending, reached = [(table, ANY)], {(table, ANY)}
+        else:
+            pending, reached = [(table, events)], set()
+        while pending:
+            table, events = pending.pop()
+            for cause, other, effect in self._cascades.get(table, ()):
+                step = (other, ANY if other in self.tables_with["trigger"] else effect)
+                if cause & events and step not in reached:
+                    reached.add(step)
+                    pending.append(step)
+        return {table for table, _ in reached}

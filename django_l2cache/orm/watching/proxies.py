@@ -1,0 +1,73 @@
+"""Stand-ins for a driver's cursor whose statement has not ended when execute() returns."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+from .watcher import Watcher
+
+
+class Proxy:
+    def __init__(self, cursor: Any) -> None:
+        self._cursor: Any = cursor._cursor if isinstance(cursor, Proxy) else cursor
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cursor, name)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.fetchone, None)
+
+
+class Drained(Proxy):
+    """Has fetched all rows, and hands them out until the next statement."""
+
+    def __init__(self, cursor: Any) -> None:
+        super().__init__(cursor)
+        self._rows = deque(self._cursor.fetchall())
+
+    def execute(self, *args: Any) -> Any:
+        self._rows.clear()
+        return self._cursor.execute(*args)
+
+    def executemany(self, *args: Any) -> Any:
+        self._rows.clear()
+        return self._cursor.executemany(*args)
+
+    def fetchone(self) -> Any:
+        return self._rows.popleft() if self._rows else self._cursor.fetchone()
+
+    def fetchmany(self, size: int | None = None) -> Any:
+        size = self._cursor.arraysize if size is None else size
+        return [self._rows.popleft() for _ in range(min(size, len(self._rows)))] or self._cursor.fetchmany(
+            size
+        )
+
+    def fetchall(self) -> Any:
+        return self.fetchmany(len(self._rows)) if self._rows else self._cursor.fetchall()
+
+    def __next__(self) -> Any:
+        return self._rows.popleft() if self._rows else next(self._cursor)
+
+
+class Unfinished(Proxy):
+    """MySQL answers for the first of several statements while the others run. The mark waits for them."""
+
+    def __init__(self, cursor: Any, watcher: Watcher) -> None:
+        super().__init__(cursor)
+        self._watcher = watcher
+
+    def nextset(self) -> Any:
+        try:
+            return self._cursor.nextset()
+        finally:
+            self._finish_if_done()
+
+    def close(self) -> None:
+        try:
+            self._cursor.close()
+        finally:
+            self._finish_if_done()
+
+    def _finish_if_done(self) -> None:
+        if self._watcher.unfinished and not self._watcher.driver.is_busy():
+            self._watcher.finish_statements()

@@ -1,0 +1,202 @@
+"""Surrounds a statement that is more than a plain read."""
+
+import logging
+from time import monotonic
+from typing import Any
+
+from django.db import Error
+
+from ...reasons import Bypass, Reason
+from ...runtime import current
+from ...transactions.changes import NO_CHANGE, Announcement, announce
+from ...transactions.recording import refuse_recording
+from ...versions import slots
+from ...versions.base import StoreError
+from ..identity import Identity, databases_of
+from ..sql.assignments import DATABASE
+from ..sql.scripts import Control, Script
+from . import effects, settings
+from .catalog import QUERIES, Catalog
+from .watcher import Watcher
+
+logger = logging.getLogger("django_l2cache")
+
+# Seconds for which the catalog is trusted. With Redis, learning of other hosts' DDL would cost a round trip.
+CATALOG_LIFETIME, CATALOG_LIFETIME_WITH_REDIS = 60, 10
+
+
+class Watched:
+    """Announces what the statement commits, delays what it does not, and follows what else it does."""
+
+    def __init__(self, watcher: Watcher, script: Script, sql: str | None, params: Any = None) -> None:
+        self.watcher, self.script, self.sql, self.params = watcher, script, sql, params
+        self.runtime = current()
+        self.change = NO_CHANGE
+        self.announcement: Announcement | None = None
+        self._catalog: Catalog | None = None
+
+    def __enter__(self) -> "Watched":
+        watcher, script = self.watcher, self.script
+        self.transaction = transaction = watcher.transaction_for(script)
+        self.was_aborted = transaction is not None and watcher.driver.is_aborted()
+        if transaction is not None and script.control is None:
+            watcher.note_query(transaction)
+        self.writes = bool(script.writes or script.writes_anything)
+        # Reading SQLite's catalog first would take a snapshot, and the write could then not wait for a lock.
+        self.resolves_later = (
+            transaction is not None and watcher.vendor == "sqlite" and not self._may_commit()
+        )
+        if self.writes:
+            refuse_recording(Bypass(Reason.BODY_WRITES))
+            if not self.resolves_later:
+                self._resolve()
+        due = self.change if transaction is None or self._is_immediate() else NO_CHANGE
+        if transaction is not None and self._may_commit():
+            due = transaction.flush_on_commit
+        if due.slots:
+            self.announcement = Announcement(self.runtime, watcher.connection.alias, due)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        watcher, script = self.watcher, self.script
+        if self.announcement is not None:
+            if error is None and watcher.driver.is_busy():
+                watcher.unfinished.append(self.announcement)
+            else:
+                self.announcement.finish(
+                    is_outcome_known=error is None or watcher.driver.is_outcome_known(error)
+                )
+        if self.writes and self.resolves_later:
+            self._resolve()
+            if not watcher.driver.is_open():  # A conflict clause has ended the transaction.
+                announce(self.runtime, watcher.connection.alias, self.change, may_refuse=False)
+        if error is None and script.control is not None:
+            self._follow_control(script.control)
+        elif error is not None or script.may_commit:
+            self._follow_doubt()
+        if self.transaction is None and watcher.driver.is_open():  # The statement has begun one.
+            watcher.transaction_for()
+            watcher.manager.delay(self.change)
+        if (transaction := watcher.manager.transaction) is not None:
+            transaction.was_open = watcher.driver.is_open()
+            if script.takes_snapshot:
+                transaction.clock = 0
+            if script.isolation is not None:
+                transaction.has_snapshot = None
+        if script.isolation is not None:
+            watcher.isolation.note(script, in_transaction=transaction is not None)
+        if script.assignments or script.temporary_tables:
+            self._follow_settings(has_failed=error is not None)
+
+    def _may_commit(self) -> bool:
+        transaction, script = self.transaction, self.script
+        if transaction is None or script.may_commit:
+            return True
+        return script.control is Control.RELEASE and transaction.is_savepoint
+
+    def _is_immediate(self) -> bool:
+        """Tell whether others may see the write before any commit."""
+        if self.transaction is not None and self.transaction.may_have_ended:
+            return True
+        if self.watcher.vendor != "mysql":
+            return False
+        return self._catalog is None or not self._catalog.tables_with["no transactions"].isdisjoint(
+            write.table[-1] for write in self.script.writes
+        )
+
+    def _resolve(self) -> None:
+        watcher, runtime = self.watcher, self.runtime
+        if runtime.store is not None:
+            identity = watcher.identity(runtime)
+            if not self.script.writes_anything:
+                self._catalog = self._current_catalog(identity)
+            self.change = effects.of_script(runtime, identity, self._catalog, self.script, self.params)
+            if DATABASE in watcher.manager.session.lasting or self._changes_database():
+                self.change = self.change.joined(effects.of_databases(databases_of(watcher.vendor)))
+        watcher.manager.delay(self.change)
+
+    def _changes_database(self) -> bool:
+        return any(assignment.name == DATABASE for assignment in self.script.assignments)
+
+    def _current_catalog(self, identity: Identity) -> Catalog | None:
+        """Return None if the catalog cannot be trusted: the write then counts for the whole database."""
+        watcher, runtime, transaction = self.watcher, self.runtime, self.transaction
+        schema = slots.of_schema(identity.versions)
+        if watcher.vendor not in QUERIES or self.was_aborted:
+            return None
+        if transaction is not None and schema in transaction.flush_on_commit.slots:
+            return None
+        catalog: Catalog | None = runtime.catalogs.get(identity.entries)
+        try:
+            if runtime.redis is not None:
+                lifetime, newest, clock = CATALOG_LIFETIME_WITH_REDIS, 0, 0
+            else:
+                lifetime, (newest, clock) = CATALOG_LIFETIME, runtime.versions.read((schema,))
+            if catalog and newest <= catalog.clock <= clock and monotonic() - catalog.read_at < lifetime:
+                return catalog
+            if transaction is not None and transaction.has_snapshot is not False:
+                clock = min(clock, transaction.clock or 0)
+            catalog = Catalog(watcher.driver.ask(QUERIES[watcher.vendor]), clock)
+        except (Error, StoreError) as error:
+            if transaction is not None and watcher.driver.is_aborted():
+                raise  # The statement would only report that an earlier one has failed.
+            logger.info("The catalog cannot be read, so a write invalidates its whole database: %s", error)
+            return None
+        runtime.catalogs[identity.entries] = catalog
+        return catalog
+
+    def _follow_control(self, control: Control) -> None:
+        watcher, manager, name = self.watcher, self.watcher.manager, self.script.savepoint
+        if control is Control.UNCLEAR:
+            self._follow_doubt()
+        elif control is Control.ROLLBACK or (control is Control.COMMIT and self.was_aborted):
+            watcher.rolled_back()
+        elif control is Control.COMMIT:
+            watcher.committed()
+        elif control is Control.BEGIN:
+            if self.script.may_commit and self.transaction is not None:
+                manager.end_either_way()
+            if manager.transaction is None:
+                manager.begin()
+        elif control is Control.SAVEPOINT:
+            if manager.transaction is None and watcher.driver.is_open():
+                manager.begin().is_savepoint = True
+            manager.savepoint(name)
+        elif control is Control.ROLLBACK_TO:
+            manager.rollback_to(name)
+        elif self._may_commit() and not watcher.driver.is_open():
+            watcher.committed()
+        else:
+            manager.release(name)
+
+    def _follow_doubt(self) -> None:
+        watcher, manager = self.watcher, self.watcher.manager
+        if self.script.control is not Control.UNCLEAR:
+            watcher.doubt()
+            return
+        if manager.transaction is None and (watcher.driver.is_open() or not watcher.driver.tells_if_open):
+            manager.begin()
+            manager.delay(self.change)
+        manager.blur()
+        watcher.doubt()
+
+    def _follow_settings(self, *, has_failed: bool) -> None:
+        manager, script = self.watcher.manager, self.script
+        if has_failed and ";" not in (self.sql or ";"):
+            return
+        is_certain = not has_failed and script.control is None
+        in_transaction = manager.transaction is not None
+        before = manager.session
+        session = settings.with_assignments(
+            before,
+            self.watcher.connection,
+            script,
+            self.sql if is_certain else None,
+            self.params,
+            in_transaction=in_transaction,
+        )
+        manager.session = settings.with_temporary_tables(session, script, self.runtime.tables.known)
+        if manager.session is not before:
+            refuse_recording(Bypass(Reason.CONNECTION_STATE, "is set up inside the body"))
+            if manager.transaction is not None and not is_certain:  # A rollback may not undo it.
+                manager.transaction.session_before = manager.session.committed()
