@@ -21,7 +21,7 @@ class Breaker:
 
     def __init__(self, recover: Callable[[], None]) -> None:
         self.is_open = False
-        self.is_owing = False
+        self._is_owing = False
         self.cause = ""
         self._recover = recover
         self._is_slow = False  # Whether the last attempt took a whole timeout.
@@ -41,8 +41,8 @@ class Breaker:
             self._trips += 1
             if fault is not None:
                 self.cause, self._is_slow = str(fault), fault.is_timeout
-            elif not self.is_owing:
-                self.is_owing = True
+            elif not self._is_owing:
+                self._is_owing = True
                 atexit.register(self._settle)
         if not was_open:
             logger.warning("Redis is away, so reads go to the database. %s", self.cause)
@@ -62,14 +62,14 @@ class Breaker:
         with self._lock:
             if self._stop is not None:
                 self._stop.set()
-            self._stop, self.is_owing = None, False
+            self._stop, self._is_owing = None, False
 
     def _attempt(self) -> None:
         trips = self._trips
         try:
             self._recover()
-        except Fault as fault:
-            self.cause, self._is_slow = str(fault), fault.is_timeout
+        except Exception as error:  # Whatever it is, the prober must live on.
+            self.cause, self._is_slow = str(error), isinstance(error, Fault) and error.is_timeout
             return
         with self._lock:
             self._is_slow = False
@@ -77,7 +77,7 @@ class Breaker:
                 trips != self._trips or not self.is_open
             ):  # A change that was lost meanwhile is not made up for.
                 return
-            self.is_open = self.is_owing = False
+            self.is_open = self._is_owing = False
             atexit.unregister(self._settle)
         logger.warning("Redis is back. Nothing from before the outage will be served.")
 
@@ -93,19 +93,16 @@ class Breaker:
     def _probe(self, stop: Event) -> None:
         while not stop.wait(PROBE_EVERY):
             if self.is_open:
-                try:
-                    self._attempt()
-                except Exception:  # The thread must live on, or the breaker would never close.
-                    logger.exception("The attempt to reach Redis failed in an unforeseen way.")
+                self._attempt()
             with self._lock:
-                is_wanted = self.is_owing or monotonic() - self._wanted_at < PROBE_WHILE_WANTED
+                is_wanted = self._is_owing or monotonic() - self._wanted_at < PROBE_WHILE_WANTED
                 if not (self.is_open and is_wanted) and self._stop is stop:
                     self._stop = None
                     return
 
     def _settle(self) -> None:
         self._attempt()
-        if self.is_owing:
+        if self._is_owing:
             logger.error(
                 "This process exits with an invalidation that Redis has not received. %s", self.cause
             )

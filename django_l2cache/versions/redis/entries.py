@@ -5,7 +5,6 @@ import os
 import secrets
 from collections.abc import Sequence
 from time import monotonic
-from typing import Any
 
 from ...caches.entry import Entry
 from .commands import FETCH, SLOT, UNLOCK, bulk, pack
@@ -70,12 +69,6 @@ class Entries:
     def unlocking(self, name: bytes) -> Batch:
         key, lock = self.keys(name)
         return [(key, pack("EVAL", UNLOCK.source, 1, lock, self.holder()))]
-
-    def unwrap(self, name: bytes, wrapped: Any, ttl: Any, asked_at: float) -> Entry | None:
-        if not isinstance(wrapped, bytes) or not isinstance(ttl, int) or ttl <= 0:
-            return None
-        entry = self._envelope.unwrap(name, wrapped, asked_at + ttl / 1000)
-        return entry if entry is not None and entry.created <= asked_at else None
 
 
 def _milliseconds(seconds: float) -> int:

@@ -32,14 +32,6 @@ class Fetched(NamedTuple):
     is_locked_by_other: bool = False
 
 
-class Health(NamedTuple):
-    is_up: bool
-    topology: str
-    problem: str = ""  # Why nothing is served, if so.
-    is_owing: bool = False
-    latency: float | None = None  # Seconds for one round trip.
-
-
 class RedisStore(VersionStore):
     kind = "redis"
 
@@ -48,9 +40,8 @@ class RedisStore(VersionStore):
         self.location = describe(arguments, options)
         self._prefix = config.key_prefix
         self._key = self.key("versions").encode()
-        envelope = Envelope(secret, self._prefix)
-        self.seal, self.unseal = envelope.seal, envelope.unseal
-        self._entries = Entries(self._prefix, self._key, envelope)
+        self._envelope = Envelope(secret, self._prefix)
+        self._entries = Entries(self._prefix, self._key, self._envelope)
         self._breaker = Breaker(self._recover)
         self._mirror = Mirror()
         self._is_mirrored = config.validate == "request"
@@ -108,7 +99,7 @@ class RedisStore(VersionStore):
         entry = None
         if found:
             wrapped, ttl, its_slots, its_versions = found
-            if entry := self._entries.unwrap(name, wrapped, ttl, asked_at):
+            if entry := self._envelope.unwrap(name, wrapped, ttl, asked_at):
                 slots, reply = (*slots, *map(int, its_slots)), reply + its_versions
         has_lock = holder is not None and holder == self._entries.holder()
         versions = self._versions(generation, slots, reply)
@@ -151,14 +142,6 @@ class RedisStore(VersionStore):
             raise StoreError(f"Redis at {self.location} refused {command[0]!s}: {reply}")
         return reply
 
-    def health(self) -> Health:
-        began = monotonic()
-        try:
-            self.read(())
-        except StoreError as error:
-            return Health(False, self._topology.name, str(error), self._breaker.is_owing)
-        return Health(True, self._topology.name, latency=monotonic() - began)
-
     def close(self) -> None:
         """Drop the connections, and whatever is owed."""
         self._breaker.close()
@@ -194,7 +177,7 @@ class RedisStore(VersionStore):
             self.unlock(name)
         versions, entry = (
             self._versions(generation, slots, reply),
-            self._entries.unwrap(name, wrapped, ttl, asked_at),
+            self._envelope.unwrap(name, wrapped, ttl, asked_at),
         )
         return Fetched(versions, self._clock_of(reply), entry, has_lock, is_locked_by_other)
 

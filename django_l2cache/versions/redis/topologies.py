@@ -21,8 +21,6 @@ Batch = Sequence[tuple[bytes, bytes]]  # Each command with the key that it acts 
 
 
 class Standalone:
-    name = "standalone"
-
     def __init__(self, arguments: Mapping[str, Any], greeter: Greeter) -> None:
         self._master = Node(arguments, greeter)
         self.ask = self._master.ask
@@ -98,8 +96,6 @@ class Discovered:
 
 
 class Sentinel(Discovered):
-    name = "sentinel"
-
     def __init__(
         self, arguments: Mapping[str, Any], greeter: Greeter, sentinels: Sequence[str], password: str | None
     ) -> None:
@@ -138,8 +134,6 @@ class Sentinel(Discovered):
 
 class Cluster(Discovered):
     """A node that holds only entries is no single point of failure: its faults are returned as replies."""
-
-    name = "cluster"
 
     def __init__(self, arguments: Mapping[str, Any], greeter: Greeter, versions_key: bytes) -> None:
         super().__init__(arguments, greeter)

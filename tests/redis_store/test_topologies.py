@@ -1,0 +1,218 @@
+"""Standalone, Sentinel and Cluster, with TLS and passwords."""
+
+import traceback
+from types import SimpleNamespace
+
+import pytest
+
+from django_l2cache.versions.base import StoreError
+from tests.support.queries import hit, miss, warm
+from tests.support.redis_servers import HOST, PATIENCE, Cluster, Watched, eventually
+
+from .helpers import (
+    NAME,
+    SHORT,
+    SLOTS,
+    VERSIONS,
+    await_service,
+    entry_for,
+    is_fresh,
+    problem_of,
+    published,
+    retitle,
+    title,
+)
+
+pytestmark = pytest.mark.store("redis")
+
+PASSWORD = "open-sesame"
+NAMES = [b"%d" % number for number in range(60)]
+
+
+@pytest.fixture
+def watched(servers):
+    return servers.enter_context(Watched()).start()
+
+
+@pytest.fixture
+def cluster(servers):
+    return servers.enter_context(Cluster()).start()
+
+
+def at(url):
+    return SimpleNamespace(settings=lambda **options: {"REDIS_URL": url, "REDIS_OPTIONS": options})
+
+
+def stop_replication(master, replica):
+    """Let the replica catch up, then keep it from learning any more."""
+    assert master.client.wait(1, PATIENCE * 1000) == 1
+    replica.client.config_set("masterauth", "wrong")
+    master.client.client_kill_filter(_type="slave")
+
+
+@pytest.mark.parametrize("topology", ["standalone", "sentinel", "cluster"])
+def test_queries_are_shared_and_invalidated_over_tls_with_a_password(
+    servers, use, certificate, other_process, topology
+):
+    secured = {"password": PASSWORD, "tls": certificate}
+    if topology == "standalone":
+        use(servers.add(**secured), BLOCKING=True)
+    elif topology == "sentinel":
+        use(servers.enter_context(Watched()).start(sentinel_password="another", **secured), BLOCKING=True)
+    else:
+        use(servers.enter_context(Cluster()).start(**secured), BLOCKING=True)
+    assert other_process.run(miss, title) == "Alpha"
+    assert hit(title) == "Alpha"
+    other_process.run(retitle, "Changed")
+    assert miss(title) == "Changed"
+    assert other_process.run(hit, title) == warm(title) == "Changed"
+
+
+def test_an_unknown_certificate_is_refused(servers, new_store, certificate):
+    server = servers.add(tls=certificate)
+    assert "CERTIFICATE_VERIFY_FAILED" in problem_of(new_store(at(f"rediss://{HOST}:{server.port}")))
+
+
+def test_a_socket_a_database_number_and_a_client_name(servers, new_store, tmp_path_factory):
+    path = tmp_path_factory.mktemp("r") / "socket"
+    server = servers.add(f"unixsocket {path}")
+    new_store(at(f"unix://{path}?db=3&max_connections=5"), client_name="shop").change([7])
+    assert server.client.info("keyspace").keys() == {"db3"}
+    assert "shop" in [client["name"] for client in server.client.client_list()]
+
+
+def test_the_documented_rights_suffice(server, new_store):
+    from redis import UsernamePasswordCredentialProvider
+
+    rights = "~l2:* +@read +@write +@scripting +@connection +time -@dangerous +info"
+    server.command("ACL", "SETUSER", "cache", "on", f">{PASSWORD}", *rights.split())
+    store = new_store(server, credential_provider=UsernamePasswordCredentialProvider("cache", PASSWORD))
+    store.change([7], lift=store.change([7], mark=True))
+    assert store.fetch(NAME, SLOTS, None, 60).has_lock
+    store.unlock(NAME)
+    published(store)
+    store.catch_up()
+    assert store.fetch(NAME, SLOTS, None, None).entry.value == "rows"
+    assert server.client.acl_log() == []
+
+
+@pytest.mark.parametrize("fault", ["wrong password", "no AUTH command", "killed"])
+def test_a_password_appears_nowhere(servers, new_store, caplog, fault):
+    server = servers.add('rename-command AUTH ""') if "AUTH" in fault else servers.add(password="another")
+    store = new_store(at(f"redis://:{PASSWORD}@{HOST}:{server.port}/0"))
+    if fault == "killed":
+        server.kill()
+    with pytest.raises(StoreError, match=f"{HOST}:{server.port}") as caught:
+        store.change([7])
+    report = traceback.TracebackException.from_exception(caught.value, capture_locals=True)
+    assert caplog.text
+    for text in ("".join(report.format()), caplog.text, store.location, problem_of(store)):
+        assert PASSWORD not in text
+
+
+class TestSentinel:
+    def test_a_failover_that_loses_the_last_change_serves_nothing_old(self, watched, new_store):
+        writer = new_store(watched, TIMEOUT=SHORT)
+        entry, master, replica = published(writer), watched.master, watched.replica
+        eventually(lambda: replica.client.dbsize() == 2, "the replica has the entry")
+        stop_replication(master, replica)
+        writer.change([7])
+        watched.fail_over()
+        master.kill()
+        assert replica.client.zscore(VERSIONS, "000007") is None
+        newcomer = new_store(watched, TIMEOUT=SHORT)
+        await_service(newcomer, never_fresh=entry)
+        await_service(writer, never_fresh=entry)
+        published(writer, value="new")
+        assert newcomer.fetch(NAME, SLOTS, None, None).entry.value == "new"
+
+    def test_a_deposed_master_that_still_answers_serves_nothing(self, watched, new_store, monkeypatch):
+        writer, laggard = new_store(watched), new_store(watched)
+        writer.read(())
+        with monkeypatch.context() as patch:
+            patch.setattr("django_l2cache.versions.redis.topologies.LEASE", 10 * PATIENCE)
+            entry = entry_for(laggard)
+        watched.fail_over()
+
+        def writes_to_the_new_master():
+            writer.change([8])
+            return watched.master.client.zscore(VERSIONS, "000008")
+
+        eventually(writes_to_the_new_master, "the writer follows")
+        writer.change([7])
+        assert not is_fresh(laggard, entry)
+
+    def test_a_dead_sentinel_is_passed_over(self, servers, watched, new_store):
+        dead = servers.add(is_sentinel=True)
+        dead.kill()
+        addresses = [f"{HOST}:{server.port}" for server in (dead, watched.sentinel)]
+        assert problem_of(new_store(watched, SENTINELS=addresses)) is None
+
+    def test_an_unknown_service_is_named(self, watched, new_store):
+        store = new_store(at("redis://Other/0"), SENTINELS=[f"{HOST}:{watched.sentinel.port}"])
+        assert "knows no master named 'Other'" in problem_of(store)
+
+
+class TestCluster:
+    def test_entries_spread_and_trips_stay_few(self, cluster, new_store, trips):
+        store, other = new_store(cluster), new_store(cluster)
+        entry = entry_for(store)
+        store.publish([(name, entry, 60) for name in NAMES])
+        assert all(server.client.dbsize() > 5 for server in cluster.servers)
+        trips.clear()
+        store.publish([(name, entry, 60) for name in NAMES])
+        assert store.fetch(NAMES[0], SLOTS, None, None).entry.value == "rows"
+        assert store.fetch(NAMES[0], SLOTS, entry.clock, None).entry is None
+        assert len([trip for trip in trips if b"CLUSTER" not in trip[0]]) == 3
+
+        assert store.fetch(NAME, SLOTS, None, 60).has_lock
+        assert other.fetch(NAME, SLOTS, None, 60).is_locked_by_other
+        store.unlock(NAME)
+        assert other.fetch(NAME, SLOTS, None, 60).has_lock
+        for name in map(bytes.decode, NAMES):
+            assert store.call(name, "INCR", name) == 1
+
+    def test_a_paused_node_of_entries_costs_one_timeout_and_no_other_entry(self, cluster, new_store):
+        store = new_store(cluster, TIMEOUT=SHORT)
+        entry = entry_for(store)
+        store.publish([(name, entry, 60) for name in NAMES])
+        paused = next(server for server in cluster.servers if server is not cluster.owner(VERSIONS))
+        its_entries = paused.client.dbsize()
+        paused.client.config_resetstat()
+        paused.pause()
+        found = [store.fetch(name, SLOTS, None, None).entry for name in NAMES]
+        paused.resume()
+        assert found.count(None) == its_entries
+        assert is_fresh(store, entry)
+        assert paused.client.info("commandstats").get("cmdstat_get", {"calls": 0})["calls"] <= 2
+
+    def test_a_failover_that_loses_the_last_change_serves_nothing_old(self, cluster, new_store):
+        master = cluster.owner(VERSIONS)
+        replica = cluster.add_replica(master)
+        store = new_store(cluster, TIMEOUT=SHORT)
+        entry = entry_for(store)
+        eventually(replica.client.dbsize, "the replica has the versions")
+        stop_replication(master, replica)
+        store.change([7])
+        master.kill()
+        replica.command("CLUSTER", "FAILOVER", "TAKEOVER")
+        await_service(store, never_fresh=entry)
+
+        def all_are_shared():
+            store.publish([(name, entry_for(store), 60) for name in NAMES])
+            return all(store.fetch(name, SLOTS, None, None).entry for name in NAMES)
+
+        eventually(all_are_shared, "the entries follow")
+
+    def test_the_versions_are_followed_to_another_node(self, cluster, new_store):
+        store = new_store(cluster, TIMEOUT=SHORT)
+        entry, source = entry_for(store), cluster.owner(VERSIONS)
+        target = next(server for server in cluster.servers if server is not source)
+        slot, target_id = source.command("CLUSTER", "KEYSLOT", VERSIONS), target.command("CLUSTER", "MYID")
+        target.command("CLUSTER", "SETSLOT", slot, "IMPORTING", source.command("CLUSTER", "MYID"))
+        source.command("CLUSTER", "SETSLOT", slot, "MIGRATING", target_id)
+        source.command("MIGRATE", HOST, target.port, VERSIONS, 0, PATIENCE * 1000)
+        for server in dict.fromkeys([target, *cluster.servers]):
+            server.command("CLUSTER", "SETSLOT", slot, "NODE", target_id)
+        store.change([7])
+        await_service(store, never_fresh=entry)
