@@ -78,7 +78,7 @@ class FileBoard(Board):
     def _load(self) -> dict[str, float]:
         try:
             stored = json.loads(self._path.read_bytes())
-            return {name: float(number) for name, number in stored.items()}
+            return {name: number for name, number in stored.items() if 0 <= number < math.inf}
         except (FileNotFoundError, ValueError, TypeError, AttributeError):  # Damaged figures start again.
             return {}
         except OSError as error:

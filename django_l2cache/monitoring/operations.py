@@ -6,14 +6,13 @@ from typing import Any
 
 from django.db import OperationalError
 
+from .. import api
 from ..runtime import current
 from ..versions.base import StoreError
 from .reporter import current_reporter
 
 
 def clear(namespace: str | None) -> None:
-    from .. import api  # TEMP
-
     with _delivered():
         api.clear(namespace)
     with suppress(StoreError):  # The entries are outdated already; this only frees their memory sooner.
@@ -21,17 +20,18 @@ def clear(namespace: str | None) -> None:
 
 
 def invalidate(models_or_tables: Sequence[Any], using: str | None = None) -> None:
-    from .. import api  # TEMP
-
     with _delivered():
         api.invalidate(*models_or_tables, using=using)
 
 
 def evict(digest: bytes) -> None:
-    from .. import api  # TEMP
-
     with _delivered():
         api.evict(digest)
+    for chain in current().chains.values():  # Other processes free their copies at the next read.
+        keys = chain.keys()
+        for key in keys:
+            if getattr(chain.peek(key), "name", None) == digest:
+                chain.cache.remove(key)
 
 
 def reset_statistics() -> None:
