@@ -1,0 +1,1 @@
+"""Runs Django's own ORM tests with every model cached. See docs/development.md."""
