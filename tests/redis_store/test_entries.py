@@ -154,9 +154,9 @@ def test_one_process_gets_the_lock_until_it_publishes(server, new_store):
     first, second = new_store(server), new_store(server)
     published(first)
     first.change([7])  # A stale copy must not stand in the way.
-    assert first.fetch(NAME, SLOTS, None, 60)[3:] == (True, False)
-    assert first.fetch(NAME, SLOTS, None, 60)[3:] == (True, False)
-    assert second.fetch(NAME, SLOTS, None, 60)[3:] == (False, True)
+    assert first.fetch(NAME, SLOTS, None, 60).has_lock
+    assert first.fetch(NAME, SLOTS, None, 60).has_lock
+    assert second.fetch(NAME, SLOTS, None, 60).is_locked_by_other
     published(first)
     fetched = second.fetch(NAME, SLOTS, None, 60)
     assert (fetched.entry.value, fetched.has_lock) == ("rows", False)

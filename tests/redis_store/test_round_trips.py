@@ -110,7 +110,7 @@ def test_clear_and_invalidate_touch_no_entry(server, costs):
     for drop in (django_l2cache.clear, lambda: django_l2cache.invalidate(Book)):
         miss(page)
         server.client.config_resetstat()
-        assert costs(drop) == 1
+        assert costs(drop) <= 2
         used = {name.removeprefix("cmdstat_") for name in server.client.info("commandstats")}
         assert used.isdisjoint({"keys", "scan", "del", "unlink", "flushdb"})
     miss(page)

@@ -50,7 +50,7 @@ class Node:
         self._parked: Any = None
         repair_after_fork(self)
 
-    def ask(self, request: bytes, *, may_repeat: bool = True) -> Any:
+    def ask(self, request: bytes, may_repeat: bool = True) -> Any:
         """Send one command and return its reply. An error reply is a Fault."""
         connection = self._reuse()
         if connection is not None:

@@ -1,5 +1,6 @@
 """Finds the server that holds the versions: the one given, the one Sentinel names, or one of a cluster."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from time import monotonic
@@ -31,14 +32,11 @@ class Standalone:
     def rediscover(self) -> None:
         pass
 
-    def exchange(self, batch: Batch) -> list[Any]:
-        return self._master.exchange([request for _, request in batch])
-
     def close(self) -> None:
         self._master.close()
 
 
-class Discovered:
+class Discovered(ABC):
     """A topology in which the master moves, and other servers tell where it is."""
 
     def __init__(self, arguments: Mapping[str, Any], greeter: Greeter) -> None:
@@ -54,10 +52,10 @@ class Discovered:
         assert self._master is not None
         return self._master
 
-    def ask(self, request: bytes, *, may_repeat: bool = True) -> Any:
+    def ask(self, request: bytes, may_repeat: bool = True) -> Any:
         master = self.master()
         try:
-            return master.ask(request, may_repeat=may_repeat)
+            return master.ask(request, may_repeat)
         except Fault as fault:
             if fault.is_timeout or not may_repeat:
                 raise
@@ -88,8 +86,9 @@ class Discovered:
             if node is not None:
                 node.close()
 
+    @abstractmethod
     def _consult(self, guide: Node) -> Address:
-        raise NotImplementedError
+        """Ask where the master is."""
 
     def _retire(self, deposed: Node) -> None:
         deposed.close()
@@ -116,9 +115,6 @@ class Sentinel(Discovered):
         super().rediscover()
         self._trusted_until = monotonic() + LEASE
 
-    def exchange(self, batch: Batch) -> list[Any]:
-        return self.master().exchange([request for _, request in batch])
-
     def _consult(self, guide: Node) -> Address:
         reply = guide.ask(pack("SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service))
         if not reply:
@@ -144,9 +140,6 @@ class Cluster(Discovered):
         self._owners: list[Address | None] = []  # By hash slot.
         self._resting_until: dict[Node, float] = {}
         self._map_expires = float("inf")
-
-    def exchange(self, batch: Batch) -> list[Any]:
-        return self.exchange_beside(None, batch)[1]
 
     def exchange_beside(self, request: bytes | None, batch: Batch) -> tuple[Any, list[Any]]:
         """Ask the master, and send a batch to its keys' owners, all at the same time."""
