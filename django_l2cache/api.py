@@ -7,15 +7,13 @@ from typing import Any
 from django.db import connections
 from django.db.models import Manager, Model, QuerySet
 
-from .conf.membership import all_models
 from .conf.problems import suggest
-from .databases import bare_table
 from .orm import invalidation
 from .orm.explaining import Explanation, explain_queryset
 from .reasons import Reason
-from .runtime import Runtime, current
+from .runtime import current
 from .scopes import Block, Bypassing, RequestScope
-from .tables import tables_of
+from .tables import model_named, tables_of
 from .transactions.changes import Change, announce
 from .versions import slots
 
@@ -64,9 +62,8 @@ def invalidate(*models_or_tables: type[Model] | Model | str, using: str | None =
     """Drop what was read from these tables, or with none named from all, in every process."""
     if using is not None and using not in connections:
         raise ValueError(f"There is no database {using!r}. {suggest(using, connections)}")
-    runtime = current()
-    tables = {table for given in models_or_tables for table in tables_named(runtime, given)}
-    invalidation.invalidate_tables(runtime, tables if models_or_tables else None, using)
+    tables = {table for given in models_or_tables for table in tables_of(model_named(given))}
+    invalidation.invalidate_tables(current(), tables if models_or_tables else None, using)
 
 
 def clear(namespace: str | None = None) -> None:
@@ -100,22 +97,3 @@ def request_scope(function: Any = None, /) -> Block:
     """Give a block or function a first-level cache, as a request has."""
     block = RequestScope()
     return block if function is None else block(function)
-
-
-def tables_named(runtime: Runtime, given: object) -> set[str]:
-    if isinstance(given, Model) or (isinstance(given, type) and issubclass(given, Model)):
-        if not given._meta.abstract:
-            return tables_of(given)
-        raise ValueError(f"{given._meta.label} is abstract, so it has no table.")
-    if not isinstance(given, str):
-        raise TypeError(f"Expected a model, its label or a table's name, not a {type(given).__name__}.")
-    by_label = {model._meta.label: model for model in all_models()}
-    for label, model in by_label.items():
-        if label.lower() == given.lower():
-            return tables_of(model)
-    for table in (bare_table(given), bare_table(given.rpartition(".")[2])):
-        if table in runtime.tables.known:
-            return {table}
-    raise ValueError(
-        f"There is no model or table {given!r}. {suggest(given, [*by_label, *runtime.tables.known])}"
-    )

@@ -3,6 +3,7 @@ from typing import Any
 from django.apps import AppConfig, apps
 from django.core.signals import setting_changed
 from django.db.models.signals import class_prepared, post_migrate
+from django.utils.translation import gettext_lazy
 
 from . import checks, monitoring, requests, runtime
 from .api import invalidate
@@ -13,7 +14,7 @@ SETTINGS_READ = {"L2CACHE", "DATABASES", "INSTALLED_APPS", "SECRET_KEY", "TIME_Z
 
 class L2CacheConfig(AppConfig):
     name = "django_l2cache"
-    verbose_name = "Query cache"
+    verbose_name = gettext_lazy("Query cache")
     default_auto_field = "django.db.models.AutoField"
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

@@ -78,5 +78,5 @@ DESCRIPTIONS = {
     Reason.EMPTY: gettext_noop("it can match no rows, so Django runs no query"),
     Reason.BODY_WRITES: gettext_noop("its body writes, or reads what its transaction wrote"),
     Reason.RAW_SQL: gettext_noop("its body runs raw SQL or iterator()"),
-    Reason.CSRF_TOKEN: gettext_noop("it uses the CSRF token"),
+    Reason.CSRF_TOKEN: gettext_noop("it uses {}, which differs between visitors"),
 }

@@ -8,6 +8,7 @@ from django.db import models
 
 from .conf import Config
 from .conf.membership import all_models
+from .conf.problems import suggest
 from .databases import bare_table
 
 
@@ -64,6 +65,22 @@ def tables_of(model: Any) -> set[str]:
     """Return the tables that hold a model's rows: its own and its parents'."""
     concrete = model._meta.concrete_model
     return {table_of(each) for each in (concrete, *concrete._meta.get_parent_list())}
+
+
+def model_named(given: object) -> Any:
+    """Return the model that a caller means by a class, an instance, a label or a table's name."""
+    if isinstance(given, models.Model) or (isinstance(given, type) and issubclass(given, models.Model)):
+        if given._meta.abstract:
+            raise ValueError(f"{given._meta.label} is abstract, so it has no table.")
+        return given._meta.model
+    if not isinstance(given, str):
+        raise TypeError(f"Expected a model, its label or its table's name, not a {type(given).__name__}.")
+    known = {name: model for model in all_models() for name in (table_of(model), model._meta.label)}
+    folded = {name.casefold(): model for name, model in known.items()}
+    for name in (given.casefold(), bare_table(given)):
+        if name in folded:
+            return folded[name]
+    raise ValueError(f"There is no model or table {given!r}. {suggest(given, known)}")
 
 
 def _is_real_table(model: Any) -> bool:

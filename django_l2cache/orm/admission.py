@@ -17,11 +17,12 @@ from .watching.watcher import Watcher
 CLEAN_MYSQL_LEVELS = ("read committed", "repeatable read", "serializable")
 
 
-def admit(runtime: Runtime, watcher: Watcher, table: str) -> None:
+def admit(runtime: Runtime, watcher: Watcher, table: str | None) -> None:
     """Raise Bypass unless the cache can stand in for a read of this table. It may ask the database."""
     connection = watcher.connection
     # In these states the database's answer is an error, which the cache must not hide.
-    if connection.needs_rollback or connection.closed_in_transaction:
+    is_broken = connection.needs_rollback or connection.closed_in_transaction
+    if is_broken and (connection.connection is not None or connection.in_atomic_block):
         raise Bypass(Reason.CONNECTION_STATE, "is in a broken transaction")
     if _get_running_loop() is not None and not os.environ.get("DJANGO_ALLOW_ASYNC_UNSAFE"):
         raise Bypass(Reason.CONNECTION_STATE, "is used from an event loop")
@@ -67,7 +68,9 @@ def _must_connect(connection: Any) -> bool:
     return not all(getattr(receiver, "__module__", "").startswith("django.") for receiver in receivers)
 
 
-def _admit_transaction(runtime: Runtime, watcher: Watcher, transaction: Transaction, table: str) -> None:
+def _admit_transaction(
+    runtime: Runtime, watcher: Watcher, transaction: Transaction, table: str | None
+) -> None:
     driver = watcher.driver
     if driver.is_aborted():
         raise Bypass(Reason.CONNECTION_STATE, "is in a broken transaction")

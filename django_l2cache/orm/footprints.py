@@ -60,20 +60,24 @@ def _analyse(runtime: Runtime, identity: Identity, namespace: Namespace, sql: st
     select = read_select(identity.vendor, sql, runtime.functions)
     if select.placeholders != count:  # One stands inside a string or a comment.
         select = Select(select.tables, count, (), {})
-    tables = runtime.tables
     found = {namespace.chain.slot, slots.of_database(identity.versions)}
     for name in select.tables:
-        table, database = name[-1], _database_of(name, identity)
-        if table not in tables.namespaces:
-            raise Bypass(Reason.UNTRACKED_TABLE, table)
-        if table not in tables.managed and table not in tables.sources:
-            raise Bypass(Reason.UNMANAGED_MODEL, table)
-        found.add(slots.of_database(database))
-        found.update(runtime.namespaces[other].chain.slot for other in tables.namespaces[table])
-        found.update(slots.of_table(database, source) for source in tables.with_sources([table]))
+        found |= slots_of_table(runtime, _database_of(name, identity), name[-1])
     names = tuple(sorted({name[-1] for name in select.tables}))
     row_slots = _row_slots(runtime, identity.versions, select, found)
     return Statement(sql, Footprint(names, tuple(found), row_slots, identity.replica_lag), select.unordered)
+
+
+def slots_of_table(runtime: Runtime, database: str, table: str) -> set[int]:
+    """Return the versions that change with the table's rows, or raise Bypass if none can be relied on."""
+    tables = runtime.tables
+    if table not in tables.namespaces:
+        raise Bypass(Reason.UNTRACKED_TABLE, table)
+    if table not in tables.managed and table not in tables.sources:
+        raise Bypass(Reason.UNMANAGED_MODEL, table)
+    chains = {runtime.namespaces[name].chain.slot for name in tables.namespaces[table]}
+    sources = {slots.of_table(database, source) for source in tables.with_sources([table])}
+    return {slots.of_database(database), *chains, *sources}
 
 
 def _database_of(name: Name, identity: Identity) -> str:

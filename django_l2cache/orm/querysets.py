@@ -23,6 +23,8 @@ Method = Callable[..., Any]
 
 ALWAYS_FRESH = (
     (Model, "refresh_from_db", "refresh_from_db()"),
+    (QuerySet, "get_or_create", "get_or_create()"),
+    (QuerySet, "update_or_create", "update_or_create()"),
     (Collector, "collect", "delete()"),
     (Collector, "delete", "delete()"),
     (Migration, "apply", "a migration"),

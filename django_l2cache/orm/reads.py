@@ -15,7 +15,7 @@ from ..runtime import Runtime
 from ..scopes import current_bypass
 from ..transactions.keys import CacheKey
 from ..transactions.lookup import Lookup, as_bypass
-from ..transactions.recording import current_recording, refuse_recording
+from ..transactions.recording import Source, current_recording, refuse_recording
 from .admission import admit, context_of
 from .footprints import Statement, analyse
 from .watching.watcher import watcher_of
@@ -36,8 +36,6 @@ def check_wanted(runtime: Runtime, namespace: Namespace, queryset: Any, options:
         raise Bypass(*why)
     if queryset.query.select_for_update:
         raise Bypass(Reason.LOCKING)
-    if queryset._for_write:
-        raise Bypass(Reason.ALWAYS_FRESH, "a read that leads to a write")
     if not options.get("use", namespace.options.use_cache):
         raise Bypass(Reason.NOCACHE if "use" in options else Reason.NOT_OPTED_IN)
 
@@ -133,9 +131,15 @@ class Read:
             refuse_recording(Bypass(Reason.BODY_WRITES))
         entry, footprint = self.entry, lookup.footprint
         expires = entry.created + min(entry.lifetime, self.timeout) if entry else monotonic() + self.timeout
-        recording.add(entry.slots if entry else footprint.slots, footprint.slots, footprint.tables, expires)
-        chosen_by = self.queryset._db or self.model._meta.label
-        recording.sources.add((chosen_by, self.connection.alias, lookup.key.database, lookup.key.context[1:]))
+        queryset, key = self.queryset, lookup.key
+        is_routed = not queryset._db and "instance" not in queryset._hints
+        routed_by = key.model if is_routed else None
+        source = Source(
+            self.connection.alias, routed_by, self.model._meta.db_table, key.database, key.context[1:]
+        )
+        slots = entry.slots if entry else footprint.slots
+        recording.add(slots, footprint.slots, footprint.tables, [source], expires)
+        recording.note_clock(lookup.clock)
 
 
 def count_bypass(namespace: Namespace, model: Any, why: Bypass) -> None:

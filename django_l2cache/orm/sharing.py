@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from django.db.models import Model
-from django.db.models.query import ModelIterable
+from django.db.models.query import ModelIterable, QuerySet, RawQuerySet
 
 from ..caches import WeakCache
 from .reads import Read
@@ -20,13 +20,13 @@ class Shared:
         every = _with_related(instances)
         self._held = None if weakly else every
         self._references: list[Callable[[], Any]] = [weakref.ref(instance) for instance in every]
-        self._sizes = _sizes(every)
+        self._sizes = loaded_sizes(every)
 
     def instances(self) -> list[Any] | None:
         every = self._held or [reference() for reference in self._references]
         if self._held is None and any(instance is None for instance in every):
             return None
-        return every[: self._count] if _sizes(every) == self._sizes else None
+        return every[: self._count] if loaded_sizes(every) == self._sizes else None
 
 
 def shared_instances(read: Read) -> list[Any] | None:
@@ -57,6 +57,10 @@ def _signature(read: Read) -> Any:
     return read.connection.alias, getattr(queryset, "_fetch_mode", None)
 
 
+def is_unevaluated(value: Any) -> bool:
+    return isinstance(value, QuerySet | RawQuerySet) and value._result_cache is None
+
+
 def _with_related(instances: list[Any]) -> list[Any]:
     every, seen = list(instances), set(map(id, instances))
     for instance in every:
@@ -67,5 +71,5 @@ def _with_related(instances: list[Any]) -> list[Any]:
     return every
 
 
-def _sizes(instances: list[Any]) -> int:
+def loaded_sizes(instances: list[Any]) -> int:
     return sum([len(each.__dict__) * 1024 + len(each._state.fields_cache) for each in instances])

@@ -3,7 +3,7 @@ from typing import Any, NamedTuple
 
 
 class CacheKey(NamedTuple):
-    """Everything that decides a result. For a function or fragment, `model` is empty and `sql` is its name."""
+    """All that decides a result. For a function or fragment, `model` is empty and `sql` is its name."""
 
     database: str
     model: str

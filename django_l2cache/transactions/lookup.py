@@ -39,10 +39,11 @@ class Footprint(NamedTuple):
 
 
 class Lookup:
-    """Call find(), then wait() if that gave nothing, then store() if that gave nothing, and always close()."""
+    """Call find(); if that gives nothing, wait(); if that gives nothing, store(); and always close()."""
 
     is_local = False
     is_waited_for = False
+    is_loading_elsewhere = False
     name = b""
     key_length = 0
     newest = clock = 0  # From the latest look at the versions; the clock is 0 before the first.
@@ -88,23 +89,28 @@ class Lookup:
             first_level.put(self.key, entry)
         return entry
 
-    def wait(self) -> Entry | None:
+    def wait(self, *, may_block: bool = True) -> Entry | None:
         """Wait for another caller's load of this key, or else become the one for whom others wait."""
         blocking, transaction = self.chain.blocking, self.manager.transaction
         # A transaction that has written may hold a lock for which the loader waits.
         if blocking is None or not self.is_shared or (transaction and transaction.flush_on_commit.slots):
             return None
-        deadline = monotonic() + blocking.timeout
+        patience = blocking.timeout if may_block else 0
+        deadline = monotonic() + patience
         load, self.is_waited_for = blocking.claim(self.key)
         if self.is_waited_for:
             entry = self.chain.peek(self.key)  # A load may have ended since find().
         else:
-            load.done.wait(blocking.timeout)
+            load.done.wait(patience)
             entry, self.fetched = load.value, None
         if entry is not None and entry.clock > self.clock:
             self.fetched = None
         if entry is None or not self.is_fresh(entry):
             entry = self._wait_for_other_hosts(deadline) if self.is_waited_for else None
+        if entry is None and self.footprint.replica_lag:  # The clock has moved on, perhaps past a write.
+            self._check_storable()
+        is_locked = self.fetched is not None and self.fetched.is_locked_by_other and not self.has_lock
+        self.is_loading_elsewhere = entry is None and (is_locked or not self.is_waited_for)
         self.loaded = entry
         return entry
 
@@ -113,9 +119,7 @@ class Lookup:
     ) -> Entry:
         """Keep what was loaded. Raise Bypass if it cannot be kept."""
         chain, lifetime = self.chain, self.timeout
-        if (
-            chain.scheduled is not None
-        ):  # Copies in the first level and in Redis must end with the interval too.
+        if chain.scheduled is not None:  # Copies in the first level and in Redis end with the interval too.
             lifetime = min(lifetime, chain.scheduled.cleared_at + chain.scheduled.interval - began)
         entry = Entry(
             value,
@@ -150,8 +154,10 @@ class Lookup:
 
     def close(self) -> None:
         if self.is_waited_for and self.chain.blocking is not None:
+            self.is_waited_for = False
             self.chain.blocking.release(self.key, self.loaded)
         if self.has_lock and self.runtime.redis is not None:
+            self.has_lock = False
             with suppress(StoreError):
                 self.runtime.redis.unlock(self.name)
 
@@ -168,10 +174,21 @@ class Lookup:
         else:
             self.name = entry.name
             self._read_redis(entry.slots, entry.clock)
-        snapshot = self.snapshot
-        return self.newest <= entry.clock <= self.clock and (
-            snapshot is None or self.newest <= snapshot <= self.clock
-        )
+        if not self.newest <= entry.clock <= self.clock:
+            return False
+        return self.snapshot is None or self._is_in_snapshot(self.snapshot)
+
+    def _is_in_snapshot(self, snapshot: int) -> bool:
+        newest = self.newest
+        if self.footprint.row_slots is not None:  # A row's own version does not tell when it was inserted.
+            newest = max(newest, self._newest_of_tables())
+        return newest <= snapshot <= self.clock
+
+    def _newest_of_tables(self) -> int:
+        slots, fetched = self.footprint.slots, self.fetched
+        if fetched is not None and fetched.versions.keys() >= set(slots):
+            return max(map(fetched.versions.__getitem__, slots))
+        return self.runtime.versions.read(slots)[0]
 
     def _find_in_chain(self) -> Entry | None:
         chain = self.chain
@@ -212,7 +229,8 @@ class Lookup:
                 if self.newest <= held <= self.clock:
                     return
             blocking = self.chain.blocking if self.is_shared else None
-            self.fetched = redis.fetch(self.name, slots, held, blocking.timeout if blocking else None)
+            wanted = slots if self.snapshot is None else tuple({*slots, *self.footprint.slots})
+            self.fetched = redis.fetch(self.name, wanted, held, blocking.timeout if blocking else None)
             self.has_lock |= self.fetched.has_lock
         try:
             self.newest, self.clock = max(map(self.fetched.versions.__getitem__, slots)), self.fetched.clock

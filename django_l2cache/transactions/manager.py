@@ -39,14 +39,15 @@ class TransactionalCacheManager:
         self.session = NEW_SESSION
         self._rolls_back_settings = rolls_back_settings
         self._request: Request | None = None
+        self._runtime: Runtime | None = None
 
     def first_level_in_scope(self, runtime: Runtime) -> FirstLevelCache | None:
         """Return the first-level cache, unless there is neither a request nor a transaction."""
         request = current_request.get()
         if request is not None and not request.is_open:  # A task that has outlived its request.
             request = None
-        if request is not self._request:
-            self._request = request
+        if request is not self._request or runtime is not self._runtime:
+            self._request, self._runtime = request, runtime
             self.first_level.clear()
             if request is not None:
                 request.on_close.add(self._end_request)

@@ -5,10 +5,9 @@ Only the conditions of the WHERE clause are still compiled each time. Their SQL 
 whatever their values do to it (NULL, an overflow, the length of a list) gives another plan.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from django.core.exceptions import EmptyResultSet
 from django.db.models import Field, ForeignObject, Lookup
 from django.db.models.functions.datetime import TimezoneMixin
 from django.db.models.sql.where import WhereNode
@@ -89,7 +88,7 @@ def bind(read: Read, compiler: Any, alias: str) -> Bound | None:
     if (plan := plans.get(key, NotUnderstood)) is NotUnderstood:
         try:
             plan = _make(read, compiler, where)
-        except EmptyResultSet:
+        except Exception:  # As above.
             return None
         plans.keep(key, plan, PLAN_WEIGHT + 2 * len(plan.sql if plan else where[0]))
     return plan and plan.bind(where)  # type: ignore[no-any-return]
@@ -126,12 +125,18 @@ def _make(read: Read, compiler: Any, where: Where) -> Plan | None:
     if len(uses) != (where is not NO_WHERE) or sum(param is WHERE_PARAMS for param in params) != len(uses):
         return None
     has_constants = len(params) > len(uses)
-    zoned = {id(node) for root in query.annotations.values() for node in root.flatten()}
+    zoned = {id(node) for node in _within(query.annotations.values())}
     if not all(
         _is_steady(node, has_constants=has_constants, in_fingerprint=id(node) in zoned) for node in nodes
     ):
         return None
     return Plan(read, compiler, sql, list(params), width, len(where[1]))
+
+
+def _within(expressions: Iterable[Any]) -> Iterator[Any]:
+    for expression in filter(None, expressions):
+        yield expression
+        yield from _within(expression.get_source_expressions())
 
 
 def _is_steady(node: Any, *, has_constants: bool, in_fingerprint: bool) -> bool:

@@ -7,6 +7,7 @@ from weakref import WeakSet
 
 from django.db import DatabaseError
 
+from ...reasons import Bypass, Reason
 from ..sql.scripts import Script
 
 
@@ -51,7 +52,7 @@ class Driver:
         """Tell whether the server is done with the statement that raised this."""
         return isinstance(error, Exception)
 
-    def take_snapshot(self, table: str) -> None:
+    def take_snapshot(self, table: str | None) -> None:
         """Have a transaction's snapshot begin now, as the read that the cache answers would have."""
 
     def ask(self, sql: str) -> Sequence[Any]:
@@ -86,7 +87,7 @@ class PostgreSQL(Driver):
         has_answered = getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
         return bool(has_answered) or self._info.transaction_status not in (self.ACTIVE, self.BROKEN)
 
-    def take_snapshot(self, table: str) -> None:
+    def take_snapshot(self, table: str | None) -> None:
         self.ask("SELECT 1")
 
 
@@ -114,7 +115,9 @@ class MySQL(Driver):
         code = error.args[0] if error.args else None
         return isinstance(error, Exception) and code not in self.LOST_DURING_QUERY
 
-    def take_snapshot(self, table: str) -> None:
+    def take_snapshot(self, table: str | None) -> None:
+        if table is None:  # MySQL takes one only when a table is read.
+            raise Bypass(Reason.SNAPSHOT)
         self.ask(f"SELECT 1 FROM {self.connection.ops.quote_name(table)} LIMIT 1")
 
 
@@ -160,7 +163,7 @@ class SQLite(Driver):
         self._cursors.clear()
         return False
 
-    def take_snapshot(self, table: str) -> None:
+    def take_snapshot(self, table: str | None) -> None:
         self.ask("SELECT 1 FROM sqlite_master LIMIT 1")
 
 

@@ -43,7 +43,6 @@ class Watcher:
             self._adopt()
         if runtime is not self._runtime:
             self._runtime, self._identity = runtime, identify(runtime, connection, self._settings)
-            self.manager.first_level.clear()
         return self._identity
 
     def transaction_for(self, script: Script = READ) -> Transaction | None:
@@ -110,7 +109,7 @@ class Watcher:
         self.manager.rollback()
 
     def doubt(self) -> None:
-        """Follow a statement that may have ended the transaction. Its writes have been announced, or undone."""
+        """Follow a statement that may have ended the transaction, with its writes announced or undone."""
         self.manager.first_level.clear()
         if (transaction := self.manager.transaction) is None:
             return

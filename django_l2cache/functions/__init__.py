@@ -1,0 +1,1 @@
+"""Caches functions and template fragments until something that they read changes."""

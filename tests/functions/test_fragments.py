@@ -1,0 +1,138 @@
+import datetime
+
+import pytest
+from django.middleware.csrf import get_token
+from django.template import Context, Engine, TemplateSyntaxError, engines
+from django.test import RequestFactory
+from django.utils import timezone, translation
+
+from django_l2cache import stats
+from tests.support.queries import hit, miss
+from tests.testapp.models import Book
+
+pytestmark = pytest.mark.usefixtures("library")
+
+
+def template(body, arguments='"library"'):
+    return engines["django"].from_string(
+        f"{{% load l2cache i18n %}}{{% l2cache {arguments} %}}{body}{{% endl2cache %}}"
+    )
+
+
+def rename(title="Renamed"):
+    Book.objects.filter(pk=1).update(title=title)
+
+
+def test_a_fragment_lasts_until_what_it_read_changes_and_stays_escaped():
+    page = template("{% for book in books %}<b>{{ book.title }}</b>{% endfor %}")
+
+    def render():
+        return page.render({"books": Book.objects.filter(pages=100)})
+
+    assert miss(render) == hit(render) == "<b>Alpha</b>"
+    assert (stats()["library"].misses, stats()["library"].hits) == (2, 1)
+    rename("<i>")
+    assert miss(render) == hit(render) == "<b>&lt;i&gt;</b>"
+
+
+def test_it_varies_by_its_values_and_depends_on_an_instances_row():
+    page = template("{{ book.title }}{{ n }}{{ unkeyed }}", '"library" book n')
+
+    def render(n, unkeyed=""):
+        return page.render({"book": Book.objects.get(pk=1), "n": n, "unkeyed": unkeyed})
+
+    assert [render(1), render(1, "!"), render("1", "!")] == ["Alpha1", "Alpha1", "Alpha1!"]
+    rename()
+    assert render(1) == "Renamed1"
+
+
+@pytest.mark.parametrize("declared", ['"testapp.Book"', "books"])
+def test_depends_on_declares_what_the_view_fetched(declared):
+    page = template("{{ books.0.title }}{{ unkeyed }}", f'"library" depends_on={declared}')
+
+    def render(unkeyed=""):
+        return page.render({"books": list(Book.objects.order_by("pk")), "unkeyed": unkeyed})
+
+    assert render() == render("!") == "Alpha"
+    rename()
+    assert render() == "Renamed"
+
+
+def test_it_varies_by_language_and_time_zone():
+    page = template('{% translate "Monday" %} {{ noon|time:"H" }}')
+    context = {"noon": datetime.datetime(2026, 1, 5, 12, tzinfo=datetime.UTC)}
+    for _ in range(2):
+        assert page.render(context) == "Monday 12"
+        with translation.override("de"):
+            assert page.render(context) == "Montag 12"
+        with timezone.override("Asia/Tokyo"):
+            assert page.render(context) == "Monday 21"
+    assert stats()["library"].hits == 3
+
+
+def test_two_fragments_and_two_pages_that_fill_a_block_share_nothing():
+    engine = Engine(
+        libraries={"l2cache": "django_l2cache.templatetags.l2cache"},
+        loaders=[
+            (
+                "django.template.loaders.locmem.Loader",
+                {
+                    "base": '{% load l2cache %}{% l2cache "library" %}{% block a %}{% endblock %}'
+                    "{% endl2cache %}",
+                    "one": '{% extends "base" %}{% block a %}1{% endblock %}',
+                    "two": '{% extends "base" %}{% block a %}2{% endblock %}',
+                },
+            )
+        ],
+    )
+    assert [engine.get_template(name).render(Context()) for name in ("one", "two", "one")] == ["1", "2", "1"]
+    assert (template("a").render(), template("b").render()) == ("a", "b")
+
+
+def test_fragments_with_one_text_in_one_template_share_nothing():
+    fragment = '{% l2cache "library" %}{{ n }}{% endl2cache %}'
+    source = "{% load l2cache %}" + "".join(f"{{% with n={n} %}}{fragment}{{% endwith %}}" for n in (1, 2))
+    assert engines["django"].from_string(source).render() == "12"
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "{% csrf_token %}",
+        "{{ csrf_token }}",
+        "{{ taken }}",
+        '{% l2cache "library" %}{% csrf_token %}{% endl2cache %}',
+    ],
+)
+def test_a_fragment_with_the_csrf_token_is_not_stored(body):
+    def render():
+        request = RequestFactory().get("/")
+        get_token(request)
+        return page.render({"taken": lambda: get_token(request)}, request)
+
+    page = template(body)
+    assert render() != render()
+    assert stats()["library"].size == 0
+
+
+def test_a_token_taken_outside_the_fragment_still_sets_its_cookie():
+    request = RequestFactory().get("/")
+    get_token(request)
+    assert template("plain").render({}, request) == "plain"
+    assert request.META["CSRF_COOKIE_NEEDS_UPDATE"]
+    assert stats()["library"].size == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "name of a namespace"),
+        ('"library" time=1', "no option 'time'"),
+        ('"libary"', "no namespace 'libary'"),
+        ('"library" thing', "cannot vary on"),
+        ('"library" timeout="x"', "timeout cannot be"),
+    ],
+)
+def test_mistakes_are_named(arguments, message):
+    with pytest.raises(TemplateSyntaxError, match=message):
+        template("", arguments).render({"thing": object()})
