@@ -42,6 +42,7 @@ class Counters:
         self.bypasses: Counter[str] = Counter()
         self.uncached: Counter[tuple[str, str, str]] = Counter()  # By reason, detail and model.
         self.invalidated_by: Counter[str] = Counter()
+        self.tables_read: set[str] = set()
         self.shapes: dict[str, Shape] = {}  # By SQL.
         self._has_counted = False
 
@@ -61,8 +62,9 @@ class Counters:
         if signals.cache_hit.receivers:
             signals.cache_hit.send_robust(sender, namespace=self.namespace, key=key, local=local)
 
-    def miss(self, sender: Any, key: Any, duration: float) -> None:
+    def miss(self, sender: Any, key: Any, duration: float, tables: Iterable[str] = ()) -> None:
         self.misses += 1
+        self.tables_read.update(tables)
         (self.shapes.get(key.sql) or self._new_shape(key)).misses += 1
         if signals.cache_miss.receivers:
             signals.cache_miss.send_robust(sender, namespace=self.namespace, key=key, duration=duration)
@@ -71,8 +73,8 @@ class Counters:
         self.bypasses[why.reason.value] += 1
         self.not_stored(label, why)
         if signals.cache_bypass.receivers:
-            details = {"namespace": self.namespace, "reason": why.reason.value, "description": str(why)}
-            signals.cache_bypass.send_robust(sender, **details)
+            details = {"name": label, "reason": why.reason.value, "description": str(why)}
+            signals.cache_bypass.send_robust(sender, namespace=self.namespace, **details)
 
     def not_stored(self, label: str, why: Bypass) -> None:
         self._note_counting()

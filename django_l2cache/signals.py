@@ -7,7 +7,7 @@ __all__ = ["cache_bypass", "cache_hit", "cache_invalidation", "cache_miss"]
 # sender is the model, or the cached function.
 cache_hit = Signal()  # namespace, key, local
 cache_miss = Signal()  # namespace, key, duration
-cache_bypass = Signal()  # namespace, reason, description
+cache_bypass = Signal()  # namespace, name, reason, description
 
 # sender is None. Sent by the process that wrote, after the commit.
 cache_invalidation = Signal()  # using, tables, namespaces

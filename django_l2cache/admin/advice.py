@@ -15,10 +15,10 @@ EVICTIONS_PER_MISS = 0.25
 
 
 def advice(namespace: Namespace, fleet: Fleet) -> list[str]:
-    return [
-        *_written_more_than_read(fleet.namespaces[namespace.name]),
-        *_evicting_while_full(namespace, fleet),
-    ]
+    if namespace.chain.options.size == 0:  # It is there to be joined to, not to be read.
+        return []
+    figures = fleet.namespaces[namespace.name]
+    return [*_written_more_than_read(figures), *_evicting_while_full(namespace, fleet)]
 
 
 def _written_more_than_read(figures: Figures) -> Iterator[str]:
@@ -27,11 +27,10 @@ def _written_more_than_read(figures: Figures) -> Iterator[str]:
     text = _("It is written more than it is read (invalidations: %(writes)d, requests: %(reads)d).")
     text %= {"writes": figures.invalidations, "reads": figures.requests}
     for table, _count in figures.invalidated_by.most_common(1):
-        if table == WHOLE_DATABASE:
-            text += " " + _("Most come from raw SQL or migrations that may have changed any table.")
-        else:
-            text += " " + _("The busiest table is %s: consider adding its model to EXCLUDE.") % table
-    yield text
+        if table != WHOLE_DATABASE:
+            yield text + " " + _("The busiest table is %s: consider adding its model to EXCLUDE.") % table
+        elif figures.requests >= ENOUGH:  # Otherwise it is a new project that has just been migrated.
+            yield text + " " + _("Most come from raw SQL or migrations that may have changed any table.")
 
 
 def _evicting_while_full(namespace: Namespace, fleet: Fleet) -> Iterator[str]:

@@ -59,7 +59,7 @@ def namespace(name: str) -> Context:
         "options": [(option, repr(value)) for option, value in description["options"].items()],
         "models": description["models"].items(),
         "chart": chart(figures),
-        "invalidated_by": figures.invalidated_by.most_common(LISTED),
+        "invalidated_by": _invalidators(found, fleet),
         "shapes": [(sql, shape, shape.hits / (shape.requests or 1)) for (_m, sql), shape in shapes[:LISTED]],
         "uncached": _by_reason({name: figures}),
     }
@@ -99,6 +99,16 @@ def _summary(namespace: Namespace, fleet: Fleet) -> Context:
         "cache": fleet.namespaces[owner],
         "advice": advice(namespace, fleet),
     }
+
+
+def _invalidators(namespace: Namespace, fleet: Fleet) -> list[tuple[str, int, bool]]:
+    """List the most written tables, and whether each is one of another namespace that this one reads."""
+    figures = fleet.namespaces[namespace.name]
+    joined = current().tables.with_sources(figures.tables_read) - figures.invalidated_by.keys()
+    # A writer counts a table for the namespaces that have it: it cannot know who else reads it.
+    writes = Counter({t: max(other.invalidated_by[t] for other in fleet.namespaces.values()) for t in joined})
+    busiest = (figures.invalidated_by + writes).most_common(LISTED)
+    return [(table, count, table in joined) for table, count in busiest]
 
 
 def _by_reason(namespaces: dict[str, Figures]) -> list[Context]:

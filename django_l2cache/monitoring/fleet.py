@@ -25,6 +25,7 @@ class Figures:
     bypasses: Counter[str] = field(default_factory=Counter)
     uncached: Counter[tuple[str, str, str]] = field(default_factory=Counter)  # By reason, detail and model.
     invalidated_by: Counter[str] = field(default_factory=Counter)
+    tables_read: set[str] = field(default_factory=set)
     shapes: dict[tuple[str, str], Shape] = field(default_factory=dict)  # By model and SQL.
     history: Counter[tuple[int, str]] = field(default_factory=Counter)  # By minutes ago, "hits" or "misses".
 
@@ -35,6 +36,10 @@ class Figures:
     @property
     def hit_ratio(self) -> float:
         return (self.hits + self.local_hits) / self.requests if self.requests else 0.0
+
+    @property
+    def bypassed(self) -> int:
+        return self.bypasses.total()
 
     @property
     def size(self) -> int:
@@ -105,5 +110,7 @@ def _note(figures: Figures, key: Field, number: float) -> None:
             figures.bypasses[reason] = int(number)
         case ("uncached", reason, detail, model):
             figures.uncached[reason, detail, model] = int(number)
+        case ("read", table):
+            figures.tables_read.add(table)
         case ("table", table):
             figures.invalidated_by[table] = int(number)

@@ -24,11 +24,11 @@ class Read(NamedTuple):
 def watching(note: Callable[[Read], None]) -> Iterator[None]:
     """Pass on each read of any thread."""
 
-    def receive(signal: Any, sender: Any, namespace: str, key: Any = None, **details: Any) -> None:
+    def receive(signal: Any, namespace: str, key: Any = None, **details: Any) -> None:
         if key is not None:
             source, sql = (key.model, key.sql) if key.model else (key.sql, "")
         else:
-            source, sql = _name_of(sender), ""
+            source, sql = details["name"], ""
         more = {name: details[name] for name in ("duration", "reason", "description") if name in details}
         note(Read(OUTCOMES[signal], namespace, source, sql, details.get("local", False), **more))
 
@@ -39,9 +39,3 @@ def watching(note: Callable[[Read], None]) -> Iterator[None]:
     finally:
         for signal in OUTCOMES:
             signal.disconnect(receive)
-
-
-def _name_of(sender: Any) -> str:
-    if meta := getattr(sender, "_meta", None):
-        return str(meta.label)
-    return f"{sender.__module__}.{sender.__qualname__}" if hasattr(sender, "__qualname__") else str(sender)

@@ -5,6 +5,7 @@ Figures as a flat map, so that processes can add theirs to one shared copy. Its 
     table, namespace, table                 uncached, namespace, reason, detail, model
     shape, namespace, model, sql, measure   minute, namespace, minute, measure
     seen, process                           held, process, cache, measure
+    read, namespace, table
 """
 
 import re
@@ -24,7 +25,8 @@ KEPT_PER_NAMESPACE = 50
 MAX_SQL_LENGTH = 800
 
 LONG_COLUMN_LIST = re.compile(r"^(SELECT .{1,60}?), .{40,}?(?= FROM )", re.DOTALL)
-PLACEHOLDERS = re.compile(r" IN \(%s(?:, %s)*\)")
+LONG_GROUPING = re.compile(r'( GROUP BY [\w"`.]+)(?:, [\w"`.]+){3,}+')
+PLACEHOLDERS = re.compile(r" IN \((?:%s(?:, %s)*|\(%s\)(?:, \(%s\))*)\)")
 
 
 def counted(runtime: Runtime) -> Tally:
@@ -38,6 +40,8 @@ def counted(runtime: Runtime) -> Tally:
             tally["bypass", name, reason] = count
         for table, count in dict(counters.invalidated_by).items():
             tally["table", name, table] = count
+        for table in list(counters.tables_read):
+            tally["read", name, table] = 1
         for why, count in dict(counters.uncached).items():
             tally["uncached", name, *why] = count
         for sql, shape in dict(counters.shapes).items():
@@ -76,7 +80,8 @@ def growth(before: Tally, after: Tally, now: float) -> Tally:
 
 def abridged(sql: str) -> str:
     """Leave out what tells a reader little: most columns, and the length of IN lists."""
-    sql = PLACEHOLDERS.sub(" IN (…)", LONG_COLUMN_LIST.sub(r"\1, …", sql))
+    sql = LONG_GROUPING.sub(r"\1, …", LONG_COLUMN_LIST.sub(r"\1, …", sql))
+    sql = PLACEHOLDERS.sub(" IN (…)", sql)
     if len(sql) > MAX_SQL_LENGTH:
         sql = f"{sql[: MAX_SQL_LENGTH // 2]} … {sql[-MAX_SQL_LENGTH // 2 :]}"
     return sql.encode(errors="replace").decode()
