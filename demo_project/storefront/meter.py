@@ -8,6 +8,7 @@ from time import perf_counter
 
 from django.db import connection
 from django.template.loader import render_to_string
+
 from django_l2cache import bypass
 
 # Escaping keeps visitors' text from ever containing this.

@@ -1,10 +1,10 @@
 from collections import defaultdict
 from statistics import mean, median
 
-import django_l2cache
 from django.core.management import BaseCommand, CommandError
 from django.db import connection, transaction
 
+import django_l2cache
 from demo_project.catalog.models import Product
 from demo_project.storefront.meter import measure
 
