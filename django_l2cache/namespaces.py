@@ -22,11 +22,12 @@ class Chain:
         self.store: caches.Cache = options.type(name, **accepted_options(options.type, options.options))
         self.cache = self.store  # The outermost layer.
         self.layers: list[caches.Cache] = [self.store]  # Outermost first.
-        self.bounds = self._add_eviction()
+        self.bounds: caches.FifoCache = self._add_eviction()
         for decorator in options.decorators:
             self._add(decorator, **accepted_options(decorator, options.options))
-        interval = options.flush_interval
-        self.scheduled: caches.ScheduledCache | None = interval and self._add(caches.ScheduledCache, interval)
+        self.scheduled: caches.ScheduledCache | None = None
+        if options.flush_interval:
+            self.scheduled = self._add(caches.ScheduledCache, options.flush_interval)
         if not options.read_only:
             self._add(caches.SerializedCache)
         self.logging: caches.LoggingCache = self._add(caches.LoggingCache)
@@ -56,9 +57,8 @@ class Chain:
         self.layers.insert(0, self.cache)
         return self.cache
 
-    def _add_eviction(self) -> caches.FifoCache:
+    def _add_eviction(self) -> Any:
         options = self.options
-        bounds: caches.FifoCache
         if options.eviction in EVICTIONS.values():
             bounds = self._add(options.eviction, options.size, options.max_bytes)
         else:

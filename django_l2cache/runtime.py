@@ -110,12 +110,12 @@ def default_directory() -> Path:
     if base := getattr(settings, "BASE_DIR", None):
         return Path(base).resolve() / ".l2cache"
     # override_settings() hides SETTINGS_MODULE behind its own None.
-    holder: Any = settings._wrapped  # type: ignore[misc]
+    holder: Any = settings._wrapped
     while not (module := getattr(holder, "SETTINGS_MODULE", None)) and hasattr(holder, "default_settings"):
         holder = holder.default_settings
     if module and (file := getattr(sys.modules[module], "__file__", None)):
         path = Path(file).resolve()
-        return path.parents[module.count(".") + (path.stem == "__init__")] / ".l2cache"
+        return path.parents[str(module).count(".") + (path.stem == "__init__")] / ".l2cache"
     # settings.configure(): there is no project directory.
     shared = Path(tempfile.gettempdir() if sys.platform == "win32" else "/tmp")
     prefix = str(getattr(settings, "L2CACHE", {}).get("KEY_PREFIX", ""))

@@ -46,7 +46,7 @@ def explain_queryset(runtime: Runtime, queryset: Any) -> Explanation:
         key, tables = read.key(statement, params, width), statement.footprint.tables
     except Bypass as why:
         return Explanation(
-            namespace and namespace.name, reason=why.reason.value, description=f"Not cached: {why}."
+            namespace.name if namespace else None, reason=why.reason.value, description=f"Not cached: {why}."
         )
     description = f"Cached in {namespace.name!r} until a write to {', '.join(tables)}."
     return Explanation(namespace.name, key, tables, description=description)

@@ -1,9 +1,11 @@
 from abc import ABC
 from datetime import timedelta
 from enum import Enum, auto
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 from ..conf import values
+
+Q = TypeVar("Q")
 
 
 class Default(Enum):
@@ -35,7 +37,7 @@ class CachedQuerySetMixin(ABC):  # noqa: B024
         return _marked(self, flush=True)
 
 
-def _marked(queryset: Any, **options: Any) -> Any:
-    clone = queryset._chain()
+def _marked(queryset: Q, **options: Any) -> Q:
+    clone = cast(Any, queryset)._chain()
     clone.query.l2cache = {**clone.query.l2cache, **options}
-    return clone
+    return cast(Q, clone)

@@ -57,9 +57,9 @@ def _moment(value: Any, depth: int) -> str:
     return f"{value.isoformat()}{'' if value.tzinfo is None else f' {value.tzinfo}'}"
 
 
-def _json(value: Any, depth: int) -> str:
+def _json(value: Any, depth: int) -> Any:
     if hasattr(value, "obj"):
-        return (value.dumps or json.dumps)(value.obj)  # type: ignore[no-any-return]
+        return (value.dumps or json.dumps)(value.obj)
     return str(value.dumps(value.adapted))
 
 

@@ -58,7 +58,7 @@ def _signature(read: Read) -> Any:
 
 
 def is_unevaluated(value: Any) -> bool:
-    return isinstance(value, QuerySet | RawQuerySet) and value._result_cache is None
+    return issubclass(type(value), QuerySet | RawQuerySet) and value._result_cache is None
 
 
 def _with_related(instances: list[Any]) -> list[Any]:

@@ -39,11 +39,11 @@ def l2cache(parser: Parser, token: Token) -> "Fragment":
             raise TemplateSyntaxError(f"l2cache has no option {name!r}. It takes: {', '.join(OPTIONS)}.")
     if not values:
         raise TemplateSyntaxError('l2cache needs the name of a namespace, as in {% l2cache "catalog" %}.')
-    remaining = list(parser.tokens)  # The last is the next.
+    remaining: list[Any] = list(parser.tokens)  # The last is the next.
     body = parser.parse(("endl2cache",))
     parser.delete_first_token()
     source = [(each.token_type.value, each.contents) for each in (token, *remaining[len(parser.tokens) :])]
-    origin = parser.origin
+    origin: Any = parser.origin
     name = f"{origin and origin.template_name or 'template'}:{token.lineno}"
     # A template made from a string has no name, so all of the text after the tag stands for it.
     place = (

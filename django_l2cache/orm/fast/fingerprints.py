@@ -43,9 +43,9 @@ class NotUnderstood(Exception):
 
 
 def fingerprint(query: Any) -> tuple[Any, ...]:
+    meta, attributes = query.model._meta, query.__dict__
     if type(query) is not Query:
         raise NotUnderstood
-    meta, attributes = query.model._meta, query.__dict__
     parts = [query.model, meta.db_table, reduced(meta.ordering) if meta.ordering else ()]
     if len(attributes) == NEW_ATTRIBUTES and not (query.alias_map or query.annotations or query.extra):
         return tuple(parts)

@@ -91,7 +91,7 @@ def bind(read: Read, compiler: Any, alias: str) -> Bound | None:
         except Exception:  # As above.
             return None
         plans.keep(key, plan, PLAN_WEIGHT + 2 * len(plan.sql if plan else where[0]))
-    return plan and plan.bind(where)  # type: ignore[no-any-return]
+    return plan.bind(where) if plan else None
 
 
 def _has_stock_conditions(tree: Any) -> bool:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from uuid import UUID
 
 from django.db import connections
-from django.db.models import IntegerField, Q, QuerySet
+from django.db.models import IntegerField, Q
 from django.db.models.expressions import Col
 from django.db.models.fields.related_lookups import RelatedExact
 from django.db.models.lookups import Exact, IntegerFieldExact
@@ -55,7 +55,7 @@ def bind_get(read: Read, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Bound
     pairs = _pairs(args, kwargs)
     if not pairs or queryset._iterable_class is not ModelIterable or queryset._prefetch_related_lookups:
         return None
-    if queryset._sticky_filter or queryset._defer_next_filter or not _is_stock(type(queryset)):
+    if queryset._sticky_filter or queryset._defer_next_filter or not _is_stock(queryset.__class__):
         return None
     alias = queryset.db
     read.use(connection := connections[alias])
@@ -107,7 +107,7 @@ def _pairs(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Sequence[Any]:
 
 
 @lru_cache(maxsize=1024)
-def _is_stock(queryset_class: type[QuerySet[Any]]) -> bool:
+def _is_stock(queryset_class: Any) -> bool:
     methods = [getattr(queryset_class, name) for name in METHODS_OF_GET]
     methods += [getattr(Query, name) for name in QUERY_METHODS]
     return all(map(is_stock_function, methods))
@@ -136,7 +136,7 @@ def _learn_get(read: Read, alias: str, pairs: Sequence[Any], base_params: tuple[
 def _condition(lookup: Any, connection: Any) -> Condition | None:
     if type(lookup) not in EXACT_LOOKUPS or type(lookup.lhs) is not Col:
         return None
-    target = field = lookup.lhs.output_field
+    target = field = cast(Any, lookup.lhs.output_field)
     while is_stock_class(type(target)) and target.is_relation:
         target = target.target_field
     # Other fields, such as a boolean one, have SQL that depends on the value.
@@ -155,7 +155,7 @@ class Summary:
 
     @classmethod
     def of(cls, read: Read, method: str) -> "Summary | None":
-        if not _is_stock(type(read.queryset)):
+        if not _is_stock(read.queryset.__class__):
             return None
         read.use(connections[read.queryset.db])
         identified = plans.identify(read, read.queryset.query)
@@ -167,7 +167,7 @@ class Summary:
 
     def bind(self) -> Bound | None:
         plan: Plan | None = self._read.runtime.plans.get(self._key)
-        return plan and plan.bind(self._where)
+        return plan.bind(self._where) if plan else None
 
     def learn(self, bound: Bound) -> None:
         # A router may have sent Django's run to another database.

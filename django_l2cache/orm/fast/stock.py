@@ -1,6 +1,5 @@
 """Tells Django's own classes and functions from those of a project or another package."""
 
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,5 @@ def is_stock_function(function: Any) -> bool:
     return code is not None and code.co_filename.startswith(_DIRECTORIES)
 
 
-@lru_cache(maxsize=1024)
 def is_stock_class(kind: type) -> bool:
     return kind.__module__.startswith("django.db.")

@@ -25,7 +25,7 @@ class Write:
 
 def writes_in(vendor: str, tokens: Tokens) -> list[Write]:
     """List the writes of a statement that may hold others, as WITH and EXPLAIN do."""
-    writes = []
+    writes: list[Write] = []
     for at, token in enumerate(tokens):
         if token in VERBS and token_at(tokens, at - 1) not in BEFORE_CLAUSE:
             if token_at(tokens, at + 1) == "(" and token in ("insert", "replace"):  # String functions.

@@ -25,6 +25,9 @@ _pooled_sessions: WeakKeyDictionary[Any, Session] = WeakKeyDictionary()
 
 
 class Watcher:
+    _runtime: Runtime | None  # For which `_identity` was worked out.
+    _identity: Identity
+
     def __init__(self, connection: Any) -> None:
         self.connection = connection
         self.vendor: str = connection.vendor
@@ -153,8 +156,7 @@ class Watcher:
             **connection.settings_dict,
             "OPTIONS": {**connection.settings_dict.get("OPTIONS", {})},
         }
-        self._runtime: Runtime | None = None
-        self._identity: Identity
+        self._runtime = None
 
 
 def watcher_of(connection: Any) -> Watcher:
