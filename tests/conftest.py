@@ -10,7 +10,7 @@ from django.test import override_settings
 from django.test.utils import setup_databases, teardown_databases
 
 import django_l2cache
-from tests.support.databases import empty_tables
+from tests.support.databases import empty_tables, execute
 from tests.support.library import fill_library
 from tests.support.processes import OtherProcess
 from tests.support.requirements import require
@@ -73,6 +73,9 @@ def django_db_setup(django_test_environment, django_db_blocker):
     """Replaces pytest-django's, which creates only the databases that its own marker names."""
     with django_db_blocker.unblock():
         created = setup_databases(verbosity=0, interactive=False, serialized_aliases=())
+        if settings.TEST_VENDOR == "postgresql":  # Waiting for the disk would double the time of a run.
+            execute(f"ALTER DATABASE {settings.TEST_RUN} SET synchronous_commit = off")
+        connections.close_all()
     yield
     with django_db_blocker.unblock():
         connections.close_all()
@@ -81,16 +84,22 @@ def django_db_setup(django_test_environment, django_db_blocker):
 
 @pytest.fixture
 def database(django_db_setup, django_db_blocker):
-    """Every alias in autocommit, as in production, with empty tables and an empty cache."""
+    """Every alias in autocommit, as in production, with empty tables and an empty cache.
+
+    The database "other" is emptied afterwards only if the test's own thread has connected to it.
+    """
     everything = {**settings.TEST_STORE_SETTINGS, "NAMESPACES": {"everything": {"MODELS": ["*"]}}}
     with django_db_blocker.unblock():
         with override_settings(L2CACHE={**settings.L2CACHE}):
             yield
+        has_used_other = connections["other"].connection is not None
         # Closing forgets whatever the test set on its connections.
         connections.close_all()
         with override_settings(L2CACHE=everything):
             empty_tables("default")
-            empty_tables("other")
+            if has_used_other:
+                empty_tables("other")
+                connections["other"].close()
             # Entries in Redis outlive the chains.
             django_l2cache.invalidate(*apps.get_models(include_auto_created=True))
 
@@ -121,6 +130,22 @@ def configure(request):
 
     with ExitStack() as overrides:
         yield apply
+
+
+@pytest.fixture
+def reconnect(database):
+    """Reconnect this thread's default alias with other settings. Lower-case names go into OPTIONS."""
+    connection = connections["default"]
+    original = connection.settings_dict
+
+    def apply(**changes):
+        options = {name: changes.pop(name) for name in list(changes) if name.islower()}
+        connection.close()
+        connection.settings_dict = {**original, **changes, "OPTIONS": {**original["OPTIONS"], **options}}
+
+    yield apply
+    connection.close()
+    connection.settings_dict = original
 
 
 @pytest.fixture

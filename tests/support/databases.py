@@ -1,6 +1,7 @@
 """Raw access to the test databases."""
 
-from contextlib import closing
+from contextlib import closing, contextmanager
+from unittest import mock
 
 from django.apps import apps
 from django.db import connections, transaction
@@ -38,3 +39,31 @@ def empty_tables(using):
     if filled := execute(" UNION ALL ".join(probes), using=using):
         with connection.constraint_checks_disabled(), transaction.atomic(using):
             execute(*(f"DELETE FROM {quoted[n]}" for (n,) in filled), using=using)
+
+
+def drop_connection(other):
+    """Have the server end this thread's connection, as a restart or a timeout would."""
+    if connections["default"].vendor == "postgresql":
+        [(own_id,)] = execute("SELECT pg_backend_pid()")
+        other.run(execute, f"SELECT pg_terminate_backend({own_id}, 30000)")
+    else:
+        [(own_id,)] = execute("SELECT CONNECTION_ID()")
+        other.run(execute, f"KILL CONNECTION {own_id}")
+
+
+@contextmanager
+def around_commit(before=lambda: None, after=lambda: None):
+    """Run functions right around the driver's own commit, closer to it than anything of the cache."""
+
+    @contextmanager
+    def debug_transaction(wrapper, sql):
+        is_ours = wrapper is own and sql == "COMMIT"
+        if is_ours:
+            before()
+        yield
+        if is_ours:
+            after()
+
+    own = connections["default"]
+    with mock.patch("django.db.backends.base.base.debug_transaction", debug_transaction):
+        yield

@@ -1,12 +1,13 @@
 """A few related rows. Their primary keys are fixed, so that tests can name them in SQL."""
 
 from django.core.management.color import no_style
-from django.db import connection
+from django.db import connection, transaction
 
 from tests.support.databases import execute
 from tests.testapp.models import Author, Book, Chapter, Profile, Publisher, Review, Tag
 
 
+@transaction.atomic
 def fill_library():
     Publisher.objects.bulk_create([Publisher(1, "North"), Publisher(2, "South")])
     Author.objects.bulk_create([Author(1, "Ann", 30), Author(2, "Bob", 50), Author(3, "Cy", 70)])

@@ -31,7 +31,14 @@ class OtherProcess:
     def run(self, function, *args, **kwargs):
         changed = settings.L2CACHE is not self._configuration
         self._configuration = settings.L2CACHE
-        self._pipe.send((settings.L2CACHE if changed else None, function, args, kwargs))
+        return self._call(settings.L2CACHE if changed else None, function, args, kwargs)
+
+    def run_with_its_settings(self, function):
+        """Run a function under the L2CACHE of the last run()."""
+        return self._call(None, function, (), {})
+
+    def _call(self, configuration, function, args, kwargs):
+        self._pipe.send((configuration, function, args, kwargs))
         assert self._pipe.poll(PATIENCE), f"{function} hangs in the other process"
         try:
             result, failure = self._pipe.recv()

@@ -6,7 +6,7 @@ A "read" is a function without arguments, or a queryset, which is copied for eac
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from django.db import models
+from django.db import connection, models
 from django.db.backends.utils import CursorWrapper
 
 import django_l2cache
@@ -37,6 +37,22 @@ def recorded_queries():
         yield recording
     finally:
         _recordings.reset(token)
+
+
+@contextmanager
+def after_next_query(action):
+    """Run an action once, when this thread's next statement has run but its caller has not yet returned."""
+    pending = [action]
+
+    def wrapper(execute, *args):
+        result = execute(*args)
+        if pending:
+            pending.pop()()
+        return result
+
+    with connection.execute_wrapper(wrapper):
+        yield
+    assert not pending, "the database was not asked"
 
 
 def evaluate(read):
