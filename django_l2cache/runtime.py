@@ -1,5 +1,6 @@
 """The settings, brought to life: namespaces, tables and the version store of this process."""
 
+import logging
 import sys
 import tempfile
 from functools import cached_property
@@ -25,6 +26,8 @@ from .versions.mapped import mapped_store
 
 if TYPE_CHECKING:
     from .versions.redis import RedisStore
+
+logger = logging.getLogger("django_l2cache")
 
 WHOLE_DATABASE = "*"
 STORE_HINT = "Set L2CACHE['VERSIONS_DIR'] to a local directory that every process of the project can write."
@@ -85,7 +88,10 @@ class Runtime:
             for name in self.namespaces if table == WHOLE_DATABASE else self.tables.dependants.get(table, ()):
                 causes.setdefault(name, []).append(table)
         for chain in chains & self.chains.keys():
-            self.chains[chain].cache.clear()
+            try:
+                self.chains[chain].cache.clear()
+            except Exception:  # Its entries are invalid already, and the write has been committed.
+                logger.exception("The cache %r could not be cleared.", chain)
             causes |= {
                 n.name: causes.get(n.name, []) for n in self.namespaces.values() if n.chain.name == chain
             }

@@ -131,7 +131,7 @@ class Call:
         if lookup is None:
             return
         cost = monotonic() - self._began
-        self.namespace.counters.miss(self.site.sender, lookup.key, cost)
+        self.namespace.counters.miss(self.site.sender, lookup.key, cost, recording.tables)
         try:
             value, instances = results.frozen(name, result)
             if recording.refusal is not None:

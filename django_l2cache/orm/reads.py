@@ -110,7 +110,7 @@ class Read:
         finally:
             current_recording.reset(token)
         cost = monotonic() - began
-        counters.miss(self.model, lookup.key, cost)
+        counters.miss(self.model, lookup.key, cost, lookup.footprint.tables)
         try:
             if before != (manager.session, manager.transaction):
                 raise Bypass(Reason.CONNECTION_STATE, "changed while the query ran")

@@ -54,6 +54,9 @@ class Part:
         self.link, self.link_back = info.get("local_setter"), info.get("remote_setter")
         self.related = [Part(other, select, {}) for other in info.get("related_klass_infos", ())]
         self._classes = [kind.__dict__ for kind in model.__mro__ if kind not in (Model, object)]
+        self._holders = [
+            attributes for attributes in self._classes if not attributes.keys().isdisjoint(places)
+        ]
         self._check_classes()
         self._seen = self._attributes()
 
@@ -87,7 +90,10 @@ class Part:
 
     def _attributes(self) -> list[Any]:
         """Return enough of the class to notice a descriptor that is added or replaced later."""
-        return [*map(len, self._classes), *map(self._classes[0].get, self.names)]
+        found: list[Any] = [*map(len, self._classes)]
+        for attributes in self._holders:
+            found += map(attributes.get, self.names)
+        return found
 
     def _check_classes(self) -> None:
         model = self.model

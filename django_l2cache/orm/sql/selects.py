@@ -96,7 +96,7 @@ def _lookups(tokens: Tokens, tables: list[Name]) -> dict[str, int]:
     if not tables or len(tables[0]) > 1 or [table[-1] for table in tables].count(tables[0][0]) > 1:
         return {}
     at = tokens.index("from")
-    if tokens[at + 1] != f'"{tables[0][0]}' or token_at(tokens, at + 2) not in FOLLOWS_BARE_TABLE:
+    if token_at(tokens, at + 1) != f'"{tables[0][0]}' or token_at(tokens, at + 2) not in FOLLOWS_BARE_TABLE:
         return {}
     columns = confined_columns(tokens).items()
     return {name[1]: places[0] for name, places in columns if name[:-1] == tables[0] and len(places) == 1}

@@ -1,0 +1,259 @@
+"""The fast paths skip Django's work, and give way wherever that could change an answer."""
+
+import datetime
+import sys
+from contextlib import contextmanager
+
+import pytest
+from django.db import models
+from django.db.models import Avg, Count, F, Q, Value, signals
+from django.db.models.functions import TruncDate, Upper
+from django.db.models.sql import Query
+from django.db.models.sql.compiler import SQLCompiler
+from django.utils import timezone
+
+from django_l2cache import bypass
+from django_l2cache.orm import fast
+from django_l2cache.orm.fast import instances, plans, verification
+from tests.support.queries import hit, miss, state_of, uncached, warm
+from tests.testapp.models import Article, Author, Book, Restaurant, Sample, Ticket
+
+pytestmark = [
+    pytest.mark.usefixtures("library"),
+    pytest.mark.skipif(not fast.IS_ON, reason="the fast paths are off on this version of Django"),
+]
+
+READS = {
+    "get": lambda n: Book.objects.get(pk=n),
+    "get by two": lambda n: Book.objects.get(id=str(n), author=1),
+    "filter": lambda n: list(Book.objects.filter(pages__gte=n * 100).order_by("-title")[:20]),
+    "related": lambda n: list(Book.objects.select_related("author__profile", "publisher").filter(pk__gte=n)),
+    "values": lambda n: list(Book.objects.filter(author=n).values_list("title", "price")),
+    "count": lambda n: Book.objects.filter(author=n).count(),
+    "exists": lambda n: Book.objects.filter(title__startswith=str(n)).exists(),
+    "aggregate": lambda n: Book.objects.filter(author=n).aggregate(Avg("pages")),
+    "report": lambda n: list(Author.objects.filter(age__gt=n).annotate(n=Count("books")).order_by("pk")),
+    "prefetch": lambda n: list(Book.objects.filter(pk=n).prefetch_related("tags", "reviews", "author")),
+    "deferred": lambda n: list(Book.objects.filter(pk=n).only("title")),
+}
+
+
+@contextmanager
+def calls_of(owner, name, monkeypatch):
+    """Count the calls without the wrapper that would turn a fast path off."""
+    code, calls = getattr(getattr(owner, name), "__func__", getattr(owner, name)).__code__, []
+    monkeypatch.setattr(verification, "IS_ON", False)
+    sys.setprofile(lambda frame, event, _: event == "call" and frame.f_code is code and calls.append(1))
+    try:
+        yield calls
+    finally:
+        sys.setprofile(None)
+
+
+@pytest.mark.parametrize("read", READS.values(), ids=READS)
+def test_neither_a_hit_nor_a_second_miss_compiles(read, monkeypatch):
+    warm(lambda: read(1))
+    expected = state_of(uncached(lambda: read(2)))
+    with calls_of(SQLCompiler, "as_sql", monkeypatch) as calls:
+        assert state_of(miss(lambda: read(2))) == state_of(hit(lambda: read(2))) == expected
+    assert not calls
+
+
+@pytest.mark.parametrize("name", ["filter", "values", "count", "get"])
+def test_a_first_miss_compiles_once(name, monkeypatch):
+    with calls_of(SQLCompiler, "as_sql", monkeypatch) as calls:
+        miss(lambda: READS[name](1))
+    assert len(calls) == 1
+
+
+def test_get_and_a_foreign_key_build_no_filter(monkeypatch):
+    def read():
+        return Book.objects.get(pk=1).author.name
+
+    warm(read)
+    with calls_of(Query, "add_q", monkeypatch) as calls:
+        assert hit(read) == "Ann"
+    assert not calls
+
+
+def test_plain_instances_skip_from_db(monkeypatch):
+    warm(lambda: READS["related"](1))
+    with calls_of(models.Model, "from_db", monkeypatch) as calls:
+        assert len(hit(lambda: READS["related"](1))) == 3
+    assert not calls
+
+
+@pytest.mark.parametrize("read", READS.values(), ids=READS)
+def test_an_untested_django_caches_without_them(read, monkeypatch):
+    monkeypatch.setattr(fast, "IS_ON", False)
+    expected = state_of(warm(lambda: read(1)))
+    with calls_of(SQLCompiler, "as_sql", monkeypatch) as calls:
+        assert state_of(hit(lambda: read(1))) == expected
+    assert calls
+    monkeypatch.setattr(fast, "IS_ON", True)
+    assert state_of(hit(lambda: read(1))) == expected, "both paths must make one key"
+
+
+def test_get_applies_a_managers_filter():
+    Article.objects.bulk_create([Article(1, "Shown"), Article(2, "Hidden", live=False)])
+    assert warm(lambda: Article.everything.get(pk=2)).title == "Hidden"
+    assert warm(lambda: Article.objects.get(pk=1)).title == "Shown"
+    with pytest.raises(Article.DoesNotExist):
+        Article.objects.get(pk=2)
+
+
+@pytest.mark.parametrize(
+    "conditions",
+    [{"pk": 9}, {"pk": 10**30}, {"pk": -(10**30)}, {"pk": "x"}, {"pk": ""}, {"author": 1}, {"nothing": 1}],
+)
+def test_get_raises_what_django_raises(conditions):
+    def error():
+        with pytest.raises(Exception) as raised:
+            Book.objects.get(**conditions)
+        return raised.type, str(raised.value)
+
+    Book.objects.get(pk=1), Book.objects.get(pk="1"), Book.objects.get(author=2)
+    assert error() == error()
+    with bypass():
+        expected = error()
+    assert error() == expected
+
+
+def test_get_by_a_uuid_in_either_form():
+    ticket = Ticket.objects.create(name="One")
+    assert warm(lambda: Ticket.objects.get(pk=ticket.pk)) == hit(
+        lambda: Ticket.objects.get(pk=str(ticket.pk))
+    )
+
+
+def test_a_subclass_that_changes_filter_keeps_its_get():
+    class Shifted(models.QuerySet):
+        shift = 0
+
+        def filter(self, pk):
+            return super().filter(pk=pk + Shifted.shift)
+
+    assert warm(lambda: Shifted(Book).get(pk=1)).pk == 1
+    Shifted.shift = 1
+    assert Shifted(Book).get(pk=1).pk == 2
+
+
+def test_queries_that_differ_in_one_detail_have_plans_of_their_own():
+    books = Book.objects.order_by("pk")
+    variants = [books, books.reverse(), books[1:], books[:1], books.distinct(), books.defer("title")]
+    variants += [books.filter(publisher=value) for value in (1, None)]
+    variants += [books.filter(pk__in=keys) for keys in ([1], [1, 2], [1, None], [2, 2])]
+    variants += [books.annotate(x=Value(value)) for value in (1, True, 1.0, "1", 2)]
+    variants += [books.annotate(x=F("pages") + step) for step in (1, 2)]
+    variants += [books.annotate(x=Count("reviews", filter=Q(reviews__stars=stars))) for stars in (1, 5)]
+    variants += [books.annotate(x=Count("reviews")).filter(x=count) for count in (1, 2)]
+    variants += [
+        books.annotate(x=Q(pages=100)),
+        books.annotate(y=Upper("title")),
+        books.values("pk", "title"),
+    ]
+    variants += [
+        books.values("title", "pk"),
+        books.select_related("author"),
+        books.select_related("publisher"),
+    ]
+    for variant in variants * 2:
+        warm(variant)
+
+
+def test_a_plan_follows_the_current_time_zone():
+    Sample.objects.create(moment=datetime.datetime(2026, 1, 1, 23, tzinfo=datetime.UTC))
+    days = Sample.objects.annotate(on=TruncDate("moment")).values_list("on", flat=True)
+    for offset, day in [(0, 1), (2, 2), (0, 1)]:
+        with timezone.override(datetime.timezone(datetime.timedelta(hours=offset))):
+            assert warm(days)[0].day == day
+
+
+def test_an_expression_of_the_projects_own_is_compiled_each_time():
+    class Varying(models.Expression):
+        output_field, number = models.IntegerField(), 1
+
+        def as_sql(self, compiler, connection):
+            return str(Varying.number), []
+
+    for Varying.number in (1, 2):
+        assert warm(Book.objects.annotate(x=Varying()))[0].x == Varying.number
+        assert [book.pk for book in warm(Book.objects.filter(pk=Varying()))] == [Varying.number]
+
+
+@pytest.mark.parametrize("signal", [signals.pre_init, signals.post_init])
+def test_a_receiver_that_is_connected_later_is_called(signal):
+    def read():
+        return Book.objects.select_related("author").get(pk=1)
+
+    warm(read)
+    senders = []
+
+    def receiver(sender, **kwargs):
+        senders.append(sender)
+
+    signal.connect(receiver, sender=Author)
+    try:
+        assert hit(read).author.name == "Ann"
+    finally:
+        signal.disconnect(receiver, sender=Author)
+    assert senders == [Author]
+
+
+def shouting_setattr(self, name, value):
+    object.__setattr__(self, name, value.upper() if name == "name" else value)
+
+
+def shouting_init(self, *args, **kwargs):
+    models.Model.__init__(self, *args, **kwargs)
+    self.name = self.name.upper()
+
+
+def shouting_from_db(cls, db, names, values, *, fetch_mode=None):
+    return cls(
+        *(value.upper() if name == "name" else value for name, value in zip(names, values, strict=True))
+    )
+
+
+shouting_descriptor = property(
+    lambda self: self.shouted, lambda self, value: setattr(self, "shouted", value.upper())
+)
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+@pytest.mark.parametrize("model", [Author, Restaurant])
+@pytest.mark.parametrize(
+    ("name", "replacement"),
+    [
+        ("__setattr__", shouting_setattr),
+        ("__init__", shouting_init),
+        ("from_db", classmethod(shouting_from_db)),
+        ("name", shouting_descriptor),
+    ],
+)
+def test_a_models_own_code_runs_on_a_hit(model, name, replacement, is_late, monkeypatch):
+    model.objects.create(pk=9, name="quiet")
+
+    def read():
+        return model.objects.get(pk=9).name
+
+    if is_late:
+        assert warm(read) == "quiet"
+    owner = model._meta.get_field("name").model
+    monkeypatch.setattr(owner, name, replacement, raising=False)
+    assert (hit if is_late else warm)(read) == "QUIET"
+
+
+def test_verification_catches_a_wrong_plan(monkeypatch):
+    monkeypatch.setattr(verification, "IS_ON", True)
+    monkeypatch.setattr(plans, "fingerprint", lambda query: ())
+    list(Book.objects.order_by("pk"))
+    with pytest.raises(AssertionError, match="wrong SQL"):
+        list(Book.objects.order_by("-pk"))
+
+
+def test_verification_catches_a_wrong_object(monkeypatch):
+    monkeypatch.setattr(verification, "IS_ON", True)
+    monkeypatch.setattr(instances.Builder, "_converted", lambda self, rows, connection: rows)
+    with pytest.raises(AssertionError, match="wrong result"):
+        Book.objects.get(pk=1)
