@@ -100,7 +100,7 @@ def main():
             for failure in outcome["failures"]:
                 failed[failure["verdict"]].add(failure["label"])
                 if failure["verdict"] == FAULT:
-                    print(f"FAILED {failure['name']}\n{failure['traceback']}", flush=True)
+                    print(f"FAILED {failure['label']}\n{failure['traceback']}", flush=True)
 
     if arguments.verbose:
         for description, count in bypasses.most_common():

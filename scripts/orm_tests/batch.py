@@ -31,6 +31,9 @@ class Result(TextTestResult):
         observer.faults.clear()
         super().stopTest(test)
 
+    def printErrors(self):
+        """Print nothing: a subtest's description can hold a queryset, whose tables are gone by now."""
+
 
 class Runner(DiscoverRunner):
     def get_resultclass(self):
@@ -72,7 +75,6 @@ def describe(test, traceback):
     # To count as the same failure, it must come from the same lines of Django's tests.
     place = " ".join(re.findall(r'-tests[/\\](\S+", line \d+)', traceback))
     return {
-        "name": str(test),
         "label": label,
         "place": place,
         "hits": hits_by_test[label],
