@@ -21,6 +21,14 @@ RENAME = (
     "from demo_project.catalog.models import Product;"
     "product = Product.objects.get(pk=1); product.name = {!r}; product.save()"
 )
+PRINT_HITS = """
+from django.test import Client
+from django_l2cache.signals import cache_hit
+
+cache_hit.connect(lambda key, **kwargs: key.model or print(key.sql), weak=False)
+for path in ["/all/", "/all/", "/orders/", "/orders/"]:
+    Client(SERVER_NAME="localhost").get(path)
+"""
 
 
 class Page(NamedTuple):
@@ -132,6 +140,28 @@ def test_an_order_shows_on_every_worker(url):
     # 60 products come with 30 orders.
     assert not any("<tr><td>31</td>" in page.text for page in before.values())
     assert all("<tr><td>31</td>" in page.text for page in from_every_worker(url, "/orders/").values())
+
+
+def test_the_fragment_and_the_function_follow_what_they_read(site, url):
+    name = "Renamed for the fragment and the report"
+    for path, uncacheable in (("/all/", 0), ("/orders/", 1)):
+        assert not any(name in page.text for page in warm(url, path, uncacheable).values())
+
+    site.manage(
+        "shell",
+        "-c",
+        f"Category.objects.update(name={name!r}); Brand.objects.filter(pk=1).update(name={name!r})",
+    )
+
+    for path, shown in (("/all/", f'<span class="quiet">{name}<'), ("/orders/", f"<th>{name}</th><td>100%")):
+        assert all(shown in page.content for page in from_every_worker(url, path).values())
+
+
+def test_the_fragment_and_the_function_are_hits(site):
+    assert site.manage("shell", "-v0", "-c", PRINT_HITS).splitlines() == [
+        "storefront/top_hundred.html:7",
+        "demo_project.storefront.views.revenue_by_category",
+    ]
 
 
 def test_bad_input_is_answered_without_a_server_error(url):

@@ -1,4 +1,4 @@
-"""The shop's pages. Their queries are plain Django: none of them mentions the cache."""
+"""The shop's pages. Their queries are plain Django; one report and one fragment are also cached whole."""
 
 from django.core.paginator import Paginator
 from django.db import transaction
@@ -11,6 +11,7 @@ from demo_project.catalog.models import Category, Product
 from demo_project.orders.models import Customer, Order, OrderLine
 from demo_project.reviews.models import Review
 from demo_project.storefront.meter import metered
+from django_l2cache import cached
 
 ReviewForm = modelform_factory(Review, fields=["rating", "text"])
 
@@ -27,6 +28,7 @@ def best_rated():
     return rated_products().filter(review_count__gt=0).order_by("-rating", "-review_count", "pk")
 
 
+@cached("orders")
 def revenue_by_category():
     rows = list(
         OrderLine.objects.values(name=F("product__category__name"))
