@@ -62,7 +62,7 @@ class Counters:
         if signals.cache_hit.receivers:
             signals.cache_hit.send_robust(sender, namespace=self.namespace, key=key, local=local)
 
-    def miss(self, sender: Any, key: Any, duration: float, tables: Iterable[str] = ()) -> None:
+    def miss(self, sender: Any, key: Any, duration: float, tables: Iterable[str]) -> None:
         self.misses += 1
         self.tables_read.update(tables)
         (self.shapes.get(key.sql) or self._new_shape(key)).misses += 1

@@ -35,7 +35,7 @@ REMEDIES = {
     ),
     Reason.SNAPSHOT: gettext_noop("Keep transactions short, or use READ COMMITTED."),
     Reason.CONNECTION_STATE: gettext_noop(
-        "Set session state with plain SET statements, and undo it or close the connection afterwards."
+        "Finish open cursors and broken transactions first, and set session state with plain SET statements."
     ),
     Reason.WRITE_IN_PROGRESS: gettext_noop(
         "Nothing, if it is rare. If not, the table is written too often or too slowly to be worth caching."
@@ -49,7 +49,7 @@ REMEDIES = {
     Reason.EMPTY: gettext_noop("Nothing: it costs no query."),
     Reason.BODY_WRITES: gettext_noop("Move the write out of the function or fragment."),
     Reason.RAW_SQL: gettext_noop("Use querysets in the body, or move this read out of it."),
-    Reason.CSRF_TOKEN: gettext_noop("Move the form out of the fragment."),
+    Reason.CSRF_TOKEN: gettext_noop("Move the part that uses it out of the fragment."),
 }
 
 

@@ -40,7 +40,11 @@ class Reporter:
         self._thread: Thread | None = None
         self._created = monotonic()
         self._notices: Tally | None = None
-        self._reported: Tally = {}
+        # A forked child has new counters, but its parent's chains.
+        self._reported: Tally = {
+            ("total", name, "evictions"): chain.bounds.evictions
+            for name, chain in self.runtime.chains.items()
+        }
         self._held: Tally = {}
         self._seen = 0.0
         self._prune_above = 0

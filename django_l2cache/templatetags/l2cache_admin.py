@@ -12,12 +12,12 @@ register = template.Library()
 @register.filter
 def duration(seconds: float) -> str:
     if 0 < seconds < 1:
-        return _("%s\xa0ms") % _rounded(seconds * 1000)
+        return _("%s ms") % _rounded(seconds * 1000)
     if seconds < 120:
-        return _("%s\xa0s") % _rounded(seconds)
+        return _("%s s") % _rounded(seconds)
     if seconds < 7200:
-        return _("%s\xa0min") % _rounded(seconds / 60)
-    return _("%s\xa0h") % _rounded(seconds / 3600)
+        return _("%s min") % _rounded(seconds / 60)
+    return _("%s h") % _rounded(seconds / 3600)
 
 
 @register.filter

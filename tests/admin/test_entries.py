@@ -1,0 +1,171 @@
+import re
+from unittest import mock
+
+import pytest
+from django.template import Context, Template
+
+import django_l2cache
+from django_l2cache.namespaces import Chain
+from django_l2cache.runtime import current
+from django_l2cache.versions.base import StoreError
+from tests.admin.pages import text_of, url
+from tests.support.figures import read_book
+from tests.support.queries import recorded_queries
+from tests.testapp.models import Author, Book, Tag
+
+ATTACK = "<script>alert(1)</script>"
+
+
+class Loud:
+    def __repr__(self):
+        return str(Tag.objects.count())
+
+
+class Brittle:
+    is_broken = False
+
+    def __reduce__(self):
+        return rebuild_brittle, ()
+
+
+def rebuild_brittle():
+    if Brittle.is_broken:
+        raise LookupError
+    return Brittle()
+
+
+def rows(client, **query):
+    return client.get(url("entries"), query).context["rows"]
+
+
+def test_an_entry_shows_its_query_and_its_rows(operator):
+    for _ in range(3):
+        list(
+            Book.objects.filter(author__name="Ann")
+            .order_by("pk")
+            .values_list("title", "publisher", "author__mentor")
+        )
+    text = text_of(operator.get(url("entries")))
+    assert "entries of one process" in text
+    assert "1 entry" in text
+    assert "testapp.Book SELECT" in text
+    assert "Parameters 'Ann' Rows (2 of 2) Alpha 1 NULL Beta 2 NULL" in text
+    assert re.search(r"testapp_author, testapp_book fresh [\d.]+ m?s [\d.]+ KB 2", text)
+
+
+def test_an_entry_says_when_it_is_no_longer_served(operator):
+    read_book()
+    Author.objects.count()
+    Tag.objects.count()
+    Author.objects.update(age=1)
+    chain = current().chains["library"]
+    chain.peek(chain.keys()[0]).created -= 301
+    assert [row["state"] for row in rows(operator)] == ["fresh", "outdated", "expired"]
+
+
+def test_entries_are_listed_while_the_store_is_away(operator, monkeypatch):
+    read_book()
+    with monkeypatch.context() as patch:
+        patch.setattr(current().store, "read", mock.Mock(side_effect=StoreError))
+        assert [row["state"] for row in rows(operator)] == ["unknown"]
+
+
+def test_looking_changes_neither_statistics_nor_the_order_of_eviction(operator):
+    for pk in (1, 2, 3, 1):
+        read_book(pk)
+    chain = current().chains["library"]
+
+    def state():
+        hits = [entry.hits for entry in map(chain.peek, chain.keys())]
+        return django_l2cache.stats(), chain.keys(), hits, chain.logging.requests
+
+    before = state()
+    for order in ("kept", "hits", "size", "age"):
+        assert len(rows(operator, o=order, q="book")) == 3
+    for page in (url("changelist"), url("uncached"), url("change", "library")):
+        text_of(operator.get(page))
+    assert state() == before
+
+
+def test_search_and_order(operator):
+    read_book(times=3)
+    list(Author.objects.filter(name="Zelda"))
+    list(Book.objects.select_related("author"))
+
+    def models(**query):
+        return [(row["model"].removeprefix("testapp."), row["hits"]) for row in rows(operator, **query)]
+
+    assert models(q="testapp.BOOK") == [("Book", 0), ("Book", 2)]
+    assert models(q="testapp_author join") == [("Book", 0)]
+    assert models(q="zelda") == [("Author", 0)]
+    assert models(o="hits")[0] == ("Book", 2)
+    assert models(o="size")[-1] == ("Author", 0)
+    assert models(o="nonsense", p="x") == models(o="age") == [("Book", 0), ("Author", 0), ("Book", 2)]
+    assert "No entry has all" in text_of(operator.get(url("entries"), {"q": "\0("}))
+
+
+def test_a_page_of_100000_entries_opens_only_its_own(operator, configure, monkeypatch):
+    configure(SIZE=100_000, MAX_BYTES=1 << 30)
+    read_book()
+    chain, opened, peek = current().chains["library"], [], Chain.peek
+    [key] = chain.keys()
+    entry = chain.peek(key)
+    for number in range(2, 100_001):
+        chain.bounds.put(key._replace(params=(number,)), entry)
+    monkeypatch.setattr(Chain, "peek", lambda chain, key: opened.append(key) or peek(chain, key))
+    response = operator.get(url("entries"), {"q": "book", "p": 4000})
+    assert "100,000 entries" in text_of(response)
+    assert [key.params[0] for key in opened] == list(range(25, 0, -1))
+    assert 'href="?q=book&amp;p=3999"' in response.text
+
+
+def test_sql_parameters_and_values_stay_text(operator):
+    Book.objects.update(title=ATTACK, data={"a": ATTACK})
+    list(Book.objects.filter(title=ATTACK).extra(where=[f"title = '{ATTACK}'"]))
+    for page in (url("entries"), url("change", "library")):
+        response = operator.get(page, {"q": ATTACK})
+        assert "<script>alert" not in response.text
+        assert f"title = '{ATTACK}'" in text_of(response)
+    assert f"Parameters '{ATTACK}' Rows (3 of 3) 1 {ATTACK}" in text_of(operator.get(url("entries")))
+
+
+def test_a_large_entry_makes_a_small_preview(operator):
+    Tag.objects.bulk_create(Tag(name="x" * 100) for _ in range(300))
+    Book.objects.update(data={"text": "y" * 100_000})
+    list(Tag.objects.filter(pk__in=range(900)))
+    list(Book.objects.all())
+    response = operator.get(url("entries"))
+    assert "Rows (5 of 302)" in text_of(response)
+    assert len(response.content) < 30_000
+
+
+def test_functions_and_fragments(operator):
+    @django_l2cache.cached("library")
+    def shelf(label):
+        return {"books": list(Book.objects.order_by("pk")[:2]), "other": Loud()}
+
+    shelf("top")
+    Template('{% load l2cache %}{% l2cache "library" 7 %}<b>{{ tags.count }}</b>{% endl2cache %}').render(
+        Context({"tags": Tag.objects})
+    )
+    with recorded_queries() as queries:
+        text = text_of(operator.get(url("entries")))
+    assert not [sql for sql in queries if "testapp" in sql]
+    assert re.search(r"Function or fragment \S*shelf Arguments label\('?top", text)
+    assert "{'books': [<testapp.Book 1>, <testapp.Book 2>], 'other': <Loud>}" in text
+    assert "Value <b>2</b>" in text
+    assert [row["model"] for row in rows(operator, q="testapp_tag")] == ["", "testapp.Tag"]
+    assert re.search(r"Function or fragment \S*shelf 1 0.0%", text_of(operator.get(url("change", "library"))))
+
+
+def test_a_value_that_cannot_be_unpickled(operator, monkeypatch):
+    django_l2cache.cached("library")(rebuild_brittle)()
+    monkeypatch.setattr(Brittle, "is_broken", True)
+    assert "It cannot be shown: LookupError" in text_of(operator.get(url("entries")))
+
+
+@pytest.mark.parametrize("options", [{"READ_ONLY": True}, {"EVICTION": "WEAK"}, {"FLUSH_INTERVAL": 600}])
+def test_other_chains(operator, configure, options):
+    configure(**options)
+    read_book(times=2)
+    assert "Rows (1 of 1) 1 Alpha" in text_of(operator.get(url("entries")))

@@ -1,0 +1,45 @@
+import pytest
+from prometheus_client import CollectorRegistry, generate_latest
+
+from django_l2cache import prometheus
+from tests.support.figures import read_book, report
+from tests.testapp.models import Book
+
+LIBRARY = {"cache_namespace": "library"}
+
+
+@pytest.fixture
+def registry():
+    registry = CollectorRegistry(auto_describe=True)
+    registry.register(prometheus.L2CacheCollector())
+    return registry
+
+
+def test_a_scrape_of_one_process_covers_all(registry, worker):
+    worker.run(read_book, 2, times=3)
+    worker.run(report)
+    read_book(1, times=2)
+    list(Book.objects.nocache())
+    value = registry.get_sample_value
+    assert (value("l2cache_hits_total", LIBRARY), value("l2cache_misses_total", LIBRARY)) == (3, 2)
+    assert value("l2cache_bypasses_total", {**LIBRARY, "reason": "nocache"}) == 1
+    assert (value("l2cache_entries", LIBRARY), value("l2cache_processes"), value("l2cache_store_up")) == (
+        2,
+        2,
+        1,
+    )
+    assert b"# TYPE l2cache_saved_seconds_total counter" in generate_latest(registry)
+
+
+def test_without_redis_only_its_health_is_exported(registry, redis_is_down):
+    read_book()
+    samples = [(sample.name, sample.value) for metric in registry.collect() for sample in metric.samples]
+    assert samples == [("l2cache_store_up", 0)]
+
+
+def test_registering_reads_no_figures(monkeypatch):
+    monkeypatch.delattr(prometheus, "read_fleet")
+    registry = CollectorRegistry(auto_describe=True)
+    registry.register(prometheus.L2CacheCollector())
+    with pytest.raises(ValueError, match="l2cache_hits_total"):
+        registry.register(prometheus.L2CacheCollector())

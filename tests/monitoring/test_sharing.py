@@ -1,0 +1,255 @@
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from time import time
+
+import pytest
+from django.conf import settings
+
+import django_l2cache
+from django_l2cache.monitoring import boards, operations, tally
+from django_l2cache.monitoring.fleet import read_fleet
+from django_l2cache.monitoring.remedies import REMEDIES, cause, remedy
+from django_l2cache.monitoring.reporter import SPARE_FIELDS, current_reporter, process_name
+from django_l2cache.reasons import Reason
+from django_l2cache.runtime import current
+from django_l2cache.versions.base import StoreError
+from tests.support.figures import read_book, report, report_when_asked
+from tests.support.queries import hit, miss
+from tests.support.threads import PATIENCE
+from tests.testapp.models import Author, Book
+
+
+def figures():
+    return read_fleet().namespaces["library"]
+
+
+def own_stats():
+    return django_l2cache.stats()["library"]
+
+
+def own_requests_and_size():
+    return own_stats().requests, own_stats().size
+
+
+def test_figures_are_the_sum_over_processes(worker):
+    read_book(1, times=3)
+    worker.run(read_book, 2, times=5)
+    worker.run(report)
+
+    fleet = read_fleet()
+    total = fleet.namespaces["library"]
+    assert (total.hits, total.misses, total.size, total.hit_ratio) == (6, 2, 2, 0.75)
+    assert total.bytes > own_stats().bytes > 0
+    assert total.seconds_saved > 0
+    assert fleet.processes == sorted([process_name(), worker.run(process_name)])
+    [shape] = total.shapes.values()
+    assert (shape.model, shape.hits, shape.misses) == ("testapp.Book", 6, 2)
+
+
+def test_reporting_again_adds_only_what_is_new():
+    read_book(times=2)
+    report()
+    report()
+    read_book(times=3)
+    assert (figures().hits, figures().misses) == (4, 1)
+
+
+def test_bypasses_and_invalidations_keep_their_causes():
+    list(Book.objects.nocache())
+    Author.objects.update(age=1)
+    assert figures().bypasses == {"nocache": 1}
+    assert figures().uncached == {("nocache", "", "testapp.Book"): 1}
+    assert figures().invalidated_by == {"testapp_author": 1}
+
+
+def test_a_thread_reports_and_the_querying_one_never_does(monkeypatch):
+    board, reporters, reported = current_reporter().board, set(), threading.Event()
+    read, update = board.read, board.update
+
+    def spy_on_read(*fields):
+        reporters.add(threading.current_thread().name)
+        return read(*fields)
+
+    def spy_on_update(add, put, drop):
+        reporters.add(threading.current_thread().name)
+        size = update(add, put, drop)
+        if add.get(("total", "library", "invalidations")):
+            reported.set()
+        return size
+
+    monkeypatch.setattr(board, "interval", 0.01)
+    monkeypatch.setattr(board, "read", spy_on_read)
+    monkeypatch.setattr(board, "update", spy_on_update)
+    read_book(times=20)
+    list(Book.objects.nocache())
+    Author.objects.update(age=1)
+    assert reported.wait(PATIENCE)
+    assert reporters == {"l2cache-monitoring"}
+    assert figures().requests == 20
+
+
+SHORT_LIVED = """
+import os, sys, django
+from django.conf import settings
+settings.L2CACHE["KEY_PREFIX"] = sys.argv[1]
+settings.L2CACHE["NAMESPACES"]["library"]["SIZE"] = 1
+django.setup()
+from django.db import connections
+from tests.support.figures import read_book
+read_book(2)
+read_book(1, times=3)
+if hasattr(os, "fork"):
+    connections.close_all()
+    if os.fork():
+        os.wait()
+    else:
+        read_book(1, times=10)
+"""
+
+
+def test_counts_outlive_their_process_and_a_fork_counts_nothing_twice():
+    command = [sys.executable, "-c", SHORT_LIVED, current().config.key_prefix]
+    environment = {**os.environ, "DJANGO_SETTINGS_MODULE": "tests.settings"}
+    subprocess.run(command, check=True, timeout=120, env=environment, cwd=Path(__file__).parents[2])
+    assert figures().hits == (12 if hasattr(os, "fork") else 2)
+    assert (figures().misses, figures().evictions) == (2, 1)
+    assert (read_fleet().processes, figures().size) == ([], 0)
+
+
+def test_a_killed_process_keeps_its_counts_and_loses_its_entries(new_process, monkeypatch):
+    doomed = new_process()
+    doomed.run(report_when_asked)
+    doomed.run(read_book, times=2)
+    doomed.run(report)
+    doomed.close()
+    assert figures().size == 1
+    monkeypatch.setattr(tally, "GONE_AFTER", 0)
+    assert (figures().requests, figures().size, read_fleet().processes) == (2, 0, [])
+
+
+def test_reset_reaches_every_process_and_keeps_the_entries(worker):
+    worker.run(read_book, times=2)
+    worker.run(report)
+    worker.run(read_book, times=4)  # Not reported yet, and never to be.
+    read_book(2)
+
+    operations.reset_statistics()
+    worker.run(report)
+    assert worker.run(own_requests_and_size) == own_requests_and_size() == (0, 1)
+    assert (figures().requests, figures().shapes, figures().size) == (0, {}, 2)
+
+    worker.run(read_book)
+    worker.run(report)
+    assert (figures().hits, figures().misses) == (1, 0)
+
+
+def test_an_earlier_reset_does_not_touch_a_new_process(configure):
+    operations.reset_statistics()
+    configure()
+    read_book(times=2)
+    assert figures().requests == own_stats().requests == 2
+
+
+def test_clear_frees_other_processes_memory_but_not_what_they_have_read_since(worker):
+    worker.run(read_book, 1)
+    worker.run(report)
+    operations.clear("library")
+    worker.run(read_book, 2)
+    assert worker.run(own_requests_and_size) == (2, 2)
+    worker.run(report)
+    assert figures().size == 1
+    worker.run(read_book, 2)
+    worker.run(report)
+    assert figures().hits == 1
+
+
+def test_counts_wait_while_the_board_is_away(monkeypatch):
+    def refuse(*args):
+        raise StoreError("away")
+
+    read_book(times=2)
+    with monkeypatch.context() as patch:
+        patch.setattr(current_reporter().board, "update", refuse)
+        fleet = read_fleet()
+    assert (fleet.board_error, fleet.store_error, fleet.namespaces["library"].requests) == ("away", None, 2)
+    assert (read_fleet().board_error, figures().requests) == (None, 2)
+
+
+def test_history_has_a_count_for_each_minute_of_the_last_hour(monkeypatch):
+    board = current_reporter().board
+    read, now = board.read, time()
+    monkeypatch.setattr(board, "read", lambda *fields: (read(*fields)[0], now))
+    for reads, minutes_after in ((3, 30), (5, 40)):
+        read_book(times=reads)
+        report()
+        now += minutes_after * 60
+    read_book()
+    assert figures().history == {(40, "hits"): 5, (0, "hits"): 1}
+    assert figures().requests == 9
+
+
+def test_the_board_stays_bounded_and_keeps_the_busiest():
+    read_book(times=5)
+    for batch in range(8):
+        for number in range(100):
+            Book.objects.extra(where=[f"{batch * 100 + number} > 0"]).exists()
+        report()
+        assert len(current_reporter().board.read()[0]) < 2 * SPARE_FIELDS
+    assert figures().misses == 801
+    assert max(shape.requests for shape in figures().shapes.values()) == 5
+
+
+@pytest.mark.store("file")
+@pytest.mark.parametrize(
+    "content",
+    [b"", b"\xff{", b"[1]", b'{"a": "b"}', rb'{"7": 1, "[]": 1, "[\"total\", \"library\", \"hits\"]": NaN}'],
+)
+def test_a_damaged_file_starts_the_figures_again(content):
+    read_book()
+    report()
+    [path] = Path(settings.L2CACHE["VERSIONS_DIR"]).glob("figures-*_figures.json")
+    path.write_bytes(content)
+    assert hit(read_book) == "Alpha"
+    assert (figures().hits, figures().misses) == (1, 0)
+
+
+@pytest.mark.store("redis")
+def test_the_hash_in_redis_expires_and_survives_foreign_values():
+    store = current().redis
+    key = store.key("figures")
+    store.call(key, "HSET", key, '["total", "library", "hits"]', "text", b"\xff", 1)
+    read_book(times=2)
+    assert (figures().hits, figures().misses) == (1, 1)
+    assert 0 < store.call(key, "TTL", key) <= boards.REDIS_LIFE
+
+
+def test_without_redis_the_figures_are_this_processs_own(redis_is_down):
+    assert miss(read_book) == "Alpha"
+    fleet = read_fleet()
+    assert fleet.store_error and fleet.board_error
+    assert fleet.namespaces["library"].bypasses == {"store_unavailable": 1}
+
+
+@pytest.mark.parametrize(
+    ("sql", "expected"),
+    [
+        ('SELECT "a", "b" FROM "t"', 'SELECT "a", "b" FROM "t"'),
+        ('SELECT "a"' + ', "column"' * 9 + ' FROM "t" LIMIT 1', 'SELECT "a", … FROM "t" LIMIT 1'),
+        ("SELECT 1 FROM t WHERE a IN (%s, %s) OR b IN (%s)", "SELECT 1 FROM t WHERE a IN (…) OR b IN (…)"),
+        ("a IN ((%s), (%s)) GROUP BY a, t.b, `c`, 4 LIMIT 1", "a IN (…) GROUP BY a, … LIMIT 1"),
+        ("<" * 5000 + ">" * 5000, "<" * 400 + " … " + ">" * 400),
+        ("a\ud800", "a?"),
+    ],
+    ids=["short", "columns", "lists", "grouping", "long", "surrogate"],
+)
+def test_sql_is_abridged(sql, expected):
+    assert tally.abridged(sql) == expected
+
+
+def test_every_reason_has_a_remedy_and_an_unknown_one_is_shown_as_it_is():
+    assert set(REMEDIES) == set(Reason)
+    assert cause("untracked_table", "{t}") == "it reads {t}, which is in no namespace"
+    assert (cause("from_the_future", ""), remedy("from_the_future")) == ("from_the_future", "")

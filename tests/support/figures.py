@@ -1,0 +1,52 @@
+"""For tests of the figures that processes share."""
+
+import socket
+from contextlib import contextmanager
+
+from django.conf import settings
+
+from django_l2cache import testing
+from django_l2cache.monitoring.boards import FileBoard, RedisBoard
+from django_l2cache.monitoring.reporter import current_reporter
+from django_l2cache.runtime import current
+from tests.testapp.models import Book
+
+NEVER = 3600
+
+
+def own_figures(configure, monkeypatch):
+    """Start from an empty board that other tests do not use, and report only when asked to."""
+    monkeypatch.setitem(settings.TEST_STORE_SETTINGS, "KEY_PREFIX", f"{settings.TEST_RUN}_figures")
+    for board in (FileBoard, RedisBoard):
+        monkeypatch.setattr(board, "interval", NEVER)
+    configure()
+    testing.reset()
+    board = current_reporter().board
+    board.update({}, {}, board.read()[0])
+
+
+def report_when_asked():
+    """For another process."""
+    FileBoard.interval = RedisBoard.interval = NEVER
+
+
+def report():
+    current_reporter().report()
+
+
+def read_book(pk=1, times=1):
+    return [Book.objects.get(pk=pk).title for _ in range(times)][-1]
+
+
+@contextmanager
+def unreachable_redis(configure):
+    """Configure a Redis, with the password "hunter2", at a port of our own on which nothing listens."""
+    with socket.socket() as holder:
+        holder.bind(("127.0.0.1", 0))
+        configure(REDIS_URL=f"redis://:hunter2@127.0.0.1:{holder.getsockname()[1]}/0")
+        store = current().redis
+        try:
+            yield
+        finally:
+            current_reporter().stop()
+            store.close()
