@@ -1,0 +1,53 @@
+"""The protocol, each time with one step removed. Each function returns a patch."""
+
+from unittest import mock
+
+from django_l2cache.transactions.first_level import FirstLevelCache
+from django_l2cache.transactions.lookup import Lookup
+from django_l2cache.versions.marks import Mark
+
+
+def no_mark_before_commit():
+    return mock.patch.object(Mark, "place", lambda mark: None)
+
+
+def versions_noted_after_the_query():
+    store = Lookup.store
+
+    def store_with_a_later_clock(lookup, *args, **kwargs):
+        _, lookup.clock = lookup.runtime.versions.read(lookup.footprint.slots)
+        return store(lookup, *args, **kwargs)
+
+    return mock.patch.object(Lookup, "store", store_with_a_later_clock)
+
+
+def snapshots_ignored():
+    return _lookups_with(snapshot=None)
+
+
+def own_writes_ignored():
+    return _lookups_with(is_own=False, is_shared=True)
+
+
+def first_level_never_cleared():
+    return mock.patch.object(FirstLevelCache, "clear", lambda cache: None)
+
+
+def _lookups_with(**attributes):
+    init = Lookup.__init__
+
+    def init_and_overwrite(lookup, *args, **kwargs):
+        init(lookup, *args, **kwargs)
+        for name, value in attributes.items():
+            setattr(lookup, name, value)
+
+    return mock.patch.object(Lookup, "__init__", init_and_overwrite)
+
+
+FAULTS = [
+    no_mark_before_commit,
+    versions_noted_after_the_query,
+    snapshots_ignored,
+    own_writes_ignored,
+    first_level_never_cleared,
+]
