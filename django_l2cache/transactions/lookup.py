@@ -188,6 +188,10 @@ class Lookup:
         slots, fetched = self.footprint.slots, self.fetched
         if fetched is not None and fetched.versions.keys() >= set(slots):
             return max(map(fetched.versions.__getitem__, slots))
+        redis = self.runtime.redis
+        # With nothing fetched, the mirror has answered for the entry.
+        if redis is not None and fetched is None and (newest := redis.read_mirror(slots)[0]) != MARKED:
+            return newest
         return self.runtime.versions.read(slots)[0]
 
     def _find_in_chain(self) -> Entry | None:

@@ -27,8 +27,8 @@ def published(store, name=NAME, **options):
 
 def is_fresh(store, entry):
     with suppress(StoreError):
-        newest, clock = store.read(entry.slots)
-        return newest <= entry.clock <= clock
+        fetched = store.fetch(NAME, entry.slots, entry.clock, None)
+        return max(fetched.versions.values()) <= entry.clock <= fetched.clock
     return False
 
 

@@ -7,7 +7,7 @@ from time import monotonic
 import pytest
 
 from django_l2cache.caches.frozen import thaw
-from django_l2cache.versions.base import StoreError
+from django_l2cache.versions.base import MARKED, StoreError
 from tests.support.redis_servers import eventually
 
 from .helpers import NAME, SLOTS, VERSIONS, entry_for, is_fresh, published
@@ -51,6 +51,15 @@ def test_rows_travel_only_to_those_whose_copy_is_stale(server, new_store):
     assert store.fetch(NAME, SLOTS, old.clock, None).entry.clock == new.clock
     store.change([7])
     assert store.fetch(NAME, SLOTS, new.clock, None).entry is None
+
+
+def test_a_copy_that_was_read_under_a_mark_is_not_fresh_while_the_mark_stands(server, new_store):
+    store = new_store(server)
+    store.change([7], mark=True)
+    store.change([8])
+    entry = published(store)
+    fetched = store.fetch(NAME, SLOTS, entry.clock, 60)
+    assert (fetched.versions[7], fetched.entry, fetched.has_lock) == (MARKED, None, False)
 
 
 def test_an_entry_is_judged_by_its_own_slots(server, new_store):
@@ -124,7 +133,7 @@ def test_an_entry_cannot_stand_in_for_another(server, new_store):
     assert store.fetch(b"other", SLOTS, None, None).entry is None
 
 
-@pytest.mark.parametrize("difference", ["secret", "format", "django"])
+@pytest.mark.parametrize("difference", ["secret", "format", "django", "namespaces"])
 def test_other_releases_and_projects_keep_their_entries_but_share_versions(
     server, new_store, monkeypatch, difference
 ):
@@ -133,7 +142,8 @@ def test_other_releases_and_projects_keep_their_entries_but_share_versions(
         monkeypatch.setattr("django_l2cache.versions.redis.envelope.FORMAT", 0)
     elif difference == "django":
         monkeypatch.setattr("django.__version__", "0.1")
-    theirs = new_store(server, secret="another" if difference == "secret" else "secret")
+    top_level = {"NAMESPACES": {"new": {}}} if difference == "namespaces" else {}
+    theirs = new_store(server, secret="another" if difference == "secret" else "secret", top_level=top_level)
     entry = published(ours, value="ours")
     assert theirs.fetch(NAME, SLOTS, None, None).entry is None
     published(theirs, value="theirs")

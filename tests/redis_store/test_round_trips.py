@@ -97,6 +97,19 @@ def test_a_request_validates_its_fifty_queries_in_one(server, use, costs, other_
     assert miss(page) == hit(page) != first
 
 
+def test_an_atomic_request_validates_its_lookups_in_one(server, use, costs):
+    use(server, VALIDATE="request")
+
+    @django_l2cache.request_scope()
+    @transaction.atomic
+    def view():
+        return [Book.objects.get(pk=pk).title for pk in (1, 2, 3)]
+
+    view()
+    assert hit(view) == ["Alpha", "Beta", "Gamma"]
+    assert costs(hit, view) == 1
+
+
 def test_a_validated_request_sees_its_own_writes(server, use, costs):
     use(server, VALIDATE="request")
     warm(title)

@@ -34,7 +34,7 @@ class Script:
 
 GREET = Script("versions", "greet")
 CHANGE = Script("versions", "change")
-FETCH = Script("versions", "fetch")
+FETCH = Script("hit", "versions", "fetch")
 CATCH_UP = Script("versions", "catch_up")
 AGE = Script("versions", "age")
 UNLOCK = Script("unlock")

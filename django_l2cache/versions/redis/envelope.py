@@ -9,6 +9,7 @@ import django
 
 from ...caches.entry import Entry
 from ...caches.frozen import dumps
+from ...conf import Config
 from .mirror import CLOCK_MASK, EPOCH_SHIFT
 
 FORMAT = 1  # Raise it when what is pickled changes. Entries of other formats have other keys.
@@ -19,9 +20,9 @@ PLAIN, COMPRESSED = b"p", b"z"
 
 
 class Envelope:
-    def __init__(self, secret: str | bytes, prefix: str) -> None:
+    def __init__(self, secret: str | bytes, config: Config) -> None:
         # Django's version counts too: functions may return instances, whose pickles hold for one version.
-        purpose = f"django_l2cache:{FORMAT}:{django.__version__}:{prefix}".encode()
+        purpose = f"django_l2cache:{FORMAT}:{django.__version__}:{_layout(config)}".encode()
         self._key = hmac.digest(secret if isinstance(secret, bytes) else secret.encode(), purpose, "sha256")
         # In the entries' keys, so that those who cannot read each other's do not overwrite them either.
         self.fingerprint = hmac.digest(self._key, b"fingerprint", "sha256")[:4].hex()
@@ -71,3 +72,21 @@ class Envelope:
         signature = hmac.new(self._key, b"%d:%b" % (len(context), context), "sha256")
         signature.update(body)
         return signature.digest()
+
+
+def _layout(config: Config) -> str:
+    """The settings that decide what is stored and on which slots it depends. Sets have no fixed order."""
+    namespaces = [
+        (
+            name,
+            sorted(each.models),
+            sorted(each.exclude),
+            each.cache_ref,
+            each.flush_scope,
+            each.max_entry_bytes,
+        )
+        for name, each in sorted(config.namespaces.items())
+    ]
+    depends_on = [(model, sorted(others)) for model, others in sorted(config.depends_on.items())]
+    functions, replicas = sorted(config.deterministic_functions), sorted(config.replicas.items())
+    return repr((config.key_prefix, namespaces, depends_on, functions, replicas))

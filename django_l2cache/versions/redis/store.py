@@ -37,14 +37,19 @@ class RedisStore(VersionStore):
     def __init__(self, config: Config, secret: str | bytes) -> None:
         self._prefix = config.key_prefix
         self._key = self.key("versions").encode()
-        self._envelope = Envelope(secret, self._prefix)
-        self._entries = Entries(self._prefix, self._key, self._envelope)
+        self._secret = secret
+        self.share_entries_as(config)
         self._mirror = Mirror()
         self._link = Link(config, self._key, on_recovery=self._mirror.forget)
         self._is_mirrored = config.validate == "request"
         self._is_cluster = config.redis_options.cluster
         self._clock = 0
         self.location = self._link.location
+
+    def share_entries_as(self, config: Config) -> None:
+        """Versions are shared with every process, entries only with those whose namespaces are the same."""
+        self._envelope = Envelope(self._secret, config)
+        self._entries = Entries(self._prefix, self._key, self._envelope)
 
     def read(self, slots: Sequence[int]) -> tuple[int, int]:
         fetched = self._read(slots)
@@ -183,4 +188,6 @@ def redis_store(config: Config) -> RedisStore:
     """Return the process's store for these settings. It connects when it is first used."""
     options, secret = config.redis_options, settings.SECRET_KEY
     identity = (config.redis_url, repr(vars(options)), config.key_prefix, config.validate, secret)
-    return _stores.get(identity) or _stores.setdefault(identity, RedisStore(config, secret))
+    store = _stores.get(identity) or _stores.setdefault(identity, RedisStore(config, secret))
+    store.share_entries_as(config)
+    return store
