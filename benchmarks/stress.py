@@ -73,6 +73,9 @@ class Run:
     def goes_on(self):
         return not self._is_over.value and os.getppid() == self._supervisor
 
+    def has_failed(self):
+        return any(map(self.total, ("failed reads", "failed writes", "lost writes")))
+
     def end(self):
         self._is_over.value = True
 
@@ -113,7 +116,7 @@ def read(run, worker):
 def keep_a_writer(run, worker):
     """Start one writer after another, and after each compare its rows with what it was told."""
     own_rows = range(worker - READERS, ROWS, WRITERS)
-    while run.goes_on():
+    while run.goes_on() and not run.has_failed():
         writer = processes.Process(target=write, args=(run, worker, own_rows))
         writer.start()
         writer.join()
@@ -235,18 +238,18 @@ def supervise(run, faults, reads, least_faults, calm):
     def await_hits():
         time.sleep(1.5 * REDIS_TIMEOUT if faults else 0)  # Until then, hits may be from before the fault.
         enough = run.total("hits") + 1000
-        eventually(lambda: run.total("hits") >= enough or run.total("failed reads"), "hits return")
+        eventually(lambda: run.total("hits") >= enough or run.has_failed(), "hits return")
         time.sleep(calm)
 
     await_hits()
     caused, upcoming = 0, cycle(faults)
-    while (run.total("reads") < reads or caused < least_faults) and not run.total("failed reads"):
+    while (run.total("reads") < reads or caused < least_faults) and not run.has_failed():
         if faults:
             next(upcoming)()
             caused += 1
         await_hits()
     writes = 2 * WRITERS * WRITES_PER_LIFE
-    eventually(lambda: run.total("writes") >= writes or run.total("failed writes"), "writes are made")
+    eventually(lambda: run.total("writes") >= writes or run.has_failed(), "writes are made")
     return caused
 
 
@@ -273,8 +276,7 @@ def stress(scenario, tables, reads):
                 run, faults, BRIEF_READS.get(scenario, 0), BRIEF_FAULTS.get(scenario, 0), calm=1
             )
     counts = {name: run.total(name) for name in COUNTS}
-    is_sound = not (counts["failed reads"] or counts["failed writes"] or counts["lost writes"])
-    has_passed = is_sound and bool(counts["stale"]) == run.is_blind
+    has_passed = not run.has_failed() and bool(counts["stale"]) == run.is_blind
     figures = ", ".join(f"{count:,} {name}" for name, count in {**counts, "Redis faults": caused}.items())
     verdict = "passed" if has_passed else "FAILED"
     print(f"{scenario.__name__}: {verdict} in {time.monotonic() - began:.0f} s\n  {figures}", flush=True)

@@ -1,3 +1,4 @@
+import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any
