@@ -19,6 +19,7 @@ class Chain:
         self.options = options
         self.slot = slot  # The version that clear() changes.
         self.max_entry_bytes = min(options.max_entry_bytes, options.max_bytes)
+        self.keeps_instances = options.read_only or options.eviction is caches.WeakCache
         self.store: caches.Cache = options.type(name, **accepted_options(options.type, options.options))
         self.cache = self.store  # The outermost layer.
         self.layers: list[caches.Cache] = [self.store]  # Outermost first.

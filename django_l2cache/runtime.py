@@ -142,6 +142,10 @@ def current() -> Runtime:
     return _current or _build()
 
 
+def built() -> Runtime | None:
+    return _current
+
+
 def _build() -> Runtime:
     global _current
     with _building:

@@ -6,10 +6,11 @@ from functools import wraps
 from typing import Any, TypeVar
 
 from django.core.exceptions import EmptyResultSet
+from django.db.models.sql import Query
 from django.db.models.sql.compiler import SQLCompiler
 from django.db.models.sql.constants import MULTI, SINGLE
 
-from .reads import Rows
+from .reads import Rows, has_nocache_part
 
 T = TypeVar("T")
 
@@ -36,6 +37,32 @@ def compile_query(compiler: Any) -> tuple[str, Any, int]:
 
 
 def install() -> None:
+    _install_interception()
+    _install_nocache_of_parts()
+
+
+def _install_nocache_of_parts() -> None:
+    """Have nocache() on a subquery, a branch of a union or either side of `|` hold for the whole query."""
+    get_compiler: Any = Query.get_compiler
+    combine: Any = Query.combine
+
+    @wraps(get_compiler)
+    def noting_nocache(query: Any, *args: Any, **kwargs: Any) -> Any:
+        if query.l2cache and query.l2cache.get("use") is False:
+            has_nocache_part.set(True)
+        return get_compiler(query, *args, **kwargs)
+
+    @wraps(combine)
+    def keeping_nocache(query: Any, rhs: Any, connector: str) -> None:
+        combine(query, rhs, connector)
+        if rhs.l2cache.get("use") is False:
+            query.l2cache = {**query.l2cache, "use": False}
+
+    Query.get_compiler = noting_nocache  # type: ignore[method-assign,assignment]
+    Query.combine = keeping_nocache  # type: ignore[method-assign,assignment]
+
+
+def _install_interception() -> None:
     execute_sql: Any = SQLCompiler.execute_sql
 
     @wraps(execute_sql)

@@ -34,7 +34,7 @@ def explain_queryset(runtime: Runtime, queryset: Any) -> Explanation:
     try:
         if namespace is None:
             raise Bypass(Reason.NO_NAMESPACE, queryset.model._meta.label)
-        check_wanted(runtime, namespace, queryset, queryset.query.l2cache)
+        check_wanted(runtime, namespace, queryset.query, queryset.query.l2cache)
         read = Read(runtime, namespace, queryset, queryset.query.l2cache)
         alias = queryset.db
         read.use(connections[alias])

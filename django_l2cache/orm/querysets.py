@@ -14,8 +14,9 @@ from .. import runtime as runtimes
 from ..reasons import Bypass, Reason
 from ..scopes import Bypassing
 from ..transactions.recording import current_recording, refuse_recording
-from . import evaluation, invalidation
-from .fast import verification
+from . import evaluation, fast, invalidation
+from .fast import building, verification
+from .fast.sketches import peek
 from .mixin import CachedQuerySetMixin
 from .reads import NO_OPTIONS, Read, check_wanted, count_bypass, prefetch_options
 
@@ -43,18 +44,24 @@ def install() -> None:
         setattr(QuerySet, name, wraps(original)(wrap(original)))
     for owner, name, what in ALWAYS_FRESH:
         setattr(owner, name, Bypassing(Reason.ALWAYS_FRESH, what)(getattr(owner, name)))
+    if fast.IS_ON:
+        building.install()
 
 
 def begin(queryset: Any, *, counts_refusal: bool = True) -> Read | None:
     """Start a cached read, unless this queryset is to be evaluated as if there were no cache."""
-    if not runtimes.is_ready() or (verification.IS_ON and verification.is_replaying.get()):
-        return None
-    runtime = runtimes.current()
+    if (runtime := runtimes.built()) is None:
+        if not runtimes.is_ready():
+            return None
+        runtime = runtimes.current()
     if (namespace := runtime.namespace_of.get(queryset.model)) is None:
         if current_recording.get() is not None and queryset.model is not None:
             refuse_recording(Bypass(Reason.NO_NAMESPACE, queryset.model._meta.label))
         return None
-    options = queryset.query.l2cache
+    if verification.is_replaying.get():
+        return None
+    query = peek(queryset)
+    options = query.l2cache
     if inherited := prefetch_options.get():
         options = {**inherited, **options}
     if "flush" in options:
@@ -62,7 +69,7 @@ def begin(queryset: Any, *, counts_refusal: bool = True) -> Read | None:
             return None
         _flush(queryset)
     try:
-        check_wanted(runtime, namespace, queryset, options)
+        check_wanted(runtime, namespace, query, options)
     except Bypass as why:
         if counts_refusal:
             count_bypass(namespace, queryset.model, why)
@@ -106,7 +113,7 @@ def _get(original: Method) -> Method:
 def _summary(original: Method) -> Method:
     def summary(self: Any) -> Any:
         if self._result_cache is None and (read := begin(self)) is not None:
-            return evaluation.summary(read, original)
+            return evaluation.summary(read, original, (), {})
         return original(self)
 
     return summary
@@ -115,7 +122,7 @@ def _summary(original: Method) -> Method:
 def _aggregate(original: Method) -> Method:
     def aggregate(self: Any, /, *args: Any, **kwargs: Any) -> Any:
         if (read := begin(self)) is not None:
-            return evaluation.through_django(read, partial(original, self, *args, **kwargs))
+            return evaluation.summary(read, original, args, kwargs)
         return original(self, *args, **kwargs)
 
     return aggregate
@@ -123,7 +130,7 @@ def _aggregate(original: Method) -> Method:
 
 def _passing_options(original: Method) -> Method:
     def prefetch(self: Any) -> None:
-        if not self.query.l2cache:
+        if not peek(self).l2cache:
             original(self)
         else:
             _with_options_of(self, partial(original, self))
@@ -132,7 +139,7 @@ def _passing_options(original: Method) -> Method:
 
 
 def _with_options_of(queryset: Any, action: Callable[[], Any]) -> Any:
-    options = {**prefetch_options.get(), **queryset.query.l2cache}
+    options = {**prefetch_options.get(), **peek(queryset).l2cache}
     options.pop("flush", None)
     token = prefetch_options.set(options)
     try:

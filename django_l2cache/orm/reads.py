@@ -26,15 +26,16 @@ Options = dict[str, Any]
 
 NO_OPTIONS: Options = {}
 prefetch_options: ContextVar[Options] = ContextVar("l2cache_prefetch_options", default=NO_OPTIONS)
+has_nocache_part: ContextVar[bool] = ContextVar("l2cache_has_nocache_part", default=False)
 
 
-def check_wanted(runtime: Runtime, namespace: Namespace, queryset: Any, options: Options) -> None:
-    """Raise Bypass if the settings or the caller keep this queryset from the cache."""
+def check_wanted(runtime: Runtime, namespace: Namespace, query: Any, options: Options) -> None:
+    """Raise Bypass if the settings or the caller keep this query from the cache."""
     if not runtime.config.enabled:
         raise Bypass(Reason.DISABLED)
     if why := current_bypass.get():
         raise Bypass(*why)
-    if queryset.query.select_for_update:
+    if query.select_for_update:
         raise Bypass(Reason.LOCKING)
     if not options.get("use", namespace.options.use_cache):
         raise Bypass(Reason.NOCACHE if "use" in options else Reason.NOT_OPTED_IN)
@@ -42,6 +43,7 @@ def check_wanted(runtime: Runtime, namespace: Namespace, queryset: Any, options:
 
 class Read:
     entry: Entry | None = None  # The one that it found or stored.
+    plan: object = None
 
     def __init__(self, runtime: Runtime, namespace: Namespace, queryset: Any, options: Options) -> None:
         self.runtime = runtime
@@ -49,6 +51,8 @@ class Read:
         self.queryset = queryset
         self.model = queryset.model
         self.timeout: float = options.get("timeout", namespace.chain.options.timeout)
+        if has_nocache_part.get():
+            has_nocache_part.set(False)
 
     def use(self, connection: Any) -> None:
         self.connection = connection
@@ -59,6 +63,8 @@ class Read:
         return analyse(self.runtime, self.identity, self.namespace, sql, len(params))
 
     def key(self, statement: Statement, params: Sequence[Any], width: int) -> CacheKey:
+        if has_nocache_part.get():
+            raise Bypass(Reason.NOCACHE)
         database = self.watcher.identity(self.runtime).entries  # It may have connected since use().
         context = (width, *context_of(self.runtime, self.watcher))
         return CacheKey(

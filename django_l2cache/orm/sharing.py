@@ -8,6 +8,7 @@ from django.db.models import Model
 from django.db.models.query import ModelIterable, QuerySet, RawQuerySet
 
 from ..caches import WeakCache
+from .fast.sketches import peek
 from .reads import Read
 
 
@@ -54,7 +55,11 @@ def _signature(read: Read) -> Any:
         return None
     if queryset._known_related_objects:
         return None
-    return read.connection.alias, getattr(queryset, "_fetch_mode", None)
+    # One SQL can give an annotation different types, which only a plan tells apart.
+    has_annotations = bool(peek(queryset).annotations)
+    if has_annotations and read.plan is None:
+        return None
+    return read.connection.alias, getattr(queryset, "_fetch_mode", None), has_annotations and read.plan
 
 
 def is_unevaluated(value: Any) -> bool:

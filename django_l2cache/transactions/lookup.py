@@ -212,13 +212,21 @@ class Lookup:
             slots = {*self.footprint.slots, *self.slots_for(found_rows=True), slot_of.of_entry(self.name)}
             self._read_redis(tuple(slots), None)
         entry = self.fetched.entry if self.fetched and self.is_shared else None
-        if entry is None:
+        if entry is None or not self._suits_settings(entry):
             return None
         entry.name = self.name
         if not self.is_fresh(entry):
             return None
         self.chain.cache.put(self.key, entry)
         return entry
+
+    def _suits_settings(self, entry: Entry) -> bool:
+        """A process with other settings may have left out a namespace or a dependency."""
+        slots = set(entry.slots)
+        is_covered = slots.issuperset(self.footprint.slots) or slots.issuperset(
+            self.slots_for(found_rows=True)
+        )
+        return is_covered and entry.nbytes <= self.chain.max_entry_bytes
 
     def _read_redis(self, slots: tuple[int, ...], held: int | None) -> None:
         """Learn the versions of these slots, in as few round trips as the whole lookup allows."""

@@ -14,7 +14,7 @@ from django.utils import timezone
 
 from django_l2cache import bypass
 from django_l2cache.orm import fast
-from django_l2cache.orm.fast import instances, plans, verification
+from django_l2cache.orm.fast import plans, rows, verification
 from tests.support.queries import hit, miss, state_of, uncached, warm
 from tests.testapp.models import Article, Author, Book, Restaurant, Sample, Ticket
 
@@ -254,6 +254,6 @@ def test_verification_catches_a_wrong_plan(monkeypatch):
 
 def test_verification_catches_a_wrong_object(monkeypatch):
     monkeypatch.setattr(verification, "IS_ON", True)
-    monkeypatch.setattr(instances.Builder, "_converted", lambda self, rows, connection: rows)
+    monkeypatch.setattr(rows.Builder, "_converted", lambda self, rows, connection: rows)
     with pytest.raises(AssertionError, match="wrong result"):
         Book.objects.get(pk=1)

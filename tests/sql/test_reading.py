@@ -119,8 +119,9 @@ def test_transaction_control(sql, control):
 
 @pytest.mark.parametrize("vendor", VENDORS)
 def test_no_jumble_of_words_makes_a_reader_fail(vendor):
-    words = """select from where with as join ( ) , . ; = %s 'x' "q" a in and update delete insert into set local
-        table recursive temp create copy load data truncate set_config @ := pragma reset using only or refresh"""
+    words = """select from where with as join ( ) , . ; = %s 'x' "q" a in and update delete insert into set
+        local table recursive temp create copy load data truncate set_config @ := pragma reset using only or
+        refresh"""
     choose, outcomes = random.Random(0), set()
     for _ in range(3000):
         sql = " ".join(choose.choices(words.split(), k=choose.randint(0, 9)))

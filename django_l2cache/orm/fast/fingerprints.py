@@ -18,17 +18,8 @@ from .stock import is_stock_class
 
 # These follow from other attributes, or matter only while filters are being added.
 IGNORED_IN_QUERY = frozenset(
-    {
-        "model",
-        "where",
-        "table_map",
-        "base_table",
-        "used_aliases",
-        "filter_is_sticky",
-        "_lookup_joins",
-        "l2cache",
-    }
-    | {"_annotation_select_cache", "_extra_select_cache"}
+    {"model", "where", "table_map", "base_table", "used_aliases", "filter_is_sticky", "_lookup_joins"}
+    | {"_annotation_select_cache", "_extra_select_cache", "l2cache"}
 )
 IGNORED_IN_EXPRESSION = frozenset(
     {"_constructor_args", "identity", "convert_value", "_output_field_or_none", "field"}
@@ -42,14 +33,29 @@ class NotUnderstood(Exception):
     """The query takes the ordinary path."""
 
 
+def is_new(query: Any) -> bool:
+    """Tell whether a query is still as its constructor left it."""
+    if type(query) is not Query or len(query.__dict__) != NEW_ATTRIBUTES or not query.alias_cols:
+        return False
+    return not (query.alias_map or query.where.children or query.annotations or query.extra)
+
+
+def leave_as_compiled(query: Any) -> None:
+    """Compiling leaves the model's table in the query, where other code may look for it."""
+    if not query.alias_map:
+        query.unref_alias(query.get_initial_alias())
+
+
+def model_fingerprint(model: Any) -> tuple[Any, ...]:
+    meta = model._meta
+    return model, meta.db_table, reduced(meta.ordering) if meta.ordering else ()
+
+
 def fingerprint(query: Any) -> tuple[Any, ...]:
-    meta, attributes = query.model._meta, query.__dict__
     if type(query) is not Query:
         raise NotUnderstood
-    parts = [query.model, meta.db_table, reduced(meta.ordering) if meta.ordering else ()]
-    if len(attributes) == NEW_ATTRIBUTES and not (query.alias_map or query.annotations or query.extra):
-        return tuple(parts)
-    for name, value in attributes.items():
+    parts: list[Any] = [model_fingerprint(query.model)]
+    for name, value in query.__dict__.items():
         if name in IGNORED_IN_QUERY:
             continue
         if type(value) in SCALARS:
@@ -103,6 +109,10 @@ def _of_column(column: Any) -> Any:
 def _of_node(node: Any) -> Any:
     parts = [type(node)]
     for name, value in node.__dict__.items():
+        if name in ("value", "params", "rhs") and isinstance(
+            value, list | dict | set
+        ):  # Its owner may change it.
+            raise NotUnderstood
         if name not in IGNORED_IN_EXPRESSION:
             parts += name, reduced(value)
     return tuple(parts)

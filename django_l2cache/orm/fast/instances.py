@@ -65,22 +65,27 @@ class Part:
             return False
         return not self.related or all(part.is_still_plain() for part in self.related)
 
-    def build(self, rows: Rows, state: dict[str, Any]) -> list[Any]:
+    def build(self, rows: Rows, alias: str, fetch_mode: Any) -> list[Any]:
         model, names, instances = self.model, self.names, []
         for values in rows if self.pick is None else map(self.pick, rows):
+            state: Any = _new(ModelState)
+            state.adding = False
+            state.db = alias
+            state.fields_cache = {}
+            if fetch_mode is not None:
+                state.fetch_mode = fetch_mode
             instance = _new(model)
-            instance._state = own_state = _new(ModelState)
-            own_state.__dict__.update(state)
-            instance.__dict__.update(zip(names, values))  # noqa: B905
+            instance.__dict__ = attributes = {"_state": state}
+            attributes.update(zip(names, values))  # noqa: B905 (The keyword would slow the loop.)
             instances.append(instance)
         for part in self.related:
-            part.attach(instances, rows, state)
+            part.attach(instances, rows, alias, fetch_mode)
         return instances
 
-    def attach(self, owners: list[Any], rows: Rows, state: dict[str, Any]) -> None:
+    def attach(self, owners: list[Any], rows: Rows, alias: str, fetch_mode: Any) -> None:
         place, link, link_back = self.key_place, self.link, self.link_back
         assert link is not None and link_back is not None
-        found = iter(self.build([row for row in rows if row[place] is not None], state))
+        found = iter(self.build([row for row in rows if row[place] is not None], alias, fetch_mode))
         for owner, row in zip(owners, rows, strict=True):
             if row[place] is None:
                 link(owner, None)
@@ -105,57 +110,3 @@ class Part:
             found = next((attributes[name] for attributes in self._classes if name in attributes), None)
             if hasattr(type(found), "__set__") and type(found) not in HARMLESS_SETTERS:
                 raise NotPlain
-
-
-class Builder:
-    @classmethod
-    def for_compiler(cls, compiler: Any) -> "Builder | None":
-        columns = [column for column, _, _ in compiler.select[: compiler.col_count]]
-        if compiler.query.selected or not compiler.klass_info or compiler.has_composite_fields(columns):
-            return None
-        try:
-            return cls(compiler, columns) if compiler.query.default_cols else None
-        except NotPlain:
-            return None
-
-    def __init__(self, compiler: Any, columns: list[Any]) -> None:
-        self.root = Part(compiler.klass_info, compiler.select, compiler.annotation_col_map or {})
-        # The backend's converters are methods of one thread's connection, so they are kept unbound.
-        operations = compiler.connection.ops
-        self.converters = [
-            (place, column, function.__func__ if is_method else function, is_method)
-            for place, (functions, column) in compiler.get_converters(columns).items()
-            for function in functions
-            for is_method in [getattr(function, "__self__", None) is operations]
-        ]
-
-    def suits(self, queryset: Any) -> bool:
-        if getattr(getattr(queryset, "_fetch_mode", None), "track_peers", False):
-            return False
-        for field in queryset._known_related_objects:
-            if (
-                len(field.from_fields) != 1
-                or field.from_fields[0] != "self"
-                or field.attname not in self.root.names
-            ):
-                return False
-        return self.root.is_still_plain()
-
-    def build(self, rows: Rows, connection: Any, queryset: Any) -> list[Any]:
-        state = {"adding": False, "db": connection.alias}
-        if (fetch_mode := getattr(queryset, "_fetch_mode", None)) is not None:
-            state["fetch_mode"] = fetch_mode
-        instances = self.root.build(self._converted(rows, connection) if self.converters else rows, state)
-        for field, known in queryset._known_related_objects.items():
-            for instance in instances:
-                if not field.is_cached(instance) and (key := getattr(instance, field.attname)) in known:
-                    setattr(instance, field.name, known[key])
-        return instances
-
-    def _converted(self, rows: Rows, connection: Any) -> Rows:
-        converted = list(map(list, rows))
-        for place, column, function, is_method in self.converters:
-            convert = function.__get__(connection.ops) if is_method else function
-            for row in converted:
-                row[place] = convert(row[place], column, connection)
-        return converted

@@ -6,18 +6,20 @@ whatever their values do to it (NULL, an overflow, the length of a list) gives a
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from django.db.models import Field, ForeignObject, Lookup
 from django.db.models.functions.datetime import TimezoneMixin
+from django.db.models.lookups import UUIDTextMixin
 from django.db.models.sql.where import WhereNode
 
 from ...reasons import Bypass
 from ..compilers import compile_query
 from ..footprints import MAX_PARAMETERS, Statement
 from ..reads import Read
-from .fingerprints import NotUnderstood, fingerprint, reduced
-from .instances import Builder
+from .fingerprints import NotUnderstood, fingerprint, leave_as_compiled, reduced
+from .rows import Builder
 from .stock import is_stock_class, is_stock_function
 
 LAYOUT = ("select", "klass_info", "annotation_col_map", "col_count", "has_extra_select")
@@ -31,22 +33,15 @@ NO_WHERE: Where = ("", ())
 
 
 class Plan:
-    def __init__(
-        self, read: Read, compiler: Any, sql: str, params: list[Any], width: int, count: int
-    ) -> None:
+    statement: Statement | None = None  # If its results can be cached.
+    depends_on_time_zone = False
+
+    def __init__(self, compiler: Any, sql: str, params: list[Any], width: int) -> None:
         self.sql, self.width = sql, width
         place = next((at for at, param in enumerate(params) if param is WHERE_PARAMS), len(params))
         self.before, self.after = tuple(params[:place]), tuple(params[place + 1 :])
         self._layout = {name: getattr(compiler, name) for name in LAYOUT}
         self.builder = Builder.for_compiler(compiler)
-        self.statement: Statement | None
-        try:
-            self.statement = read.analyse(sql, range(len(self.before) + count + len(self.after)))
-        except Bypass:
-            self.statement = None
-
-    def bind(self, where: Where) -> "Bound":
-        return Bound(self, (*self.before, *where[1], *self.after), where)
 
     def prepare(self, compiler: Any) -> None:
         """Leave the compiler as compiling would have, for Django to turn rows into results."""
@@ -56,42 +51,37 @@ class Plan:
 class Bound(NamedTuple):
     plan: Plan
     params: Sequence[Any]
-    where: Where
 
 
-def identify(read: Read, query: Any, compiler: Any = None) -> tuple[tuple[Any, ...], Where] | None:
-    """Return the key of the query's plan and its compiled WHERE clause, or None for the ordinary path."""
+def bind(read: Read, compiler: Any) -> Bound | None:
+    """Return the query's plan with its parameters, or None for the ordinary path."""
+    plans = read.runtime.plans
     try:
-        shape, tree = fingerprint(query), query.where
-        if not tree.children:
-            return (read.identity.entries, shape), NO_WHERE
-        if query.annotations and (tree.contains_aggregate or tree.contains_over_clause):
-            return (read.identity.entries, shape, reduced(tree)), NO_WHERE
-        if not _has_stock_conditions(tree):
-            return None
-        joins = len(query.alias_map)
-        sql, params = (compiler or query.get_compiler(connection=read.connection)).compile(tree)
+        shape, where = _split(compiler)
+        key = (read.identity.entries, shape, where[0])
+        if (plan := plans.get(key, NotUnderstood)) is NotUnderstood:
+            plan = _make(read, compiler, where)
+            plans.keep(key, plan, PLAN_WEIGHT + 2 * len(plan.sql if plan else where[0]))
     except Exception:  # If it is the query's own fault, the ordinary path raises it again.
         return None
+    leave_as_compiled(compiler.query)
+    return Bound(plan, (*plan.before, *where[1], *plan.after)) if plan else None
+
+
+def _split(compiler: Any) -> tuple[Any, Where]:
+    """Return the query's fingerprint, and its compiled WHERE clause."""
+    query = compiler.query
+    shape, tree, joins = fingerprint(query), query.where, len(query.alias_map)
+    if not tree.children:
+        return shape, NO_WHERE
+    if query.annotations and (tree.contains_aggregate or tree.contains_over_clause):
+        return (shape, reduced(tree)), NO_WHERE  # Django takes such a clause apart.
+    if not _has_stock_conditions(tree):
+        raise NotUnderstood
+    sql, params = compiler.compile(tree)
     if len(query.alias_map) != joins or len(params) > MAX_PARAMETERS:
-        return None
-    return (read.identity.entries, shape, sql), (sql, tuple(params))
-
-
-def bind(read: Read, compiler: Any, alias: str) -> Bound | None:
-    """Return the query's plan with this query's parameters. The first time, that compiles it."""
-    compiler.using = alias
-    if (identified := identify(read, compiler.query, compiler)) is None:
-        return None
-    key, where = identified
-    plans = read.runtime.plans
-    if (plan := plans.get(key, NotUnderstood)) is NotUnderstood:
-        try:
-            plan = _make(read, compiler, where)
-        except Exception:  # As above.
-            return None
-        plans.keep(key, plan, PLAN_WEIGHT + 2 * len(plan.sql if plan else where[0]))
-    return plan.bind(where) if plan else None
+        raise NotUnderstood
+    return shape, (sql, tuple(params))
 
 
 def _has_stock_conditions(tree: Any) -> bool:
@@ -99,7 +89,7 @@ def _has_stock_conditions(tree: Any) -> bool:
         if type(child) is WhereNode:
             if not _has_stock_conditions(child):
                 return False
-        elif not isinstance(child, Lookup) or not is_stock_class(type(child)):
+        elif not isinstance(child, Lookup) or not is_stock_class(type(child)) or isinstance(child, UUIDTextMixin):
             return False
     return True
 
@@ -130,7 +120,11 @@ def _make(read: Read, compiler: Any, where: Where) -> Plan | None:
         _is_steady(node, has_constants=has_constants, in_fingerprint=id(node) in zoned) for node in nodes
     ):
         return None
-    return Plan(read, compiler, sql, list(params), width, len(where[1]))
+    plan = Plan(compiler, sql, list(params), width)
+    plan.depends_on_time_zone = any(isinstance(node, TimezoneMixin) for node in nodes)
+    with suppress(Bypass):
+        plan.statement = read.analyse(sql, (*plan.before, *where[1], *plan.after))
+    return plan
 
 
 def _within(expressions: Iterable[Any]) -> Iterator[Any]:

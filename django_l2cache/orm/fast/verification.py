@@ -1,7 +1,8 @@
 """With DJANGO_L2CACHE_VERIFY=1, every fast path also takes the slow one, and a difference is an error."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -28,7 +29,7 @@ def compare_statement(compiler: Any, bound: Bound) -> None:
     _expect("row layout", _layout(compiler), layout)
 
 
-def compare(read: Read, bound: Bound, rows: Rows, result: Any, slowly: Callable[[], Any]) -> None:
+def compare(read: Read, bound: Bound, rows: Rows, result: Any, slowly: Callable[[Any], Any]) -> None:
     """Have Django's own code make its result from the same rows."""
     compilers = []
 
@@ -37,31 +38,52 @@ def compare(read: Read, bound: Bound, rows: Rows, result: Any, slowly: Callable[
         compilers.append(compiler)
         return rows
 
-    token = is_replaying.set(True)
-    try:
-        expected = intercepting(read.model, replay, slowly)
-    finally:
-        is_replaying.reset(token)
+    with replaying():
+        queryset = read.queryset._clone()
+        queryset._db = read.connection.alias  # A router may choose anew each time.
+        expected = intercepting(read.model, replay, lambda: slowly(queryset))
     _expect("number of queries", 1, len(compilers))
-    # A router may choose anew each time.
-    if expected is not UNCOMPARED and compilers[0].using == read.connection.alias:
+    if expected is not UNCOMPARED:
         _expect("result", _state(result), _state(expected))
 
 
-def _layout(compiler: Any) -> Any:
-    def models(info: Any) -> Any:
-        return info and (
-            info["model"],
-            info["select_fields"],
-            [*map(models, info.get("related_klass_infos", ()))],
-        )
+def compare_querysets(sketched: Any, slowly: Callable[[], Any]) -> None:
+    with replaying():
+        expected = slowly()
+    attributes = dict(vars(sketched))
+    attributes["_query"] = attributes.pop("_sketch").query()
+    fast, slow = _flattened(attributes), _flattened(dict(vars(expected)))
+    for name in fast.keys() | slow.keys():
+        _expect(name, fast.get(name), slow.get(name))
 
-    columns = [
-        (type(column), type(column._output_field_or_none), name) for column, _, name in compiler.select
-    ]
+
+def _flattened(attributes: dict[str, Any]) -> dict[str, Any]:
+    query = attributes.pop("_query").clone()
+    conditions = [(type(lookup), lookup.lhs, _state(lookup.rhs)) for lookup in query.where.children]
+    expressions = {name: repr(getattr(query, name)) for name in ("annotations", "group_by", "select")}
+    return {**attributes, **vars(query), **expressions, "where": conditions}
+
+
+@contextmanager
+def replaying() -> Iterator[None]:
+    """Have querysets behave as if there were no cache, without counting that as a bypass."""
+    token = is_replaying.set(True)
+    try:
+        yield
+    finally:
+        is_replaying.reset(token)
+
+
+def _layout(compiler: Any) -> Any:
+    columns = [(type(each), type(each._output_field_or_none), name) for each, _, name in compiler.select]
     converters = compiler.get_converters([column for column, _, _ in compiler.select])
     counts = {place: len(functions) for place, (functions, _) in converters.items()}
-    return columns, counts, models(compiler.klass_info), compiler.annotation_col_map
+    return columns, counts, _models(compiler.klass_info), compiler.annotation_col_map
+
+
+def _models(info: Any) -> Any:
+    related = [_models(other) for other in info.get("related_klass_infos", ())] if info else None
+    return info and (info["model"], info["select_fields"], related)
 
 
 def _state(value: Any, parents: tuple[int, ...] = ()) -> Any:

@@ -95,6 +95,14 @@ def _read_script(vendor: str, sql: str) -> Script:
 
 def _read_statement(vendor: str, tokens: Tokens, script: Script) -> None:
     verb = tokens[0]
+    if vendor == "mysql" and tokens[:2] == ["set", "statement"] and "for" in tokens[:-1]:
+        return _read_statement(vendor, tokens[tokens.index("for") + 1 :], script)
+    if (
+        vendor == "postgresql"
+        and verb == "update"
+        and not {"pg_settings", '"pg_settings'}.isdisjoint(tokens[:5])
+    ):
+        script.assignments.append(Assignment(assignments.UNNAMED, Value.UNKNOWN))
     if vendor == "postgresql" and ("set_config" in tokens or '"set_config' in tokens):
         script.assignments += assignments.read_set_config(tokens)
     if vendor == "mysql" and verb != "set" and "@" in tokens and (":=" in tokens or "into" in tokens):
