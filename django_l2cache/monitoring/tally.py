@@ -26,6 +26,7 @@ MAX_SQL_LENGTH = 800
 
 LONG_COLUMN_LIST = re.compile(r"^(SELECT .{1,60}?), .{40,}?(?= FROM )", re.DOTALL)
 LONG_GROUPING = re.compile(r'( GROUP BY [\w"`.]+)(?:, [\w"`.]+){3,}+')
+ALTERNATIVES = re.compile(r'(?<=[( ])([\w"`.]++ = %s)(?: OR \1)+')
 PLACEHOLDERS = re.compile(r" IN \((?:%s(?:, %s)*|\(%s\)(?:, \(%s\))*)\)")
 
 
@@ -81,7 +82,7 @@ def growth(before: Tally, after: Tally, now: float) -> Tally:
 def abridged(sql: str) -> str:
     """Leave out what tells a reader little: most columns, and the length of IN lists."""
     sql = LONG_GROUPING.sub(r"\1, …", LONG_COLUMN_LIST.sub(r"\1, …", sql))
-    sql = PLACEHOLDERS.sub(" IN (…)", sql)
+    sql = PLACEHOLDERS.sub(" IN (…)", ALTERNATIVES.sub(r"\1 OR …", sql))
     if len(sql) > MAX_SQL_LENGTH:
         sql = f"{sql[: MAX_SQL_LENGTH // 2]} … {sql[-MAX_SQL_LENGTH // 2 :]}"
     return sql.encode(errors="replace").decode()

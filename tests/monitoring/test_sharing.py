@@ -240,10 +240,11 @@ def test_without_redis_the_figures_are_this_processs_own(redis_is_down):
         ('SELECT "a"' + ', "column"' * 9 + ' FROM "t" LIMIT 1', 'SELECT "a", … FROM "t" LIMIT 1'),
         ("SELECT 1 FROM t WHERE a IN (%s, %s) OR b IN (%s)", "SELECT 1 FROM t WHERE a IN (…) OR b IN (…)"),
         ("a IN ((%s), (%s)) GROUP BY a, t.b, `c`, 4 LIMIT 1", "a IN (…) GROUP BY a, … LIMIT 1"),
+        ("(t.a = %s OR t.a = %s OR t.a = %s OR b = %s)", "(t.a = %s OR … OR b = %s)"),
         ("<" * 5000 + ">" * 5000, "<" * 400 + " … " + ">" * 400),
         ("a\ud800", "a?"),
     ],
-    ids=["short", "columns", "lists", "grouping", "long", "surrogate"],
+    ids=["short", "columns", "lists", "grouping", "alternatives", "long", "surrogate"],
 )
 def test_sql_is_abridged(sql, expected):
     assert tally.abridged(sql) == expected
