@@ -89,7 +89,9 @@ def _has_stock_conditions(tree: Any) -> bool:
         if type(child) is WhereNode:
             if not _has_stock_conditions(child):
                 return False
-        elif not isinstance(child, Lookup) or not is_stock_class(type(child)) or isinstance(child, UUIDTextMixin):
+            continue
+        is_stock = isinstance(child, Lookup) and is_stock_class(type(child))
+        if not is_stock or isinstance(child, UUIDTextMixin):  # Compiling that one changes it.
             return False
     return True
 

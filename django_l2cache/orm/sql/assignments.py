@@ -8,6 +8,7 @@ from typing import Any
 
 from .tokens import PLACEHOLDER, Tokens, after_brackets, placeholders_before, read_name, token_at, top_level
 
+MAX_CALLS = 100  # Of set_config() in one statement: each is read from the start of the text.
 UNNAMED = "?"
 EVERYTHING = "*"
 DATABASE = "(database)"
@@ -90,6 +91,9 @@ def read_pragma(tokens: Tokens) -> Iterator[Assignment]:
 
 def read_set_config(tokens: Tokens) -> Iterator[Assignment]:
     """Read each call of PostgreSQL's set_config(name, value, is_local)."""
+    if sum(token.lstrip('"') == "set_config" for token in tokens) > MAX_CALLS:
+        yield Assignment(UNNAMED, Value.UNKNOWN)
+        return
     runs_once = tokens[0] == "select" and {"from", "where", "case", "limit", "coalesce"}.isdisjoint(tokens)
     for at, token in enumerate(tokens):
         if token.lstrip('"') != "set_config" or token_at(tokens, at + 1) != "(":

@@ -26,7 +26,7 @@ def confined_columns(tokens: Tokens) -> dict[Name, range]:
     if len(starts) != 1:
         return {}
     ends = (at for at in outermost if at > starts[0] and tokens[at] in ENDS_WHERE and tokens[at - 1] != ".")
-    columns = {}
+    columns, matches = {}, 0
     for start, stop in _conjuncts(tokens, starts[0], next(ends, len(tokens)), MAX_DEPTH):
         if not is_name(tokens[start]) or stop - start < 3 or tokens[stop - 1] not in (PLACEHOLDER, ")"):
             continue
@@ -36,7 +36,9 @@ def confined_columns(tokens: Tokens) -> dict[Name, range]:
         if test in (["=", PLACEHOLDER], ["in", "(", *[PLACEHOLDER, ","] * (count - 1), PLACEHOLDER, ")"]):
             first = placeholders_before(tokens, at)
             columns[column] = range(first, first + count)
-            if len(columns) > 8:  # Counting placeholders for each of thousands would take too long.
+            if (
+                matches := matches + 1
+            ) > 8:  # Counting placeholders for each of thousands would take too long.
                 break
     return columns
 
