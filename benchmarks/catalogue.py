@@ -51,6 +51,8 @@ WORKLOADS = {
         Workload("other_filter", "others", "model in no namespace: filter", "cheapest_drafts", 10),
         Workload("update", "writes", "update() of one row", "update", 10),
         Workload("save", "writes", "save()", "save", 10),
+        Workload("new_sql", "worst", "SQL never seen before", "new_sql", 10),
+        Workload("churn", "worst", "a save before every list", "churn", 5),
         Workload("mixed", "mixed", "skewed gets with 5% saves", "mixed", 100),
     )
 }

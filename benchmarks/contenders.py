@@ -48,7 +48,7 @@ class Contender:
 
     def django_caches(self, place):
         if self.uses_redis:
-            # Django's own Redis backend builds a client for every command, and measures slower.
+            # Django's own Redis backend builds a client for every command.
             return {"default": {"BACKEND": "django_redis.cache.RedisCache", "LOCATION": place.redis_url}}
         backend = "django.core.cache.backends.locmem.LocMemCache"
         return {"default": {"BACKEND": backend, "OPTIONS": {"MAX_ENTRIES": CAPACITY}}}

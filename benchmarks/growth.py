@@ -76,7 +76,7 @@ def measure_growth(services, template, rounds, entries):
     memory = {}
     for label, rows in (("1 row", 1), ("100 rows", 100)):
         with start(MAX_BYTES) as runner:
-            memory[label] = runner.call("overflow", rows) / MAX_BYTES
+            memory[f"{label}, {MAX_BYTES // 2**20} MiB in all"] = runner.call("overflow", rows) / MAX_BYTES
     return Growth(times, memory)
 
 

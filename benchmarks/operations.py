@@ -3,7 +3,7 @@
 import itertools
 import random
 
-from django.db.models import Avg, Count, Max, Sum
+from django.db.models import Avg, Count, F, Max, Sum
 from django.template import engines
 
 from benchmarks.store.models import Category, Draft, Product
@@ -43,7 +43,7 @@ class Operations:
             source = self.contender.fragment.replace("BODY", FRAGMENT_BODY)
             self.template = engines["django"].from_string(source)
             self.render = self.contender.cache_fragment(self._render, reads=[Product, Category])
-        elif workload.operation == "save":
+        elif workload.operation in ("save", "churn"):
             self.product = self.get(0)
         elif workload.operation == "mixed":
             self._prepare_mixed()
@@ -111,6 +111,13 @@ class Operations:
     def save(self, n):
         self.product.stock = n % 200
         self.product.save()
+
+    def new_sql(self, n):
+        return Product.objects.annotate(**{f"units_{n}": F("stock")}).get(pk=n * 37 % PRODUCTS + 1)
+
+    def churn(self, n):
+        self.save(n)
+        return list(in_category(self.product.category_id)[:20])
 
     def mixed(self, n):
         product = Product.objects.get(pk=self.skewed_keys[n % len(self.skewed_keys)])

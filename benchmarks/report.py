@@ -28,7 +28,7 @@ def sections(figures, growth, servers, rounds):
         "targets": _targets(figures, growth),
         "hits": _times(figures, "hits"),
         "results": _times(figures, "results"),
-        "costs": _times(figures, "misses", "writes", "others"),
+        "costs": _times(figures, "misses", "writes", "others", "worst"),
         "loads": _times(figures, "mixed", "page"),
         "growth": _growth(growth),
         "machine": _machine(servers, rounds),
@@ -118,7 +118,8 @@ def _machine(servers, rounds):
     versions = [f"{name} {installed[name.lower()]}" for name in PACKAGES if name.lower() in installed]
     return "\n".join(
         [
-            f"- {_processor()}, {os.cpu_count()} cores, {platform.system()} on {platform.machine()}",
+            f"- {_processor()}, {os.cpu_count()} cores, {platform.system()} on {platform.machine()}, "
+            f"load average {os.getloadavg()[1]:.1f} over the run's last five minutes",
             f"- {servers}",
             f"- Python {platform.python_version()}, {', '.join(versions)}",
             f"- {rounds} rounds; {rounds * CLOSE_ROUNDS} for misses, writes and models in no namespace",
