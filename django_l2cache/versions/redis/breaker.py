@@ -24,7 +24,7 @@ class Breaker:
         self._is_owing = False
         self.cause = ""
         self._recover = recover
-        self._is_slow = False  # Whether the last attempt took a whole timeout.
+        self._is_slow = False  # Whether the last attempt took long to fail.
         self._trips = 0
         self._wanted_at = 0.0
         self.after_fork()
@@ -65,11 +65,13 @@ class Breaker:
             self._stop, self._is_owing = None, False
 
     def _attempt(self) -> None:
-        trips = self._trips
+        trips, began = self._trips, monotonic()
         try:
             self._recover()
         except Exception as error:  # Whatever it is, the prober must live on.
-            self.cause, self._is_slow = str(error), isinstance(error, Fault) and error.is_timeout
+            is_timeout = isinstance(error, Fault) and error.is_timeout
+            # A name server that does not answer is slow without being a timeout.
+            self.cause, self._is_slow = str(error), is_timeout or monotonic() - began > PROBE_EVERY
             return
         with self._lock:
             self._is_slow = False

@@ -76,7 +76,8 @@ class Discovered(ABC):
             if address != self._address:
                 deposed, self._master = self._master, Node(_at(self._arguments, address), self._greeter)
                 self._address = address
-                if deposed is not None:
+                # Another thread may just have found the same master.
+                if deposed is not None and deposed.name != self._master.name:
                     self._retire(deposed)
             return
         raise Fault("; ".join(map(str, faults)), is_timeout=any(fault.is_timeout for fault in faults))
