@@ -62,6 +62,7 @@ def test_without_namespaces_nothing_is_cached(configure):
     assert stats() == {}
 
 
+@pytest.mark.store("file")  # Redis keeps a copy of what the chain evicts.
 def test_cache_refs_share_one_capacity_and_one_clear(configure):
     configure(
         {

@@ -1,5 +1,6 @@
 """What each option does to real queries."""
 
+import gc
 import time
 from datetime import timedelta
 
@@ -16,7 +17,7 @@ from tests.testapp.models import Author, Book, Review, Sample, Tag
 pytestmark = pytest.mark.usefixtures("library")
 
 BRIEF = 0.05
-# Redis keeps a copy of what the process's own chain has evicted.
+# Redis keeps a copy of what a chain has evicted, and hears nothing of tables in no namespace.
 one_host = pytest.mark.store("file")
 
 
@@ -35,7 +36,8 @@ def rename_book():
 
 
 @pytest.mark.parametrize(
-    "options", [{"ENABLED": False}, {"namespaces": {"tags": {"MODELS": ["testapp.Tag"]}}}]
+    "options",
+    [{"ENABLED": False}, pytest.param({"namespaces": {"tags": {"MODELS": ["testapp.Tag"]}}}, marks=one_host)],
 )
 def test_writes_invalidate_for_processes_with_other_settings(configure, other_process, options):
     configure(**options)
@@ -240,3 +242,12 @@ def test_a_request_sees_its_own_writes_and_earlier_commits(configure, other, val
         assert [counted(title(1)) for _ in range(2)] == [("Renamed", 1), ("Renamed", 0)]
         Book.objects.update(title="Mine")
         assert miss(title(1)) == "Mine"
+
+
+@one_host
+def test_weak_holds_an_old_entry_while_its_instance_lives(configure):
+    configure(EVICTION="WEAK", SIZE=1)
+    held = Book.objects.get(pk=1)
+    title(2)(), title(3)()
+    gc.collect()
+    assert (hit(title(1)), miss(title(2))) == (held.title, "Beta")

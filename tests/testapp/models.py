@@ -150,6 +150,10 @@ class Country(models.Model):
     name = models.CharField(max_length=100)
 
 
+class City(models.Model):
+    country = models.ForeignKey(Country, models.CASCADE, related_name="cities")
+
+
 class Ticket(models.Model):
     id = models.UUIDField(primary_key=True, default=uuid.uuid4)
     name = models.CharField(max_length=100)
