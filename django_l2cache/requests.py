@@ -18,6 +18,8 @@ def install() -> None:
     request_finished.connect(finish_request)
     # Under ASGI the signals' receivers run in copies of the request's context.
     ASGIHandler.handle = RequestScope()(ASGIHandler.handle)  # type: ignore[method-assign]
+    respond = BaseHandler.get_response_async  # The async test client is no ASGIHandler.
+    BaseHandler.get_response_async = RequestScope()(respond)  # type: ignore[method-assign]
     load_middleware = BaseHandler.load_middleware
 
     @wraps(load_middleware)

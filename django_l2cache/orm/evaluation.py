@@ -54,6 +54,15 @@ def get(read: Read, original: Method, args: tuple[Any, ...], kwargs: dict[str, A
     return original(queryset, *args, **kwargs)
 
 
+def one_end(read: Read, original: Method) -> Any:
+    """Evaluate first() or last()."""
+    if not read.queryset._prefetch_related_lookups and (bound := _bind_sketch(read, original, original)):
+        found = _build(read, bound, lambda queryset: _all_of_end(original, queryset))
+        if found is not None:
+            return found[0] if found else None
+    return original(read.queryset)
+
+
 def summary(read: Read, original: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Evaluate count(), exists() or aggregate()."""
     name, result = original.__name__, None
@@ -69,7 +78,7 @@ def summary(read: Read, original: Method, args: tuple[Any, ...], kwargs: dict[st
         return intercepting(read.model, partial(_rows, read), partial(evaluate, read.queryset))
     rows = _planned_rows(read, bound)
     if name == "aggregate":
-        [result] = builder.dictionaries(rows, read.connection)
+        [result] = builder.dictionaries(builder.aggregate_names, rows, read.connection)
     else:
         result = rows[0][0] if name == "count" else bool(rows)
     if verification.IS_ON:
@@ -129,6 +138,11 @@ def _only_one(model: Any, found: list[Any]) -> Any:
         raise model.DoesNotExist(f"{name} matching query does not exist.")
     count = len(found) if len(found) < MAX_GET_RESULTS else f"more than {MAX_GET_RESULTS - 1}"
     raise model.MultipleObjectsReturned(f"get() returned more than one {name} -- it returned {count}!")
+
+
+def _all_of_end(original: Method, queryset: Any) -> Any:
+    found = original(queryset)
+    return verification.UNCOMPARED if found is None else [found]  # None may be a flat value.
 
 
 def _all_of_get(original: Method, queryset: Any, args: Any, kwargs: Any) -> Any:

@@ -58,9 +58,10 @@ def _moment(value: Any, depth: int) -> str:
 
 
 def _json(value: Any, depth: int) -> Any:
-    if hasattr(value, "obj"):
-        return (value.dumps or json.dumps)(value.obj)
-    return str(value.dumps(value.adapted))
+    try:
+        return (value.dumps or json.dumps)(value.obj if hasattr(value, "obj") else value.adapted)
+    except (TypeError, ValueError):  # The driver will say why.
+        raise Bypass(Reason.PARAMETER, type(value).__name__) from None
 
 
 def _range(value: Any, depth: int) -> tuple[Any, ...]:

@@ -110,6 +110,15 @@ def _get(original: Method) -> Method:
     return get
 
 
+def _one_end(original: Method) -> Method:
+    def one_end(self: Any) -> Any:
+        if self._result_cache is None and (read := begin(self, counts_refusal=False)) is not None:
+            return evaluation.one_end(read, original)
+        return original(self)
+
+    return one_end
+
+
 def _summary(original: Method) -> Method:
     def summary(self: Any) -> Any:
         if self._result_cache is None and (read := begin(self)) is not None:
@@ -175,6 +184,8 @@ def _flushing(original: Method) -> Method:
 WRAPPERS: dict[str, Callable[[Method], Method]] = {
     "_fetch_all": _fetch_all,
     "get": _get,
+    "first": _one_end,
+    "last": _one_end,
     "count": _summary,
     "exists": _summary,
     "aggregate": _aggregate,

@@ -18,6 +18,7 @@ from ..transactions.lookup import Lookup, as_bypass
 from ..transactions.recording import Source, current_recording, refuse_recording
 from .admission import admit, context_of
 from .footprints import Statement, analyse
+from .sql.tokens import split_statements, tokenize
 from .watching.watcher import watcher_of
 
 Rows = Sequence[Sequence[Any]]
@@ -110,6 +111,7 @@ class Read:
     def _load_and_store(self, lookup: Lookup, sql: str, params: Sequence[Any], width: int) -> Rows:
         manager, counters = self.watcher.manager, self.namespace.counters
         before, began = (manager.session, manager.transaction), monotonic()
+        driver = self.watcher.driver
         token = current_recording.set(None)  # To the cursor this query would look like raw SQL.
         try:
             rows = self._load(sql, params, width)
@@ -119,7 +121,12 @@ class Read:
         counters.miss(self.model, lookup.key, cost, lookup.footprint.tables)
         try:
             if before != (manager.session, manager.transaction):
+                self.watcher.is_set_up_lazily |= (
+                    driver is self.watcher.driver and before[0] is not manager.session
+                )
                 raise Bypass(Reason.CONNECTION_STATE, "changed while the query ran")
+            if self.connection.execute_wrappers and not self._ran_unchanged(sql, params):
+                raise Bypass(Reason.CONNECTION_STATE, "has an execute wrapper that changes its queries")
             self.entry = lookup.store(rows, lookup.slots_for(found_rows=bool(rows)), began, cost)
         except Exception as error:
             why = as_bypass(error)
@@ -128,6 +135,14 @@ class Read:
                 refuse_recording(why)
         self._record(lookup)
         return rows
+
+    def _ran_unchanged(self, sql: str, params: Sequence[Any]) -> bool:
+        """A wrapper may add comments, but no more."""
+        (ran_sql, ran_params), self.watcher.wrapped_read = self.watcher.wrapped_read or ("", ()), None
+        if ran_params is not params and list(ran_params or ()) != list(params):
+            return False
+        vendor = self.identity.vendor
+        return ran_sql == sql or list(split_statements(tokenize(vendor, ran_sql))) == [tokenize(vendor, sql)]
 
     def _record(self, lookup: Lookup) -> None:
         """Make this read a dependency of the cached function that is running."""

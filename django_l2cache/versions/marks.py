@@ -5,6 +5,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from threading import Lock, Thread
 from time import monotonic, sleep
+from weakref import ref
 
 from ..forks import repair_after_fork
 from .base import MARK_PERIOD, StoreError, VersionStore
@@ -18,7 +19,7 @@ IDLE_ROUNDS = 10
 class Mark:
     """While it stands, nothing is served or stored for its slots."""
 
-    __slots__ = ("_lock", "_period", "_store", "placed_at", "slots")
+    __slots__ = ("__weakref__", "_lock", "_period", "_store", "placed_at", "slots")
 
     def __init__(self, store: VersionStore, slots: Collection[int]) -> None:
         self._store = store
@@ -46,7 +47,7 @@ class Mark:
 
     def abandon(self) -> int | None:
         """Leave the mark to lapse, as when the database may yet commit for a lost connection."""
-        _keeper.marks.discard(self)
+        _keeper.marks.pop(id(self), None)
         with self._lock:
             period, self._period = self._period, None
         return period
@@ -58,13 +59,13 @@ class Keeper:
         repair_after_fork(self)
 
     def after_fork(self) -> None:
-        self.marks: set[Mark] = set()
+        self.marks: dict[int, ref[Mark]] = {}  # Weakly, so that one whose writer is gone lapses.
         self._lock = Lock()
         self._is_running = False
 
     def keep(self, mark: Mark) -> None:
         with self._lock:
-            self.marks.add(mark)
+            self.marks[id(mark)] = ref(mark)
             if not self._is_running:
                 with suppress(RuntimeError):  # No new threads while the interpreter exits.
                     Thread(target=self._run, name="l2cache-marks", daemon=True).start()
@@ -75,14 +76,20 @@ class Keeper:
         while True:
             sleep(RENEW_EVERY)
             with self._lock:
-                marks = list(self.marks)
-                idle_rounds = 0 if marks else idle_rounds + 1
+                idle_rounds = 0 if self.marks else idle_rounds + 1
                 if idle_rounds >= IDLE_ROUNDS:
                     self._is_running = False
                     return
-            for mark in marks:
-                if monotonic() - mark.placed_at >= RENEW_EVERY:
-                    mark.renew()
+            self._renew_marks()
+
+    def _renew_marks(self) -> None:
+        with self._lock:
+            found = {key: reference() for key, reference in self.marks.copy().items()}
+            for key in [key for key, mark in found.items() if mark is None]:
+                self.marks.pop(key, None)
+        for mark in found.values():
+            if mark is not None and monotonic() - mark.placed_at >= RENEW_EVERY:
+                mark.renew()
 
 
 _keeper = Keeper()

@@ -1,6 +1,8 @@
 """The fast paths skip Django's work, and give way wherever that could change an answer."""
 
+import copy
 import datetime
+import pickle
 import sys
 from contextlib import contextmanager
 
@@ -10,6 +12,7 @@ from django.db.models import Avg, Count, F, Q, Value, signals
 from django.db.models.functions import TruncDate, Upper
 from django.db.models.sql import Query
 from django.db.models.sql.compiler import SQLCompiler
+from django.test.utils import register_lookup
 from django.utils import timezone
 
 from django_l2cache import bypass
@@ -30,6 +33,8 @@ READS = {
     "related": lambda n: list(Book.objects.select_related("author__profile", "publisher").filter(pk__gte=n)),
     "values": lambda n: list(Book.objects.filter(author=n).values_list("title", "price")),
     "count": lambda n: Book.objects.filter(author=n).count(),
+    "first": lambda n: Book.objects.filter(author=n).first(),
+    "last": lambda n: Book.objects.filter(author=n).values_list("title", flat=True).last(),
     "exists": lambda n: Book.objects.filter(title__startswith=str(n)).exists(),
     "aggregate": lambda n: Book.objects.filter(author=n).aggregate(Avg("pages")),
     "report": lambda n: list(Author.objects.filter(age__gt=n).annotate(n=Count("books")).order_by("pk")),
@@ -257,3 +262,83 @@ def test_verification_catches_a_wrong_object(monkeypatch):
     monkeypatch.setattr(rows.Builder, "_converted", lambda self, rows, connection: rows)
     with pytest.raises(AssertionError, match="wrong result"):
         Book.objects.get(pk=1)
+
+
+def sketched(build):
+    build()
+    queryset = build()
+    assert "_query" not in vars(queryset)
+    return queryset
+
+
+def test_a_repeated_chain_builds_no_query(monkeypatch):
+    warm(lambda: READS["filter"](1))
+    with calls_of(Query, "clone", monkeypatch) as calls:
+        assert len(hit(lambda: READS["filter"](1))) == 3
+    assert not calls
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda books: str(books.query),
+        lambda books: list(pickle.loads(pickle.dumps(books)).all()),
+        lambda books: list(copy.deepcopy(books)),
+        lambda books: list(copy.copy(books)),
+        lambda books: list(Author.objects.filter(books__in=books)),
+        lambda books: list((books | Book.objects.filter(pk=3)).order_by("pk")),
+        lambda books: list(books.exclude(pk=1)),
+        lambda books: (books.first(), books.last(), books[1], books.ordered),
+        lambda books: books.update(pages=F("pages")),
+    ],
+)
+def test_a_sketched_queryset_is_an_ordinary_one(use):
+    def build(name="Ann"):
+        return Book.objects.filter(author__name=name, pages__gt=1).order_by("title")
+
+    build("Bob")
+    with bypass():
+        expected = state_of(use(build()))
+    for _ in range(2):
+        assert state_of(use(sketched(build))) == expected
+
+
+def test_a_change_to_one_querysets_query_reaches_no_other():
+    def build():
+        return Book.objects.filter(author=1).values("title").order_by("title")
+
+    changed = sketched(build)
+    changed.query.add_q(Q(pk=2))
+    changed.query.add_annotation(Value(1), "extra")
+    assert list(changed) == [{"title": "Beta", "extra": 1}]
+    assert warm(sketched(build)) == [{"title": "Alpha"}, {"title": "Beta"}]
+
+
+def test_filter_takes_its_values_and_raises_at_once():
+    author = Author.objects.get(pk=2)
+    books = sketched(lambda: Book.objects.filter(author=author))
+    author.pk = 1
+    assert [book.title for book in books] == ["Gamma"]
+    sketched(lambda: Book.objects.filter(pk="1"))
+    with pytest.raises(ValueError, match="expected a number"):
+        Book.objects.filter(pk="x")
+    sketched(lambda: Sample.objects.filter(moment__gt=timezone.now()))
+    with pytest.warns(RuntimeWarning, match="naive datetime"):
+        Sample.objects.filter(moment__gt=datetime.datetime(2026, 1, 1))
+
+
+@pytest.mark.parametrize("first", [0, 10**30])
+def test_a_value_that_no_column_can_hold(first):
+    limits = [first, 10**30, 150, -(10**30)] * 2
+    found = [Book.objects.filter(pages__lt=limit).count() for limit in limits]
+    assert found == [sum(pages < limit for pages in (100, 200, 300)) for limit in limits]
+
+
+def test_a_lookup_that_is_registered_later_is_used():
+    class Unequal(models.lookups.Exact):
+        def get_rhs_op(self, connection, rhs):
+            return f"<> {rhs}"
+
+    assert warm(lambda: Book.objects.filter(title="Alpha").count()) == 1
+    with register_lookup(Book._meta.get_field("title"), Unequal):
+        assert warm(lambda: Book.objects.filter(title="Alpha").count()) == 2

@@ -4,6 +4,7 @@ import datetime
 from collections.abc import Sequence
 from decimal import Decimal
 from enum import Enum
+from types import NoneType
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -48,6 +49,11 @@ class Condition(NamedTuple):
         return range(lowest, highest + 1)
 
 
+def is_constant(kind: type) -> bool:
+    """Values of these types are few, and the SQL may depend on them, so each has a shape of its own."""
+    return kind is bool or kind is NoneType or issubclass(kind, Enum)
+
+
 def learn_conditions(where: Any, start: int, pairs: Sequence[Any]) -> list[Condition] | None:
     """Match the arguments of a filter() to the lookups that it added from `start` on, or return None."""
     added, conditions = where.children[start:], []
@@ -61,9 +67,9 @@ def learn_conditions(where: Any, start: int, pairs: Sequence[Any]) -> list[Condi
             target = target.target_field
         if not is_stock_class(type(target)):
             return None
-        if type(value) is bool or value is None or isinstance(value, Enum):
+        if is_constant(type(value)):
             continue
-        if isinstance(value, Model):
+        if issubclass(type(value), Model):  # Not a lazy object that stands for one.
             if not _refers_to_key(lookup.lhs.output_field, value):
                 return None
             value = value.pk

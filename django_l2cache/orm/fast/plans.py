@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from django.db.models import Field, ForeignObject, Lookup
 from django.db.models.functions.datetime import TimezoneMixin
-from django.db.models.lookups import UUIDTextMixin
+from django.db.models.lookups import UUIDTextMixin, YearLookup
 from django.db.models.sql.where import WhereNode
 
 from ...reasons import Bypass
@@ -137,6 +137,8 @@ def _within(expressions: Iterable[Any]) -> Iterator[Any]:
 
 def _is_steady(node: Any, *, has_constants: bool, in_fingerprint: bool) -> bool:
     if not is_stock_class(type(node)) or getattr(node, "subquery", False):
+        return False
+    if isinstance(node, YearLookup):  # It works its bounds out in the current time zone.
         return False
     if isinstance(node, TimezoneMixin) and not in_fingerprint:  # As for order_by("created__date").
         return False

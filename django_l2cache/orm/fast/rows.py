@@ -20,6 +20,7 @@ class Builder:
         self.names = [
             *(query.selected or (*query.extra_select, *query.values_select, *query.annotation_select))
         ]
+        self.aggregate_names = list(query.annotation_select)
         self.root: Part | None = None
         if query.default_cols and not query.selected and compiler.klass_info:
             with suppress(NotPlain):
@@ -46,7 +47,7 @@ class Builder:
     def build(self, rows: Rows, connection: Any, queryset: Any) -> list[Any]:
         iterable = queryset._iterable_class
         if iterable is ValuesIterable:
-            return self.dictionaries(rows, connection)
+            return self.dictionaries(self.names, rows, connection)
         if self.converters:
             rows = self._converted(rows, connection)
         if iterable is not ModelIterable:
@@ -59,8 +60,7 @@ class Builder:
                     setattr(instance, field.name, known[key])
         return instances
 
-    def dictionaries(self, rows: Rows, connection: Any) -> list[dict[str, Any]]:
-        names = self.names
+    def dictionaries(self, names: list[str], rows: Rows, connection: Any) -> list[dict[str, Any]]:
         return [dict(zip(names, row, strict=False)) for row in self._converted(rows, connection)]
 
     def _converted(self, rows: Rows, connection: Any) -> Rows:

@@ -7,21 +7,20 @@ made from these when anything asks for it, so no other code can tell.
 """
 
 from collections.abc import Callable
-from enum import Enum
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from django.db.models import Model, QuerySet
 from django.db.models.sql import Query
 
-from .conditions import Condition, learn_conditions
+from .conditions import Condition, is_constant, learn_conditions
 from .fingerprints import NotUnderstood, fingerprint, is_new, leave_as_compiled, model_fingerprint, reduced
 from .stock import is_stock_function
 
 SHAPE_WEIGHT = 1000
 ATTRIBUTE_COUNT = len(vars(QuerySet()))
-# Besides the private methods, these decide what the sketched calls and get() do.
-DECIDING_METHODS = ("filter", "order_by", "annotate", "query")
+# Besides the private methods, these decide what the sketched calls, get() and first() do.
+DECIDING_METHODS = ("filter", "order_by", "reverse", "annotate", "ordered", "query")
 
 
 class Shape:
@@ -124,7 +123,7 @@ def filter_key(sketch: Sketch, pairs: Any) -> tuple[Any, list[Any]]:
     key, values = [sketch.shape], []
     for name, value in pairs:
         kind = type(value)
-        if kind is bool or value is None or isinstance(value, Enum):  # Few, and the SQL may depend on them.
+        if is_constant(kind):
             key += name, kind, value
         elif issubclass(kind, Model):
             key += name, kind, type(value.pk)

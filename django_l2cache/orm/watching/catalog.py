@@ -1,5 +1,6 @@
 """What the database does on its own when a table is written, from its system tables."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from time import monotonic
@@ -9,7 +10,7 @@ from ...databases import bare_table
 from ...transactions.changes import Change
 from ..sql.writes import ANY, DELETE, UPDATE
 
-# Each query gives rows of a fact, its table, and for a cascade the other table.
+# Each query gives rows of a fact, its table, and a cascade's other table or a trigger's body.
 QUERIES = {
     "postgresql": """
         SELECT kind, parent.relname::text, child.relname::text
@@ -25,8 +26,9 @@ QUERIES = {
         FROM pg_catalog.pg_inherits
         JOIN pg_catalog.pg_class parent ON parent.oid = inhparent AND parent.relkind IN ('r', 'p')
         JOIN pg_catalog.pg_class child ON child.oid = inhrelid
-        UNION SELECT 'trigger', relname::text, ''
-        FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_class ON pg_class.oid = tgrelid WHERE NOT tgisinternal
+        UNION SELECT 'trigger', relname::text, prosrc
+        FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_class ON pg_class.oid = tgrelid
+        JOIN pg_catalog.pg_proc ON pg_proc.oid = tgfoid WHERE NOT tgisinternal
         UNION SELECT 'row security', relname::text, '' FROM pg_catalog.pg_class WHERE relrowsecurity
         UNION SELECT 'view', relname::text, '' FROM pg_catalog.pg_class
         WHERE relhasrules AND relkind <> 'm'
@@ -40,7 +42,7 @@ QUERIES = {
         UNION SELECT 'update updates', referenced_table_name, table_name
         FROM information_schema.referential_constraints
         WHERE constraint_schema = DATABASE() AND update_rule NOT IN ('RESTRICT', 'NO ACTION')
-        UNION SELECT 'trigger', event_object_table, ''
+        UNION SELECT 'trigger', event_object_table, action_statement
         FROM information_schema.triggers WHERE event_object_schema = DATABASE()
         UNION SELECT IF(table_type = 'VIEW', 'view', 'no transactions'), table_name, ''
         FROM information_schema.tables
@@ -53,7 +55,7 @@ QUERIES = {
         UNION SELECT 'update updates', "table", name
         FROM sqlite_master, pragma_foreign_key_list(name)
         WHERE type = 'table' AND on_update NOT IN ('RESTRICT', 'NO ACTION')
-        UNION SELECT type, tbl_name, '' FROM sqlite_master WHERE type IN ('trigger', 'view')
+        UNION SELECT type, tbl_name, sql FROM sqlite_master WHERE type IN ('trigger', 'view')
         UNION SELECT 'replaces', name, '' FROM sqlite_master
         WHERE type = 'table' AND sql LIKE '%conflict%replace%'
     """,
@@ -63,6 +65,12 @@ CASCADES = {
     "delete updates": (DELETE, UPDATE),
     "update updates": (UPDATE, UPDATE),
 }
+# Loose, so that it also finds what a trigger runs from a string. A false find only invalidates more.
+_written_by = re.compile(
+    r"""\b(?:into|update(?:\s+or\s+\w+)?|delete\s+from|truncate(?:\s+table)?)\s+(?:only\s+)?"""
+    r"""(?=(?:["`]?\w+["`]?\.)*["`\[]?(\w+))""",
+    re.IGNORECASE,
+).findall
 
 
 class Catalog:
@@ -74,14 +82,16 @@ class Catalog:
         self._cascades: dict[str, list[tuple[frozenset[str], str, frozenset[str]]]] = defaultdict(list)
         self.changes: dict[Any, Change] = {}  # What effects.py has worked out from it.
         for fact, first, second in rows:
-            table, other = bare_table(first), bare_table(second)
+            table = bare_table(first)
             self.tables_with[fact].add(table)
             if fact in CASCADES:
                 cause, effect = CASCADES[fact]
-                self._cascades[table].append((cause, other, effect))
+                self._cascades[table].append((cause, bare_table(second), effect))
             elif fact == "inherits":
-                self._cascades[table].append((ANY, other, ANY))
-                self._cascades[other].append((ANY, table, ANY))
+                self._cascades[table].append((ANY, bare_table(second), ANY))
+                self._cascades[bare_table(second)].append((ANY, table, ANY))
+            elif fact == "trigger":
+                self._cascades[table] += [(ANY, bare_table(name), ANY) for name in _written_by(second or "")]
 
     def reached_from(self, table: str, events: frozenset[str]) -> set[str]:
         """Return the tables in which the database may change other rows than those that a write names."""

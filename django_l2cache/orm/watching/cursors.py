@@ -53,6 +53,8 @@ def _watching(execute: Callable[..., Any], *, many: bool) -> Callable[..., Any]:
                 watcher.doubt()
                 raise
             watcher.driver.note_read(cursor.cursor)
+            if cursor.db.execute_wrappers:
+                watcher.wrapped_read = (text, params)
             return result
         with Watched(watcher, script, text, MANY if many else params) as statement:
             result = execute(cursor, sql, params, *args)
@@ -69,10 +71,11 @@ def _watching(execute: Callable[..., Any], *, many: bool) -> Callable[..., Any]:
 
 def _watching_procedures(callproc: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(callproc)
-    def watched(cursor: Any, *args: Any, **kwargs: Any) -> Any:
+    def watched(cursor: Any, procname: Any, params: Any = None, *args: Any, **kwargs: Any) -> Any:
         watcher = watcher_of(cursor.db)
-        with Watched(watcher, ANYTHING, None):
-            result = callproc(cursor, *args, **kwargs)
+        text = "SELECT set_config(%s, %s, %s)" if "set_config" in str(procname) else None
+        with Watched(watcher, _script_of(watcher, text), text, params):
+            result = callproc(cursor, procname, params, *args, **kwargs)
         if watcher.unfinished:
             cursor.cursor = Unfinished(cursor.cursor, watcher)
         return result

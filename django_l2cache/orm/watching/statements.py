@@ -23,6 +23,8 @@ logger = logging.getLogger("django_l2cache")
 
 # Seconds for which the catalog is trusted. With Redis, learning of other hosts' DDL would cost a round trip.
 CATALOG_LIFETIME, CATALOG_LIFETIME_WITH_REDIS = 60, 10
+MAX_SLOTS = 1000
+WRITES = Bypass(Reason.BODY_WRITES)
 
 
 class Watched:
@@ -47,7 +49,7 @@ class Watched:
             transaction is not None and watcher.vendor == "sqlite" and not self._may_commit()
         )
         if self.writes:
-            refuse_recording(Bypass(Reason.BODY_WRITES))
+            refuse_recording(WRITES)
             if not self.resolves_later:
                 self._resolve()
         due = self.change if transaction is None or self._is_immediate() else NO_CHANGE
@@ -110,7 +112,9 @@ class Watched:
             identity = watcher.identity(runtime)
             if not self.script.writes_anything:
                 self._catalog = self._current_catalog(identity)
-            self.change = effects.of_script(runtime, identity, self._catalog, self.script, self.params)
+            is_long = self.transaction is not None and len(self.transaction.flush_on_commit.slots) > MAX_SLOTS
+            params = None if is_long else self.params  # Without them no rows are known, only tables.
+            self.change = effects.of_script(runtime, identity, self._catalog, self.script, params)
             if DATABASE in watcher.manager.session.lasting or self._changes_database():
                 self.change = self.change.joined(effects.of_databases(databases_of(watcher.vendor)))
         watcher.manager.delay(self.change)

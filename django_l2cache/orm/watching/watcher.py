@@ -36,6 +36,8 @@ class Watcher:
         self.manager = TransactionalCacheManager(rolls_back_settings=self._driver_class.rolls_back_settings)
         self.is_atomic = False  # Whether atomic() began the transaction, and so will run commit hooks.
         self.unfinished: list[Announcement] = []  # Of statements that the server is still running.
+        self.wrapped_read: Any = None  # The last read's SQL and parameters, as execute wrappers left them.
+        self.is_set_up_lazily = False  # Whether a wrapper sets something only once a query is under way.
         self._adopt()
 
     def identity(self, runtime: Runtime) -> Identity:
