@@ -3,13 +3,24 @@
 import datetime as dt
 
 import pytest
-from django.db.models import Case, Count, ExpressionWrapper, F, FloatField, IntegerField, Q, Sum, When
+from django.db.models import (
+    Case,
+    Count,
+    ExpressionWrapper,
+    F,
+    FloatField,
+    IntegerField,
+    Q,
+    QuerySet,
+    Sum,
+    When,
+)
 from django.db.models.expressions import RawSQL
-from django.utils import timezone
+from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
 
-from tests.support.queries import counted, never_cached, state_of, uncached, warm
-from tests.testapp.models import Author, Book, City, Country, Review, Sample, Shelf, Tag
+from tests.support.queries import counted, evaluate, never_cached, state_of, uncached, warm
+from tests.testapp.models import Author, Book, City, Country, Phrase, Review, Sample, Shelf, Tag
 
 pytestmark = pytest.mark.usefixtures("library")
 
@@ -125,6 +136,34 @@ def test_a_date_begins_in_the_current_time_zone(use, condition):
     for pk, year, month in [(1, 2019, 12), (2, 2020, 12)]:
         Author.objects.filter(pk=pk).update(updated_at=dt.datetime(year, month, 31, 20, tzinfo=dt.UTC))
     assert_told_apart(in_zone(0), in_zone(9))
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda: Phrase.objects.filter(text="a").values_list("pk"),
+        lambda: Phrase.objects.order_by("text").values_list("pk"),
+        lambda: Phrase.objects.order_by("pk").values_list("text"),
+        lambda: Phrase.objects.aggregate(n=Sum("pk", filter=Q(text="a"))),
+    ],
+    ids=["filter", "ordering", "values", "aggregate"],
+)
+def test_a_field_that_chooses_its_column_each_time(read):
+    Phrase.objects.bulk_create([Phrase(1, "a", "b"), Phrase(2, "b", "a")])
+    assert_told_apart(*(translation.override(code)(lambda: evaluate(read)) for code in ("en", "de")))
+
+
+def test_a_queryset_that_is_given_another_class():
+    class Hiding(QuerySet):
+        def _filter_or_exclude(self, negate, args, kwargs):
+            return super()._filter_or_exclude(negate, args, {**kwargs, "pages__gt": 100})
+
+    def read(kind):
+        books = Book.objects.order_by("pk")
+        books.__class__ = kind
+        return books.filter(author=1)
+
+    assert_told_apart(lambda: read(QuerySet), lambda: read(Hiding))
 
 
 def test_a_lazy_instance_stands_for_its_key():

@@ -1,6 +1,7 @@
 """Seeded chains of queryset calls, built with several values, against the same without the cache."""
 
 import os
+import pickle
 import random
 from decimal import Decimal
 
@@ -52,6 +53,7 @@ STEPS = [
     lambda books, n: books.reverse(),
     lambda books, n: books.distinct(),
     lambda books, n: books.all(),
+    lambda books, n: books.cache(timeout=n * 60),
     lambda books, n: books.select_related("author__profile"),
     lambda books, n: books.select_related("publisher"),
     lambda books, n: books.select_related(None),
@@ -78,6 +80,11 @@ ENDS = [
     lambda books, n: books.count(),
     lambda books, n: books.exists(),
     lambda books, n: books.first(),
+    lambda books, n: books.last(),
+    lambda books, n: books[n - 1],
+    lambda books, n: books.latest("pages"),
+    lambda books, n: books.in_bulk([n]),
+    lambda books, n: pickle.loads(pickle.dumps(books)).count(),
     lambda books, n: books.get(),
     lambda books, n: books.get(pk=n),
     lambda books, n: books.get(reviews__id=n),

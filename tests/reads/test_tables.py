@@ -21,7 +21,7 @@ from django.db.models.sql.where import AND
 
 from django_l2cache import explain, stats
 from tests.support.checks import messages
-from tests.support.databases import execute
+from tests.support.databases import execute, execute_unseen
 from tests.support.queries import kept, never_cached, refreshed, warm
 from tests.testapp.models import Author, Book, BookTitle, Chapter, Counter, Review, Sample, Tag
 
@@ -244,15 +244,24 @@ def trigger():
         execute("DROP TRIGGER count_reviews")
 
 
-def test_a_table_that_a_trigger_changes_follows_its_declared_source(trigger, configure):
-    configure(DEPENDS_ON={"testapp.Counter": ["testapp.Review"]})
+@pytest.mark.parametrize("models", [["testapp"], ["testapp.Counter", "testapp.Tag"]])
+def test_a_table_that_a_triggers_body_writes_needs_no_declaration(trigger, configure, models):
+    configure({"a": {"MODELS": models}})
     with refreshed(Counter.objects.all(), lambda: Counter.objects.get(pk=7)), kept(Tag.objects.all()):
         Review.objects.create(book_id=1)
+    with kept(Counter.objects.all()), transaction.atomic():
+        Review.objects.create(book_id=1)
+        assert Counter.objects.get().value == 2
+        transaction.set_rollback(True)
 
 
-def test_a_declared_source_may_be_in_no_namespace(trigger, configure):
-    configure({"a": {"MODELS": ["testapp.Counter"]}}, DEPENDS_ON={"testapp.Counter": ["testapp.Review"]})
-    with refreshed(lambda: Counter.objects.get(pk=7)):
+@pytest.mark.parametrize("models", [["testapp"], ["testapp.Counter", "testapp.Tag"]])
+def test_a_table_follows_its_declared_sources_and_theirs(configure, models):
+    sources = {"testapp.Counter": ["testapp.Chapter"], "testapp.Chapter": ["testapp.Review"]}
+    configure({"a": {"MODELS": models}}, DEPENDS_ON=sources)
+    Counter.objects.create(pk=7)
+    with refreshed(Counter.objects.all(), lambda: Counter.objects.get(pk=7)), kept(Tag.objects.all()):
+        execute_unseen("UPDATE testapp_counter SET value = 1")
         Review.objects.create(book_id=1)
 
 

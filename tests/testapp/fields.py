@@ -1,6 +1,7 @@
 import codecs
 
 from django.db import models
+from django.utils.translation import get_language
 
 
 class ScrambledField(models.CharField):
@@ -11,3 +12,16 @@ class ScrambledField(models.CharField):
 
     def from_db_value(self, value, expression, connection):
         return None if value is None else codecs.decode(value, "rot13")
+
+
+class TranslatedField(models.CharField):
+    """Has no column: in a query it stands for that of the current language."""
+
+    def get_attname_column(self):
+        return self.get_attname(), None
+
+    def contribute_to_class(self, cls, name, private_only=False):
+        super().contribute_to_class(cls, name, private_only=True)
+
+    def get_col(self, alias, output_field=None):
+        return self.model._meta.get_field(f"{self.name}_{get_language()[:2]}").get_col(alias)

@@ -5,7 +5,7 @@ from django.contrib.contenttypes.fields import GenericForeignKey, GenericRelatio
 from django.contrib.contenttypes.models import ContentType
 from django.db import models
 
-from tests.testapp.fields import ScrambledField
+from tests.testapp.fields import ScrambledField, TranslatedField
 
 
 class Publisher(models.Model):
@@ -152,6 +152,12 @@ class Country(models.Model):
 
 class City(models.Model):
     country = models.ForeignKey(Country, models.CASCADE, related_name="cities")
+
+
+class Phrase(models.Model):
+    text_en = models.CharField(max_length=100)
+    text_de = models.CharField(max_length=100)
+    text = TranslatedField(max_length=100)
 
 
 class Ticket(models.Model):

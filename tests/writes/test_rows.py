@@ -8,7 +8,7 @@ from django.db import connection, transaction
 from django.db.models import Count, F, Max, Q, Subquery
 
 from tests.support.databases import execute
-from tests.support.queries import hit, kept, refreshed, warm
+from tests.support.queries import hit, kept, miss, refreshed, warm
 from tests.testapp.models import Author, Book, Counter, Country, Profile, Restaurant, Review, Ticket
 
 pytestmark = pytest.mark.usefixtures("library")
@@ -190,9 +190,12 @@ def test_a_lookup_with_a_further_condition_follows_its_row():
             only(1).update(age=age)
 
 
-def test_a_transaction_that_writes_very_many_rows_one_by_one():
-    Counter.objects.bulk_create(Counter(pk) for pk in range(1, 1201))
+def test_a_transaction_that_writes_very_many_rows_one_by_one_drops_the_table():
+    Counter.objects.bulk_create(Counter(pk) for pk in range(1, 1202))
+    unwritten = Counter.objects.filter(pk=1201)
+    warm(unwritten)
     reads = [Counter.objects.filter(pk=pk) for pk in (1, 600, 1200)]
     with refreshed(*reads), transaction.atomic():
         for pk in range(1, 1201):
             execute("UPDATE testapp_counter SET value = 1 WHERE id = %s", params=[pk])
+    assert miss(unwritten)[0].value == 0
