@@ -126,9 +126,13 @@ class TestSentinel:
         published(writer, value="new")
         assert newcomer.fetch(NAME, SLOTS, None, None).entry.value == "new"
 
-    def test_a_deposed_master_that_still_answers_serves_nothing(self, watched, new_store, monkeypatch):
+    @pytest.mark.parametrize("knew_it", [True, False])
+    def test_a_deposed_master_that_still_answers_serves_nothing(
+        self, watched, new_store, monkeypatch, knew_it
+    ):
         writer, laggard = new_store(watched), new_store(watched)
-        writer.read(())
+        if knew_it:
+            writer.read(())
         with monkeypatch.context() as patch:
             patch.setattr("django_l2cache.versions.redis.topologies.LEASE", 10 * PATIENCE)
             entry = entry_for(laggard)

@@ -134,7 +134,7 @@ class Node:
                 # The answer to a command that the server does not know quotes its arguments.
                 raise Fault(f"{self.name} answered: {'login refused' if place < len(login) else reply}")
         if self._greeter is not None:
-            self._greeter.note_server(replies[-1])
+            self._greeter.note_server(replies[-1][0])
         return connection
 
     def _write(self, connection: Any, requests: Sequence[bytes]) -> None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from time import monotonic
 from typing import Any
 
@@ -74,11 +74,11 @@ class Discovered(ABC):
                 self._guides = [*(other for other in self._guides if other is not guide), guide]
                 continue
             if address != self._address:
-                deposed, self._master = self._master, Node(_at(self._arguments, address), self._greeter)
-                self._address = address
-                # Another thread may just have found the same master.
-                if deposed is not None and deposed.name != self._master.name:
-                    self._retire(deposed)
+                master = Node(_at(self._arguments, address), self._greeter)
+                self._prepare_for(master, guide)
+                deposed, self._master, self._address = self._master, master, address
+                if deposed is not None:
+                    deposed.close()
             return
         raise Fault("; ".join(map(str, faults)), is_timeout=any(fault.is_timeout for fault in faults))
 
@@ -91,8 +91,8 @@ class Discovered(ABC):
     def _consult(self, guide: Node) -> Address:
         """Ask where the master is."""
 
-    def _retire(self, deposed: Node) -> None:
-        deposed.close()
+    def _prepare_for(self, master: Node, guide: Node) -> None:  # noqa: B027
+        """Act before a newly found master is first used."""
 
 
 class Sentinel(Discovered):
@@ -113,8 +113,9 @@ class Sentinel(Discovered):
         return super().master()
 
     def rediscover(self) -> None:
+        asked_at = monotonic()
         super().rediscover()
-        self._trusted_until = monotonic() + LEASE
+        self._trusted_until = asked_at + LEASE
 
     def _consult(self, guide: Node) -> Address:
         reply = guide.ask(pack("SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service))
@@ -122,11 +123,20 @@ class Sentinel(Discovered):
             raise Fault(f"The Sentinel {guide.name} knows no master named {self._service!r}")
         return reply[0].decode(), int(reply[1])
 
-    def _retire(self, deposed: Node) -> None:
-        # Other processes may still read there, and would not see what this one now writes.
-        with suppress(Fault):
-            deposed.ask(self._greeter.greeting(was_cut_off=True))
-        deposed.close()
+    def _prepare_for(self, master: Node, guide: Node) -> None:
+        """Just after a failover others may still use the deposed master, so both must be quiet."""
+        _, is_young = master.ask(self._greeter.greeting())
+        if not is_young:
+            return
+        # Sentinel lists it as the master until the failover is complete, and then as a replica.
+        listed = [guide.ask(pack("SENTINEL", "MASTER", self._service))]
+        for fields in listed + guide.ask(pack("SENTINEL", "REPLICAS", self._service)):
+            server = dict(zip(fields[::2], fields[1::2], strict=True))
+            node = Node(_at(self._arguments, (server[b"ip"].decode(), int(server[b"port"]))))
+            if node.name != master.name and b"s_down" not in server[b"flags"]:
+                with suppress(Fault), closing(node):
+                    node.ask(self._greeter.greeting(was_cut_off=True))  # A replica refuses.
+                    master.ask(self._greeter.greeting(was_cut_off=True))
 
 
 class Cluster(Discovered):
