@@ -17,6 +17,7 @@ from scripts.orm_tests.source import CHECKOUT, django_tests_directory
 # Much of a test's time grows with the number of tables, so each process installs only a few apps.
 APPS_PER_PROCESS = 10
 PROCESS_TIMEOUT = 1200
+DATABASE = os.environ.get("L2CACHE_TEST_DATABASE") or "sqlite"
 COUNTS = (
     *("tests", "skipped", "first-level hits", "second-level hits", "hits compared with the database"),
     *("misses", "bypasses"),
@@ -38,6 +39,8 @@ def parse_arguments():
     arguments = parser.parse_args()
     if arguments.jobs < 1:
         parser.error("--jobs must be 1 or more")
+    if arguments.commit and DATABASE != "sqlite":
+        parser.error("--commit works only on SQLite")
     return arguments
 
 
@@ -80,7 +83,7 @@ def describe_run(arguments):
         "each read twice": arguments.twice,
         "fast paths verified": os.environ.get("DJANGO_L2CACHE_VERIFY", "") not in ("", "0"),
     }
-    return ", ".join([f"Django {django.__version__}", *filter(modes.get, modes)])
+    return ", ".join([f"Django {django.__version__} on {DATABASE}", *filter(modes.get, modes)])
 
 
 def main():

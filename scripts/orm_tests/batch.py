@@ -15,6 +15,7 @@ import django_l2cache
 from scripts.orm_tests.committing import isolate_tests_by_copying
 from scripts.orm_tests.observer import Observer
 from scripts.orm_tests.rehearsal import rehearse_every_read
+from tests import settings as our_settings
 
 observer = Observer()
 hits_by_test = Counter()
@@ -49,6 +50,10 @@ def configure(job, scratch):
     sys.path.insert(0, job["tests_directory"])
     import runtests
 
+    if our_settings.TEST_VENDOR != "sqlite":
+        for alias in settings.DATABASES:
+            ours = our_settings.DATABASES[alias]
+            settings.DATABASES[alias] = {**ours, "TEST": {"NAME": ours["NAME"]}}
     if job["cached"]:
         settings.L2CACHE = {
             "NAMESPACES": {"all": {"MODELS": ["*"]}},

@@ -1,11 +1,20 @@
 """Makes TestCase run in autocommit, where reads reach the second level and writes must invalidate it."""
 
 import sqlite3
-from contextlib import ExitStack, closing, nullcontext
+from collections import deque
+from contextlib import ExitStack, closing
 from unittest.mock import patch
 
 from django.db import connections
 from django.test import TestCase
+
+
+class LogWithoutTransactions(deque):
+    """Tests that count queries were not written to expect BEGIN and COMMIT among them."""
+
+    def append(self, query):
+        if query["sql"] not in ("BEGIN", "COMMIT", "ROLLBACK"):
+            super().append(query)
 
 
 def isolate_tests_by_copying(after_restore):
@@ -25,8 +34,8 @@ def isolate_tests_by_copying(after_restore):
             saved = undo.enter_context(closing(sqlite3.connect(":memory:")))
             database.backup(saved)
             undo.callback(restore, alias, saved, database, state_of(database))
-        # These tests count queries, and were not written to expect BEGIN and COMMIT among them.
-        undo.enter_context(patch("django.db.backends.base.base.debug_transaction", lambda *_: nullcontext()))
+            log = LogWithoutTransactions(maxlen=connections[alias].queries_limit)
+            undo.enter_context(patch.object(connections[alias], "queries_log", log))
         return undo
 
     TestCase._enter_atomics = classmethod(copy)
