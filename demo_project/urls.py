@@ -1,5 +1,6 @@
 from django.contrib import admin
 from django.contrib.staticfiles.views import serve
+from django.http import HttpResponse
 from django.urls import path
 
 from demo_project.storefront import views
@@ -13,6 +14,7 @@ urlpatterns = [
     path("search/", views.search, name="search"),
     path("orders/", views.orders, name="orders"),
     path("admin/", admin.site.urls),
+    path("favicon.ico", lambda request: HttpResponse(status=204)),  # The admin's pages name no icon.
     # The demo listens only on loopback, and has no web server in front of it.
     path("static/<path:path>", serve, {"insecure": True}),
 ]
