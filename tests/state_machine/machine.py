@@ -39,6 +39,7 @@ ACTIONS = {
     "roll_back": (2,),
     "miss_and_stop_before_storing": (3, st.sampled_from(range(READS_PER_EXAMPLE))),
     "start_or_end_request": (1,),
+    "reconnect": (1,),
 }
 _weighted = [
     st.tuples(st.just(name), *arguments)
@@ -112,6 +113,9 @@ class Machine(RuleBasedStateMachine):
 
     def start_or_end_request(self, session):
         session.do(session.toggle_request)
+
+    def reconnect(self, session):
+        session.do(session.reconnect)
 
     def _read_and_compare(self, who):
         situation = f"transaction of {who}" if self.sessions[who].blocks else "autocommit"

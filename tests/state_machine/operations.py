@@ -5,15 +5,16 @@ from django.db.models import Count, Exists, F, OuterRef, Sum
 
 from django_l2cache import cached
 from tests.support.databases import execute
-from tests.testapp.models import Author, Book
+from tests.testapp.models import Author, Book, Tag
 
 KEYS = [1, 2, 3]  # The third row of each table starts out missing.
 
 
 def restore_rows():
     with transaction.atomic():
-        execute("DELETE FROM testapp_book", "UPDATE testapp_author SET mentor_id = NULL")
-        execute("DELETE FROM testapp_author")
+        execute("UPDATE testapp_author SET mentor_id = NULL")
+        execute(*(f"DELETE FROM testapp_{table}" for table in ("book_tags", "tag", "book", "author")))
+        Tag.objects.create(pk=1, name="Read")
         Author.objects.bulk_create([Author(1, "Ann", 1), Author(2, "Bob", 2, mentor_id=1)])
         Book.objects.bulk_create([Book(1, "Alpha", 1, author_id=1), Book(2, "Beta", 2, author_id=2)])
 
@@ -56,6 +57,8 @@ ONE_STATEMENT_READS = {
     "two keys": lambda key: Author.objects.in_bulk([key, neighbour(key)]),
     "all authors": lambda key: list(Author.objects.order_by("pk")),
     "count": lambda key: Book.objects.filter(author=key).count(),
+    "range": lambda key: list(Author.objects.filter(id__gte=key, age__gt=1).order_by("-age", "pk")[:2]),
+    "many to many": lambda key: Book(key).tags.count(),
     "sum": lambda key: Author.objects.aggregate(Sum("age")),
     "join": lambda key: list(Author.objects.values("pk").annotate(Count("books")).order_by("pk")),
     "subquery by key": lambda key: get(
@@ -94,6 +97,7 @@ WRITES = {
     "bulk_update": lambda key, value: Author.objects.bulk_update([Author(key, age=value)], ["age"]),
     "insert": lambda key, value: Author.objects.create(pk=key, name="New", age=value),
     "delete author": lambda key, value: author(key).delete(),
+    "tag": lambda key, value: Book(key).tags.set([1] if value % 2 else []),
     "delete book": lambda key, value: Book(key).delete(),
     "upsert": lambda key, value: Author.objects.bulk_create(
         [Author(key, "Upserted", value)],

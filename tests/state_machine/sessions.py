@@ -19,17 +19,21 @@ REFUSE_TO_WAIT = {
     "postgresql": {"options": "-c lock_timeout=1ms -c synchronous_commit=off"},
     "mysql": {"init_command": "SET innodb_lock_wait_timeout = 0"},
 }
-REPEATABLE_READ = {
-    "sqlite": {},  # Each of its transactions has a snapshot.
-    "postgresql": {"isolation_level": 3},
-    "mysql": {"isolation_level": "repeatable read"},
-}
 
 _this_thread = threading.local()
 
 
 class Rollback(Exception):
     pass
+
+
+def repeatable_read_options():
+    if connection.vendor == "postgresql":  # Its two drivers number the levels differently.
+        from django.db.backends.postgresql.psycopg_any import IsolationLevel
+
+        return {"isolation_level": IsolationLevel.REPEATABLE_READ}
+    # Each of SQLite's transactions has a snapshot.
+    return {"isolation_level": "repeatable read"} if connection.vendor == "mysql" else {}
 
 
 @contextmanager
@@ -102,6 +106,10 @@ class Session:
             self._request = django_l2cache.request_scope()
             self._request.__enter__()
 
+    def reconnect(self):
+        if not self.blocks:
+            connection.close()
+
     def leave_everything(self):
         while self.blocks:
             self.roll_back()
@@ -130,7 +138,7 @@ class Session:
         _this_thread.session = self
         options = {**connection.settings_dict["OPTIONS"], **REFUSE_TO_WAIT[connection.vendor]}
         if repeatable_read:
-            options |= REPEATABLE_READ[connection.vendor]
+            options |= repeatable_read_options()
         wrapper = connections["default"]
         wrapper.settings_dict = {**wrapper.settings_dict, "OPTIONS": options}
         wrapper.execute_wrappers.append(self._watch_selects)

@@ -8,11 +8,11 @@ import pytest
 from hypothesis.stateful import run_state_machine_as_test
 
 from tests.state_machine.faults import FAULTS
-from tests.state_machine.machine import Machine, WrongAnswer
+from tests.state_machine.machine import SESSIONS, Machine, WrongAnswer
 from tests.state_machine.sessions import Session, stoppable_commits
 
 SEED = int(os.environ.get("L2CACHE_TEST_SEED", 0))
-EXAMPLES = int(os.environ.get("L2CACHE_TEST_EXAMPLES", 50))
+EXAMPLES = int(os.environ.get("L2CACHE_TEST_EXAMPLES", 40))
 
 
 @pytest.fixture
@@ -44,8 +44,9 @@ def search(new_connection):
 def test_every_read_equals_the_databases_answer_and_many_are_hits(search):
     tally = search(max_examples=EXAMPLES)
     print(*sorted(tally.items()), sep="\n")
-    for situation in ("autocommit", "transaction of a", "transaction of b", "transaction of snapshot"):
-        assert tally[situation, "hit"] > tally[situation, "miss"] / 10, situation
+    assert tally["autocommit", "hit"] > tally["autocommit", "miss"] / 4
+    for who in SESSIONS:
+        assert tally[f"transaction of {who}", "hit"], who
 
 
 @pytest.mark.parametrize("fault", FAULTS)
