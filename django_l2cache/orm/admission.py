@@ -41,7 +41,7 @@ def context_of(runtime: Runtime, watcher: Watcher) -> tuple[Any, ...]:
         raise Bypass(Reason.UNSUPPORTED_DATABASE, watcher.vendor)
     if session.unknown is not None:
         raise Bypass(Reason.CONNECTION_STATE, f"has set {session.unknown} to a value that is not known")
-    if watcher.is_set_up_lazily and runtime.config.vary is None:
+    if watcher.is_set_up_lazily and watcher.connection.execute_wrappers and runtime.config.vary is None:
         raise Bypass(Reason.CONNECTION_STATE, "is set up by an execute wrapper, which a hit would not run")
     context: tuple[Any, ...] = (session.digest,)
     if watcher.has_tenants:

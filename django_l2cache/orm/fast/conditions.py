@@ -35,6 +35,9 @@ class Condition(NamedTuple):
     target: Any  # The field that prepares the value: for a foreign key, the one that it refers to.
 
     def prepare(self, value: Any) -> Any:
+        """Raise for a value that Django must deal with."""
+        if value == "":
+            raise ValueError("Some databases take it for NULL.")
         if type(value) is datetime.datetime and (value.utcoffset() is None) == settings.USE_TZ:
             raise ValueError("Django warns of it.")
         if self.column.output_field.get_instance_lookups().get(self.lookup.lookup_name) is not self.lookup:

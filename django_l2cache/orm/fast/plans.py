@@ -20,10 +20,10 @@ from ..footprints import MAX_PARAMETERS, Statement
 from ..reads import Read
 from .fingerprints import NotUnderstood, fingerprint, leave_as_compiled, reduced
 from .rows import Builder
-from .stock import is_stock_class, is_stock_function
+from .stock import has_stock_columns, is_stock_class, is_stock_function
 
 LAYOUT = ("select", "klass_info", "annotation_col_map", "col_count", "has_extra_select")
-FIELD_HOOKS = ("get_col", "select_format", "get_db_converters")
+FIELD_HOOKS = ("select_format", "get_db_converters")
 PREPARATIONS = ("get_prep_value", "get_db_prep_value")
 PLAN_WEIGHT = 2000
 WHERE_PARAMS = object()  # Marks their place among the others.
@@ -99,6 +99,8 @@ def _has_stock_conditions(tree: Any) -> bool:
 def _make(read: Read, compiler: Any, where: Where) -> Plan | None:
     """Compile the query, watching for anything whose SQL might differ the next time."""
     query, compile_node, nodes, uses = compiler.query, compiler.compile, [], []
+    if not has_stock_columns(read.runtime.plans, query.model):
+        return None
 
     def watching(node: Any) -> Any:
         if node is query.where and where is not NO_WHERE:

@@ -15,7 +15,7 @@ from django.db.models.sql import Query
 
 from .conditions import Condition, is_constant, learn_conditions
 from .fingerprints import NotUnderstood, fingerprint, is_new, leave_as_compiled, model_fingerprint, reduced
-from .stock import is_stock_function
+from .stock import has_stock_columns, is_stock_function
 
 SHAPE_WEIGHT = 1000
 ATTRIBUTE_COUNT = len(vars(QuerySet()))
@@ -79,15 +79,19 @@ def sketch_of(known: Any, queryset: Any) -> Sketch | None:
         return None
     if queryset._sticky_filter or not attributes.get("_cloning_enabled", True):
         return None
+    if not _is_stock(queryset.__class__):
+        return None
     if (query := attributes.get("_query")) is None:
         return attributes.get("_sketch")  # type: ignore[no-any-return]
-    if not is_new(query) or query.model is not queryset.model or not _is_stock(queryset.__class__):
+    if not is_new(query) or query.model is not queryset.model:
         return None
     try:
         key = model_fingerprint(query.model)
     except NotUnderstood:
         return None
-    sketch: Sketch = known.get(key) or known.keep(key, Sketch(Shape(queryset), ()), SHAPE_WEIGHT)
+    sketch: Sketch | None = known.get(key)
+    if sketch is None and has_stock_columns(known, query.model):
+        sketch = known.keep(key, Sketch(Shape(queryset), ()), SHAPE_WEIGHT)
     return sketch
 
 

@@ -16,3 +16,17 @@ def is_stock_function(function: Any) -> bool:
 
 def is_stock_class(kind: type) -> bool:
     return kind.__module__.startswith("django.db.")
+
+
+def has_stock_columns(known: Any, model: Any) -> bool:
+    """Tell whether no field within reach chooses its own column, as by language. `known` is a memo."""
+    if (found := known.get(("columns", model))) is None:
+        found, reached, pending = True, {model}, [model]
+        while found and pending:
+            fields = pending.pop()._meta.get_fields(include_hidden=True)
+            found = all(is_stock_function(field.get_col) for field in fields if hasattr(field, "get_col"))
+            related = {field.related_model for field in fields if isinstance(field.related_model, type)}
+            pending += related - reached
+            reached |= related
+        known.keep(("columns", model), found, 0)
+    return bool(found)
