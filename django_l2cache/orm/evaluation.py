@@ -65,7 +65,8 @@ def one_end(read: Read, original: Method) -> Any:
 
 def summary(read: Read, original: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Evaluate count(), exists() or aggregate()."""
-    name, result = original.__name__, None
+    name = original.__name__
+    result: Any
 
     def evaluate(queryset: Any) -> Any:
         return original(queryset, *args, **kwargs)

@@ -35,7 +35,7 @@ class NotUnderstood(Exception):
 
 def is_new(query: Any) -> bool:
     """Tell whether a query is still as its constructor left it."""
-    if type(query) is not Query or len(query.__dict__) != NEW_ATTRIBUTES or not query.alias_cols:
+    if len(query.__dict__) != NEW_ATTRIBUTES or not query.alias_cols or type(query) is not Query:
         return False
     return not (query.alias_map or query.where.children or query.annotations or query.extra)
 

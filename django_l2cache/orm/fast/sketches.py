@@ -124,7 +124,8 @@ def after_call(known: Any, queryset: Any, sketch: Sketch, call: Any, run: Callab
 
 def filter_key(sketch: Sketch, pairs: Any) -> tuple[Any, list[Any]]:
     """Split the conditions into what decides the shape, and the values."""
-    key, values = [sketch.shape], []
+    key: list[Any] = [sketch.shape]
+    values = []
     for name, value in pairs:
         kind = type(value)
         if is_constant(kind):

@@ -47,8 +47,9 @@ DETERMINISTIC = _words("""
     jsonb_array_length jsonb_build_array jsonb_build_object jsonb_extract_path jsonb_extract_path_text
     jsonb_typeof to_json to_jsonb
 
-    string_to_array akeys array_length array_position array_to_string avals cardinality daterange hstore int4range
+    akeys array_length array_position array_to_string avals cardinality daterange hstore int4range
     int8range isempty lower_inc lower_inf numrange slice tsrange tstzrange unnest upper_inc upper_inf host
+    string_to_array
 
     phraseto_tsquery plainto_tsquery setweight similarity strict_word_similarity to_tsquery to_tsvector
     ts_headline ts_rank ts_rank_cd websearch_to_tsquery word_similarity
