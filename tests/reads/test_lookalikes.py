@@ -3,6 +3,7 @@
 import datetime as dt
 
 import pytest
+from django.db import connection
 from django.db.models import (
     Case,
     Count,
@@ -133,8 +134,10 @@ def test_a_date_begins_in_the_current_time_zone(use, condition):
 
         return read
 
-    for pk, year, month in [(1, 2019, 12), (2, 2020, 12)]:
-        Author.objects.filter(pk=pk).update(updated_at=dt.datetime(year, month, 31, 20, tzinfo=dt.UTC))
+    if "day" in str(condition) and not connection.features.has_zoneinfo_database:
+        pytest.skip("needs the database's time zone tables")
+    for pk, year in [(1, 2019), (2, 2020)]:
+        Author.objects.filter(pk=pk).update(updated_at=dt.datetime(year, 12, 31, 20, tzinfo=dt.UTC))
     assert_told_apart(in_zone(0), in_zone(9))
 
 
