@@ -13,6 +13,7 @@ from benchmarks.measure import BenchmarkError
 from benchmarks.targets import PEERS, REDIS_PEERS, speedup, targets
 
 DOCUMENT = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
+CHART = "![Speed of a cache hit against no cache, for each workload and cache](performance.svg)"
 PACKAGES = ["Django", "psycopg", "redis", "hiredis", "django-cachalot", "django-cacheops", "django-redis"]
 COMPARISONS = {
     "hits": {
@@ -37,7 +38,7 @@ def sections(figures, growth, servers, rounds):
 
 def rewrite_document(sections, figures):
     text = DOCUMENT.read_text(encoding="utf-8")
-    for name, content in sections.items():
+    for name, content in {**sections, "hits": f"{CHART}\n\n{sections['hits']}"}.items():
         opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
         before, _, rest = text.partition(opening)
         if closing not in rest:
