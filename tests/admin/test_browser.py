@@ -22,7 +22,6 @@ on_one_store = pytest.mark.store("file")
 
 ADMIN = "/admin/django_l2cache/namespace/"
 PAGES = ["", "catalog/change/", "uncached/", "entries/", "clear/", "invalidate/"]
-POLICY = "default-src 'self'; object-src 'none'; base-uri 'none'"
 WORKERS = 3
 PATIENCE = 90
 
@@ -42,11 +41,17 @@ def chromium():
 
 @pytest.fixture(scope="module")
 def shop(chromium, tmp_path_factory):
-    redis = {"DEMO_REDIS_URL": settings.TEST_REDIS_URL, "DEMO_KEY_PREFIX": f"{settings.TEST_RUN}_demo"}
-    redis["DEMO_L2CACHE"] = '{"REDIS_OPTIONS": {"TIMEOUT": 10}}'
-    site = DemoSite(tmp_path_factory.mktemp("shop"), **(redis if settings.TEST_STORE == "redis" else {}))
+    environment = {"DJANGO_SETTINGS_MODULE": "tests.admin.strict_demo"}
+    if settings.TEST_STORE == "redis":
+        environment |= {
+            "DEMO_REDIS_URL": settings.TEST_REDIS_URL,
+            "DEMO_KEY_PREFIX": f"{settings.TEST_RUN}_demo",
+            "DEMO_L2CACHE": '{"REDIS_OPTIONS": {"TIMEOUT": 10}}',
+        }
+    site = DemoSite(tmp_path_factory.mktemp("shop"), **environment)
     with site.serve("--threads=2", workers=WORKERS) as site.url:
         site.manage("browse_shop", site.url, "--requests=60")
+        product_in_every_worker(site)
         with closing(chromium.new_context(base_url=site.url)) as context:
             page = context.new_page()
             page.goto(ADMIN, timeout=PATIENCE * 1000)
@@ -63,10 +68,6 @@ def open_page(chromium, shop):
     """Open a logged-in page. The test fails if it breaks the policy or asks another host for anything."""
     problems, contexts = [], []
 
-    def with_policy(route):
-        response = route.fetch(max_redirects=0)
-        route.fulfill(response=response, headers={**response.headers, "content-security-policy": POLICY})
-
     def note(message):
         if message.type == "error" and "favicon" not in message.location["url"]:
             problems.append(message.text)
@@ -76,13 +77,12 @@ def open_page(chromium, shop):
             context := chromium.new_context(base_url=shop.url, storage_state=shop.session, **options)
         )
         context.set_default_timeout(PATIENCE * 1000)
-        context.route(f"{shop.url}/admin/**", with_policy)
         context.on("console", note)
         context.on(
             "request", lambda request: request.url.startswith(shop.url) or problems.append(request.url)
         )
         page = context.new_page()
-        page.goto(ADMIN + address)
+        assert "default-src 'self'" in page.goto(ADMIN + address).headers["content-security-policy"]
         return page
 
     expect.set_options(timeout=PATIENCE * 1000)
@@ -129,8 +129,7 @@ def press_tab_until(page, locator):
     pytest.fail(f"the keyboard does not reach {locator}")
 
 
-def test_the_first_visit_shows_the_traffic_of_all_workers(shop, open_page):
-    product_in_every_worker(shop)
+def test_the_first_visit_shows_the_traffic_of_all_workers(open_page):
     page = open_page()
     until(lambda: tile(page, "Not cached") != "0" and f"{WORKERS} are running" in page.inner_text("#content"))
     assert float(tile(page, "Hit ratio").removesuffix("%")) > 0
@@ -159,8 +158,7 @@ def test_every_page_fits_the_screen_and_can_be_read(open_page, scheme, width):
 
 
 @on_one_store
-def test_an_entry_is_found_opened_and_evicted_from_the_keyboard(shop, open_page):
-    product_in_every_worker(shop)
+def test_an_entry_is_found_opened_and_evicted_from_the_keyboard(open_page):
     page = open_page("entries/")
     press_tab_until(page, page.get_by_role("textbox", name="Search"))
     page.keyboard.type("catalog.Product limit")
