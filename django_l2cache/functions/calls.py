@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from time import monotonic
 from typing import Any, NamedTuple
 
-from django.apps import apps
 from django.db import DEFAULT_DB_ALIAS, Error, connections, router
 
-from ..caches.entry import Entry
 from ..caches.frozen import thaw
 from ..conf.membership import all_models
 from ..orm.admission import admit, context_of
@@ -20,7 +18,9 @@ from ..scopes import raise_if_bypassed
 from ..transactions.keys import CacheKey, digest_of
 from ..transactions.lookup import Footprint, Lookup, as_bypass
 from ..transactions.recording import Recording, Source, current_recording, refuse_recording
+from ..transactions.redis_lookup import RedisLookup
 from . import dependencies, results
+from .sources import suits_caller
 
 
 class Site(NamedTuple):
@@ -31,38 +31,6 @@ class Site(NamedTuple):
     version: str  # Differs if its code does.
     sender: Any
     timeout: float | None  # None for the namespace's.
-
-
-class CallLookup(Lookup):
-    """What a call depends on is known only from its entry, so each connection is checked against that."""
-
-    def is_fresh(self, entry: Entry) -> bool:
-        if not super().is_fresh(entry):
-            return False
-        sources, table_slots = entry.sources
-        return all(self._would_read_alike(Source(*source), entry, table_slots) for source in sources)
-
-    def _would_read_alike(self, source: Source, entry: Entry, table_slots: tuple[int, ...]) -> bool:
-        runtime, alias, replicas = self.runtime, source.alias, self.runtime.config.replicas
-        if source.routed_by is not None and router.routers:
-            alias = router.db_for_read(apps.get_model(source.routed_by))
-        is_other_replica = replicas.get(alias) == replicas.get(source.alias, source.alias)
-        if alias not in connections or not (alias == source.alias or is_other_replica):
-            return False
-        watcher = watcher_of(connections[alias])
-        admit(runtime, watcher, source.table)
-        if not is_other_replica and watcher.identity(runtime).entries != source.database:
-            return False
-        if context_of(runtime, watcher) != source.context:
-            return False
-        if (transaction := watcher.manager.transaction) is None:
-            return True
-        if not transaction.flush_on_commit.slots.isdisjoint(entry.slots):
-            return False
-        if not transaction.has_snapshot:
-            return True
-        newest, clock = runtime.versions.read(table_slots)
-        return newest <= (transaction.clock or 0) <= clock
 
 
 class Call:
@@ -166,9 +134,12 @@ class Call:
         context = (site.namespace, site.version, _models_digest(runtime), *context_of(runtime, watcher))
         key = CacheKey(watcher.identity(runtime).entries, "", site.name, self.params, context)
         timeout = namespace.chain.options.timeout if site.timeout is None else site.timeout
-        return CallLookup(
+        kind = Lookup if runtime.redis is None else RedisLookup
+        lookup = kind(
             runtime, watcher.manager, namespace, key, Footprint((), (namespace.chain.slot,)), timeout
         )
+        lookup.accepts = partial(suits_caller, runtime)
+        return lookup
 
 
 @lru_cache(maxsize=1)

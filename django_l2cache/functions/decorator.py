@@ -14,7 +14,7 @@ from asgiref.sync import iscoroutinefunction, sync_to_async
 
 from ..orm.mixin import Default, checked_timeout
 from ..transactions.keys import digest_of
-from ..transactions.lookup import POLL_EVERY
+from ..transactions.redis_lookup import POLL_EVERY
 from .arguments import Arguments, NoExactKey
 from .calls import Call, Site
 

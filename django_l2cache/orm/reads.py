@@ -16,6 +16,7 @@ from ..scopes import current_bypass
 from ..transactions.keys import CacheKey
 from ..transactions.lookup import Lookup, as_bypass
 from ..transactions.recording import Source, current_recording, refuse_recording
+from ..transactions.redis_lookup import RedisLookup
 from .admission import admit, context_of
 from .footprints import Statement, analyse
 from .sql.tokens import split_statements, tokenize
@@ -81,7 +82,8 @@ class Read:
                 admit(self.runtime, self.watcher, self.model._meta.db_table)
                 key = self.key(statement, params, width)
                 manager = self.watcher.manager
-                lookup = Lookup(self.runtime, manager, self.namespace, key, statement.footprint, self.timeout)
+                kind = Lookup if self.runtime.redis is None else RedisLookup
+                lookup = kind(self.runtime, manager, self.namespace, key, statement.footprint, self.timeout)
                 if (entry := lookup.find() or lookup.wait()) is not None:
                     rows: Rows = thaw(entry.value)
                     self.entry = entry
@@ -111,7 +113,6 @@ class Read:
     def _load_and_store(self, lookup: Lookup, sql: str, params: Sequence[Any], width: int) -> Rows:
         manager, counters = self.watcher.manager, self.namespace.counters
         before, began = (manager.session, manager.transaction), monotonic()
-        driver = self.watcher.driver
         token = current_recording.set(None)  # To the cursor this query would look like raw SQL.
         try:
             rows = self._load(sql, params, width)
@@ -121,9 +122,8 @@ class Read:
         counters.miss(self.model, lookup.key, cost, lookup.footprint.tables)
         try:
             if before != (manager.session, manager.transaction):
-                self.watcher.is_set_up_lazily |= (
-                    driver is self.watcher.driver and before[0] is not manager.session
-                )
+                if self.connection.execute_wrappers and before[0].digest != manager.session.digest:
+                    self.watcher.is_set_up_lazily = True
                 raise Bypass(Reason.CONNECTION_STATE, "changed while the query ran")
             if self.connection.execute_wrappers and not self._ran_unchanged(sql, params):
                 raise Bypass(Reason.CONNECTION_STATE, "has an execute wrapper that changes its queries")
