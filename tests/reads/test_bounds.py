@@ -12,7 +12,7 @@ from django.utils import timezone
 
 from django_l2cache import request_scope, stats
 from django_l2cache.caches.entry import Entry
-from django_l2cache.transactions.first_level import MAX_ENTRIES
+from django_l2cache.transactions import first_level, staging
 from tests.support.databases import execute
 from tests.support.queries import kept, never_cached, refreshed
 from tests.testapp.models import Author, Counter, Sample
@@ -25,13 +25,16 @@ def live_entries():
 
 
 @pytest.mark.parametrize("scope", [nullcontext, request_scope, transaction.atomic])
-def test_a_filter_on_the_clock_in_a_loop(configure, scope):
+def test_a_filter_on_the_clock_in_a_loop(configure, monkeypatch, scope):
+    cap = 30
+    for module in (first_level, staging):
+        monkeypatch.setattr(module, "MAX_ENTRIES", cap)
     configure(SIZE=10)
     before, now = live_entries(), timezone.now()
     with scope():
-        for step in range(MAX_ENTRIES * 2 + 100 if scope is transaction.atomic else MAX_ENTRIES + 100):
+        for step in range(5 * cap):
             assert not Author.objects.filter(updated_at=now + timedelta(seconds=step)).exists()
-        allowed = {nullcontext: 0, request_scope: MAX_ENTRIES, transaction.atomic: 2 * MAX_ENTRIES}[scope]
+        allowed = {nullcontext: 0, request_scope: cap, transaction.atomic: 2 * cap}[scope]
         assert live_entries() - before <= allowed + 10
     assert stats()["library"].size == 10
 
