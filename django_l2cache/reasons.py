@@ -76,7 +76,7 @@ DESCRIPTIONS = {
     Reason.STORE_UNAVAILABLE: gettext_noop("the version store is unavailable"),
     Reason.CACHE_ERROR: gettext_noop("the cache raised {}"),
     Reason.EMPTY: gettext_noop("it can match no rows, so Django runs no query"),
-    Reason.BODY_WRITES: gettext_noop("its body writes, or reads what its transaction wrote"),
+    Reason.BODY_WRITES: gettext_noop("its body writes, or reads uncommitted rows of another database"),
     Reason.RAW_SQL: gettext_noop("its body runs raw SQL or iterator()"),
     Reason.CSRF_TOKEN: gettext_noop("it uses {}, which differs between visitors"),
 }

@@ -30,7 +30,8 @@ class Request:
         while self.on_close:
             self.on_close.pop()()
         current_request.set(self.outer)
-        current_bypass.set(self.outer_bypass)
+        if current_bypass.get() is not None:
+            current_bypass.set(self.outer_bypass)
 
 
 current_request: ContextVar[Request | None] = ContextVar("l2cache_request", default=None)

@@ -40,7 +40,7 @@ class Arguments:
 
     def _form(self, value: Any, kind: type, depth: int) -> Any:
         if isinstance(value, Model):
-            if value.pk is None:
+            if value.pk is None or (type(value.pk) is tuple and None in value.pk):
                 raise NoExactKey(f"an unsaved {kind.__name__}")
             self.instances.append(value)
             return value._state.db, self.encode(value.pk, depth)

@@ -1,13 +1,14 @@
 """One call of a cached function, or one rendering of a cached fragment."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from time import monotonic
 from typing import Any, NamedTuple
 
 from django.db import DEFAULT_DB_ALIAS, Error, connections, router
 
+from ..caches.entry import Entry
 from ..caches.frozen import thaw
 from ..conf.membership import all_models
 from ..orm.admission import admit, context_of
@@ -15,12 +16,15 @@ from ..orm.watching.watcher import watcher_of
 from ..reasons import Bypass, Reason
 from ..runtime import Runtime, current
 from ..scopes import raise_if_bypassed
+from ..transactions.changes import Change
 from ..transactions.keys import CacheKey, digest_of
 from ..transactions.lookup import Footprint, Lookup, as_bypass
-from ..transactions.recording import Recording, Source, current_recording, refuse_recording
+from ..transactions.recording import Recording, current_recording, recording_into, refuse_recording
 from ..transactions.redis_lookup import RedisLookup
-from . import dependencies, results
-from .sources import suits_caller
+from . import results
+from .dependencies import Dependencies
+from .facts import facts_of
+from .sources import Origin, suits_caller
 
 
 class Site(NamedTuple):
@@ -33,17 +37,26 @@ class Site(NamedTuple):
     timeout: float | None  # None for the namespace's.
 
 
+class Inputs(NamedTuple):
+    params: tuple[Any, ...]
+    instances: Sequence[Any]  # Those in `params`.
+    depends_on: Any
+    unkeyed_instances: Sequence[Any] = ()  # Arguments for which key= stands.
+
+
 class Call:
-    """Use find(); if that fails, run the body in recorded() and store() its result; always close()."""
+    """Use find(); if that fails, declare(), run the body in recorded() and store(); always close()."""
 
     result: Any = None
 
-    def __init__(self, site: Site, params: tuple[Any, ...], depends_on: Any) -> None:
-        self.site, self.params, self.depends_on = site, params, depends_on
+    def __init__(self, site: Site, inputs: Inputs) -> None:
+        self.site, self.inputs = site, inputs
         self.runtime = current()
         self.namespace = self.runtime.namespace(site.namespace)
         self.lookup: Lookup | None = None
-        self.recording = Recording()
+        self.recording = Recording(has_own_timeout=site.timeout is not None)
+        # What another caller loads onto a shared instance would escape an outer function's recording.
+        self._shares = self.namespace.chain.options.read_only and current_recording.get() is None
         self._is_closed = False
 
     def find(self, *, may_block: bool = True) -> bool:
@@ -52,8 +65,7 @@ class Call:
             self.lookup = lookup = self._look_up()
             if (entry := lookup.find() or lookup.wait(may_block=may_block)) is None:
                 return False
-            is_read_only = self.namespace.chain.options.read_only
-            self.result = results.shared(self.site.name, entry) if is_read_only else thaw(entry.value)
+            self.result = results.shared(self.site.name, entry) if self._shares else thaw(entry.value)
         except Error:
             raise
         except Exception as error:
@@ -68,30 +80,37 @@ class Call:
                 self.close()
         self.namespace.counters.hit(self.site.sender, lookup.key, entry, lookup.is_local)
         if (outer := current_recording.get()) is not None:
-            sources, table_slots = entry.sources
+            origin: Origin = entry.sources
             expires = entry.created + min(entry.lifetime, lookup.timeout)
-            outer.add(entry.slots, table_slots, entry.tables, (Source(*each) for each in sources), expires)
-            outer.note_clock(lookup.clock)
+            outer.add(entry.slots, origin.table_slots, entry.tables, origin.sources, expires)
+            outer.uncommitted |= origin.uncommitted
+            outer.note_clock(lookup.fresh_at())
         return True
 
     def declare(self) -> None:
         """Record the dependencies that the body will not show. It needs the caller's connections."""
-        if self.lookup is not None:
-            slots = self.lookup.footprint.slots
-            self.recording.add(slots, slots, (), (), monotonic() + self.lookup.timeout)
-            self.recording.note_clock(self.lookup.clock)
-            dependencies.record(self.runtime, self.recording, self.depends_on)
+        if (lookup := self.lookup) is None:
+            return
+        self.recording.add(
+            lookup.footprint.slots, lookup.footprint.slots, (), (), monotonic() + lookup.timeout
+        )
+        self.recording.note_clock(lookup.clock)
+        dependencies = Dependencies(self.runtime, self.recording)
+        for instance in self.inputs.unkeyed_instances:
+            with suppress(Bypass):
+                dependencies.add_row(instance)
+        try:
+            dependencies.add_declared(self.inputs.depends_on)
+            for instance in self.inputs.instances:
+                dependencies.add_row(instance)
+        except Bypass as why:
+            self.recording.refuse(why)
 
     @contextmanager
     def recorded(self) -> Iterator[None]:
-        outer, self._began = current_recording.get(), monotonic()
-        token = current_recording.set(self.recording)
-        try:
+        self._began = monotonic()
+        with recording_into(self.recording):
             yield
-        finally:
-            current_recording.reset(token)
-            if outer is not None:
-                outer.merge(self.recording)
 
     def store(self, result: Any) -> None:
         name, lookup, recording = self.site.name, self.lookup, self.recording
@@ -104,23 +123,31 @@ class Call:
             value, instances = results.frozen(name, result)
             if recording.refusal is not None:
                 raise Bypass(recording.refusal.reason, recording.refusal.detail)
-            lookup.clock = recording.clock or 0
-            lookup.timeout = min(lookup.timeout, recording.expires - self._began)
-            lookup.footprint = lookup.footprint._replace(tables=tuple(sorted(recording.tables)))
-            sources = (tuple(map(tuple, recording.sources)), tuple(recording.table_slots))
-            entry = lookup.store(value, tuple(recording.dependencies()), self._began, cost, sources)
+            entry = self._keep(lookup, value, cost)
         except results.LazyResult:
             raise
         except Exception as error:
             self.namespace.counters.not_stored(name, as_bypass(error))
         else:
-            if self.namespace.chain.options.read_only:
+            if self._shares:
                 results.share(entry, result, instances)
 
     def close(self) -> None:
         self._is_closed = True
         if self.lookup is not None:
             self.lookup.close()
+
+    def _keep(self, lookup: Lookup, value: Any, cost: float) -> Entry:
+        recording, uncommitted = self.recording, frozenset(self.recording.uncommitted)
+        if uncommitted:
+            if uncommitted != {self._alias} or _pending(lookup) is not self._pending:
+                raise Bypass(Reason.BODY_WRITES)
+            lookup.is_shared = False
+        lookup.clock = recording.clock or 0
+        lookup.timeout = min(lookup.timeout, recording.expires - self._began)
+        lookup.footprint = lookup.footprint._replace(tables=tuple(sorted(recording.tables)))
+        origin = Origin(tuple(recording.sources), tuple(recording.table_slots), self._facts, uncommitted)
+        return lookup.store(value, tuple(recording.dependencies()), self._began, cost, origin)
 
     def _look_up(self) -> Lookup:
         runtime, namespace, site = self.runtime, self.namespace, self.site
@@ -132,14 +159,22 @@ class Call:
         watcher = watcher_of(connections[router.db_for_read(model) if model else DEFAULT_DB_ALIAS])
         admit(runtime, watcher, model and model._meta.db_table)
         context = (site.namespace, site.version, _models_digest(runtime), *context_of(runtime, watcher))
-        key = CacheKey(watcher.identity(runtime).entries, "", site.name, self.params, context)
+        key = CacheKey(watcher.identity(runtime).entries, "", site.name, self.inputs.params, context)
         timeout = namespace.chain.options.timeout if site.timeout is None else site.timeout
         kind = Lookup if runtime.redis is None else RedisLookup
         lookup = kind(
             runtime, watcher.manager, namespace, key, Footprint((), (namespace.chain.slot,)), timeout
         )
-        lookup.accepts = partial(suits_caller, runtime)
+        self._alias, self._pending = watcher.connection.alias, _pending(lookup)
+        self._facts = facts_of(self.inputs.instances)
+        lookup.accepts = partial(suits_caller, self._facts)
         return lookup
+
+
+def _pending(lookup: Lookup) -> Change | None:
+    """Return the uncommitted writes of the lookup's connection."""
+    transaction = lookup.manager.transaction
+    return transaction.flush_on_commit if transaction else None
 
 
 @lru_cache(maxsize=1)

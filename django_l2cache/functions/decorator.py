@@ -2,7 +2,7 @@ import asyncio
 import inspect
 import secrets
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from datetime import timedelta
 from functools import wraps
@@ -11,12 +11,13 @@ from types import CodeType
 from typing import Any, TypeVar, cast
 
 from asgiref.sync import iscoroutinefunction, sync_to_async
+from django.db.models import Model
 
 from ..orm.mixin import Default, checked_timeout
 from ..transactions.keys import digest_of
 from ..transactions.redis_lookup import POLL_EVERY
 from .arguments import Arguments, NoExactKey
-from .calls import Call, Site
+from .calls import Call, Inputs, Site
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,23 +41,27 @@ def cached(
         raise TypeError('@cached needs the name of a namespace, as in @cached("catalog").')
     if key is not None and not callable(key):
         raise TypeError(f"key= must be a function of the call's arguments, not a {type(key).__name__}.")
+    depends_on = tuple(depends_on) if isinstance(depends_on, Iterator) else depends_on
     lifetime = None if timeout is Default.TIMEOUT else checked_timeout(timeout)
 
     def decorate(function: F) -> F:
+        if not callable(function):
+            raise TypeError(f"@cached takes a function, so put it below @{type(function).__name__}.")
         name = f"{function.__module__}.{getattr(function, '__qualname__', type(function).__qualname__)}"
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise TypeError(f"{name} is a generator, so its result is lazy. Return a list instead.")
         signature = inspect.signature(function, follow_wrapped=False)
 
         def new_call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
-            given = {"key": key(*args, **kwargs)} if key else signature.bind(*args, **kwargs).arguments
+            given = {"key": key(*args, **kwargs)} if key else _bound(signature, args, kwargs)
             arguments = Arguments()
             try:
                 params = tuple([(label, arguments.encode(value)) for label, value in given.items()])
             except NoExactKey as error:
                 remedy = "Have key= return plain values" if key else "Give @cached a key= function"
                 raise TypeError(f"{name} cannot be keyed on {error}. {remedy}.") from None
-            return Call(site, params, [arguments.instances, depends_on])
+            unkeyed = [each for each in (*args, *kwargs.values()) if key and issubclass(type(each), Model)]
+            return Call(site, Inputs(params, arguments.instances, depends_on, unkeyed))
 
         def call_sync(*args: Any, **kwargs: Any) -> Any:
             with closing(new_call(args, kwargs)) as call:
@@ -96,6 +101,11 @@ def cached(
     return decorate
 
 
+def _bound(signature: inspect.Signature, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    given = signature.bind(*args, **kwargs).arguments.items()
+    return {name: value for name, value in given if value is not signature.parameters[name].default}
+
+
 def _find_or_declare(call: Call) -> bool:
     if not (is_found := call.find(may_block=False)):
         call.declare()
@@ -110,7 +120,7 @@ def _version(name: str, function: Any) -> str:
     has_state = inner.__closure__ or inner.__defaults__ or inner.__kwdefaults__
     if has_state and "<" in inner.__qualname__:
         return secrets.token_hex(8)
-    if inner is not function:  # Another decorator may have wrapped it more than once, with other arguments.
+    if has_state or inner is not function:  # A loop may define or wrap it again, with other values.
         _wrappings[name] += 1
     defaults = [*(inner.__defaults__ or ()), *(inner.__kwdefaults__ or {}).values()]
     shown = [value for value in defaults if isinstance(value, str | int | float | None)]

@@ -1,15 +1,15 @@
 """Copies a call's result into the cache and out of it."""
 
+import io
 from collections.abc import AsyncIterator, Awaitable, Iterator
 from typing import Any
 
 from django.db.models import Model
 from django.db.models.manager import BaseManager
-from django.utils.functional import LazyObject
 
 from ..caches.entry import Entry
 from ..caches.frozen import IMMUTABLE, Pickled, ValuePickler, dumps, thaw
-from ..orm.sharing import is_unevaluated, loaded_sizes
+from ..orm.loaded import is_unevaluated, loaded_sizes
 from ..reasons import Bypass, Reason
 
 LAZY = (Iterator, AsyncIterator, Awaitable, BaseManager)
@@ -20,7 +20,7 @@ class LazyResult(TypeError):
 
 
 def check_not_lazy(name: str, value: Any) -> None:
-    if issubclass(type(value), LazyObject) or is_unevaluated(value) or isinstance(value, LAZY):
+    if is_unevaluated(value) or (isinstance(value, LAZY) and not isinstance(value, io.IOBase)):
         raise LazyResult(
             f"The result of {name} is or holds a {type(value).__name__}, which is still lazy: what it reads "
             f"later cannot be recorded. Evaluate it inside the function, for example with list()."
@@ -35,8 +35,7 @@ def frozen(name: str, result: Any) -> tuple[Any, list[Model]]:
 
     class Inspector(ValuePickler):
         def reducer_override(self, value: Any) -> Any:
-            if not issubclass(type(value), LazyObject):  # As request.user is, long after it has been loaded.
-                check_not_lazy(name, value)
+            check_not_lazy(name, value)
             if isinstance(value, Model):
                 instances.append(value)
             return super().reducer_override(value)

@@ -26,7 +26,9 @@ def admit(runtime: Runtime, watcher: Watcher, table: str | None) -> None:
         raise Bypass(Reason.CONNECTION_STATE, "is in a broken transaction")
     if _get_running_loop() is not None and not os.environ.get("DJANGO_ALLOW_ASYNC_UNSAFE"):
         raise Bypass(Reason.CONNECTION_STATE, "is used from an event loop")
-    if connection.connection is None and _must_connect(connection):
+    is_unchecked = connection.health_check_enabled and not connection.health_check_done
+    if (connection.connection is None or is_unchecked) and _must_connect(connection):
+        connection.close_if_health_check_failed()
         connection.ensure_connection()
     if (transaction := watcher.transaction_for()) is not None:
         _admit_transaction(runtime, watcher, transaction, table)

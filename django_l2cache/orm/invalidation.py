@@ -28,8 +28,9 @@ def invalidate_tables(runtime: Runtime, tables: Collection[str] | None, using: s
         _apply(runtime, watchers[0].connection.alias, watchers, change)
 
 
-def clear_chains(runtime: Runtime, chains: frozenset[str]) -> None:
-    watchers = [watcher_of(connection) for connection in connections.all(initialized_only=True)]
+def clear_chains(runtime: Runtime, chains: frozenset[str], using: str | None = None) -> None:
+    found = connections.all(initialized_only=True) if using is None else [connections[using]]
+    watchers = [watcher_of(connection) for connection in found]
     _apply(runtime, None, watchers, clearing(runtime, chains))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial, wraps
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from django.db.migrations import Migration
 from django.db.models import Model, QuerySet
@@ -13,7 +14,7 @@ from django.db.models.sql import Query
 from .. import runtime as runtimes
 from ..reasons import Bypass, Reason
 from ..scopes import Bypassing
-from ..transactions.recording import current_recording, refuse_recording
+from ..transactions.recording import Recording, current_recording, recording_into, refuse_recording
 from . import evaluation, fast, invalidation
 from .fast import building, verification
 from .fast.sketches import peek
@@ -31,6 +32,7 @@ ALWAYS_FRESH = (
     (Migration, "apply", "a migration"),
     (Migration, "unapply", "a migration"),
 )
+_recordings: WeakKeyDictionary[Any, Recording] = WeakKeyDictionary()
 
 
 def install() -> None:
@@ -80,7 +82,7 @@ def begin(queryset: Any, *, counts_refusal: bool = True) -> Read | None:
 def _flush(queryset: Any) -> None:
     runtime = runtimes.current()
     if (namespace := runtime.namespace_of.get(queryset.model)) is not None:
-        invalidation.clear_chains(runtime, frozenset({namespace.chain.name}))
+        invalidation.clear_chains(runtime, frozenset({namespace.chain.name}), queryset.db)
 
 
 def _on_manager(method: Method) -> Method:
@@ -92,12 +94,35 @@ def _on_manager(method: Method) -> Method:
 
 
 def _fetch_all(original: Method) -> Method:
-    def fetch_all(self: Any) -> None:
+    def fetch(self: Any) -> None:
         if self._result_cache is None and (read := begin(self)) is not None:
             self._result_cache = evaluation.results(read)
         original(self)
 
+    def fetch_all(self: Any) -> None:
+        if (recording := current_recording.get()) is None or self._result_cache is not None:
+            _record_again(self)
+            fetch(self)
+        else:
+            own = _recordings[self] = Recording(has_own_timeout=recording.has_own_timeout)
+            with recording_into(own):
+                fetch(self)
+
     return fetch_all
+
+
+def _record_again(queryset: Any) -> None:
+    """Let a cached body that reuses a queryset's results depend on what the first such body read."""
+    if (recording := current_recording.get()) is not None and (own := _recordings.get(queryset)) is not None:
+        recording.merge(own)
+
+
+def _item(original: Method) -> Method:
+    def item(self: Any, key: Any) -> Any:
+        _record_again(self)
+        return original(self, key)
+
+    return item
 
 
 def _get(original: Method) -> Method:
@@ -123,6 +148,7 @@ def _summary(original: Method) -> Method:
     def summary(self: Any) -> Any:
         if self._result_cache is None and (read := begin(self)) is not None:
             return evaluation.summary(read, original, (), {})
+        _record_again(self)
         return original(self)
 
     return summary
@@ -183,6 +209,7 @@ def _flushing(original: Method) -> Method:
 
 WRAPPERS: dict[str, Callable[[Method], Method]] = {
     "_fetch_all": _fetch_all,
+    "__getitem__": _item,
     "get": _get,
     "first": _one_end,
     "last": _one_end,

@@ -1,5 +1,6 @@
 """One evaluation of a queryset: its rows come from the cache if they can, or else from the database."""
 
+import math
 from collections.abc import Sequence
 from contextvars import ContextVar
 from time import monotonic
@@ -39,7 +40,7 @@ def check_wanted(runtime: Runtime, namespace: Namespace, query: Any, options: Op
         raise Bypass(*why)
     if query.select_for_update:
         raise Bypass(Reason.LOCKING)
-    if not options.get("use", namespace.options.use_cache):
+    if not options.get("use", namespace.options.use_cache or current_recording.get() is not None):
         raise Bypass(Reason.NOCACHE if "use" in options else Reason.NOT_OPTED_IN)
 
 
@@ -52,6 +53,7 @@ class Read:
         self.namespace = namespace
         self.queryset = queryset
         self.model = queryset.model
+        self.has_own_timeout = "timeout" in options
         self.timeout: float = options.get("timeout", namespace.chain.options.timeout)
         if has_nocache_part.get():
             has_nocache_part.set(False)
@@ -99,6 +101,9 @@ class Read:
                 count_bypass(self.namespace, self.model, as_bypass(error))
             else:
                 return self._load_and_store(lookup, sql, params, width)
+        except BaseException:
+            refuse_recording(Bypass(Reason.CONNECTION_STATE, "has raised an error"))  # The body may catch it.
+            raise
         finally:
             if lookup is not None:
                 lookup.close()
@@ -149,9 +154,11 @@ class Read:
         if (recording := current_recording.get()) is None:
             return
         if lookup.is_own:
-            refuse_recording(Bypass(Reason.BODY_WRITES))
+            recording.uncommitted.add(self.connection.alias)
         entry, footprint = self.entry, lookup.footprint
         expires = entry.created + min(entry.lifetime, self.timeout) if entry else monotonic() + self.timeout
+        if recording.has_own_timeout and not self.has_own_timeout:
+            expires = math.inf
         queryset, key = self.queryset, lookup.key
         is_routed = not queryset._db and "instance" not in queryset._hints
         routed_by = key.model if is_routed else None
@@ -160,7 +167,7 @@ class Read:
         )
         slots = entry.slots if entry else footprint.slots
         recording.add(slots, footprint.slots, footprint.tables, [source], expires)
-        recording.note_clock(lookup.clock)
+        recording.note_clock(lookup.fresh_at())
 
 
 def count_bypass(namespace: Namespace, model: Any, why: Bypass) -> None:

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 from django.db.models import Model
-from django.db.models.query import ModelIterable, QuerySet, RawQuerySet
+from django.db.models.query import ModelIterable
 
 from ..caches import WeakCache
+from ..transactions.recording import current_recording
 from .fast.sketches import peek
+from .loaded import loaded_sizes
 from .reads import Read
 
 
@@ -53,17 +55,14 @@ def _signature(read: Read) -> Any:
     queryset = read.queryset
     if queryset._iterable_class is not ModelIterable or queryset._prefetch_related_lookups:
         return None
-    if queryset._known_related_objects:
+    # A cached function would not see what another caller loads onto a shared instance.
+    if queryset._known_related_objects or current_recording.get() is not None:
         return None
     # One SQL can give an annotation different types, which only a plan tells apart.
     has_annotations = bool(peek(queryset).annotations)
     if has_annotations and read.plan is None:
         return None
     return read.connection.alias, getattr(queryset, "_fetch_mode", None), has_annotations and read.plan
-
-
-def is_unevaluated(value: Any) -> bool:
-    return issubclass(type(value), QuerySet | RawQuerySet) and value._result_cache is None
 
 
 def _with_related(instances: list[Any]) -> list[Any]:
@@ -74,7 +73,3 @@ def _with_related(instances: list[Any]) -> list[Any]:
                 seen.add(id(related))
                 every.append(related)
     return every
-
-
-def loaded_sizes(instances: list[Any]) -> int:
-    return sum([len(each.__dict__) * 1024 + len(each._state.fields_cache) for each in instances])

@@ -7,13 +7,14 @@ from typing import Any
 
 from django.template import Context, Library, Node, NodeList, TemplateSyntaxError
 from django.template.base import FilterExpression, Parser, Token
-from django.template.loader_tags import BlockNode
+from django.template.loader_tags import BLOCK_CONTEXT_KEY
 from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
 from django.utils.safestring import SafeString
 
 from ..functions.arguments import Arguments, NoExactKey
-from ..functions.calls import Call, Site
+from ..functions.calls import Call, Inputs, Site
+from ..orm.loaded import is_unevaluated
 from ..orm.mixin import checked_timeout
 from ..reasons import Bypass, Reason
 from ..transactions.keys import digest_of
@@ -46,14 +47,17 @@ def l2cache(parser: Parser, token: Token) -> "Fragment":
     origin: Any = parser.origin
     name = f"{origin and origin.template_name or 'template'}:{token.lineno}"
     # A template made from a string has no name, so all of the text after the tag stands for it.
-    place = (
-        token.position,
-        None if origin and origin.template_name else [each.contents for each in remaining],
+    place = len(remaining) if origin and origin.template_name else [each.contents for each in remaining]
+    fragment = Fragment(
+        name, digest_of(repr((source, place))).hex()[:16], values[0], values[1:], options, body
     )
-    return Fragment(name, digest_of(repr((source, place))).hex()[:16], values[0], values[1:], options, body)
+    fragment.has_blocks = any(text.startswith("block ") or "block.super" in text for _, text in source)
+    return fragment
 
 
 class Fragment(Node):
+    has_blocks = False
+
     def __init__(
         self,
         name: str,
@@ -65,41 +69,52 @@ class Fragment(Node):
     ) -> None:
         self.name, self.version, self.namespace = name, version, namespace
         self.vary, self.options, self.nodelist = vary, options, nodelist
-        self.has_blocks = bool(nodelist.get_nodes_by_type(BlockNode))
 
     def render(self, context: Context) -> SafeString:
         with closing(self._call(context)) as call:
             if call.find():
                 return SafeString(call.result)
             call.declare()
-            with call.recorded(), _watching_secrets(context):
-                text = self.nodelist.render(context)
+            with call.recorded():
+                with _watching_secrets(context):
+                    text = self.nodelist.render(context)
+                _look_for_secrets(context, text)
             call.store(str.__str__(text))
             return text
 
     def _call(self, context: Context) -> Call:
         options = {name: value.resolve(context) for name, value in self.options.items()}
         arguments = Arguments()
-        # A template that extends this one may fill the blocks.
-        page = (
-            context.template.origin.template_name or context.template.source
-            if self.has_blocks and context.template
-            else None
-        )
-        setting = (translation.get_language(), timezone.get_current_timezone_name(), page)
+        family = _family(context) if self.has_blocks else None
+        setting = (translation.get_language(), timezone.get_current_timezone_name(), family)
         formats = (context.autoescape, context.use_l10n, context.use_tz)
         try:
             params = tuple([arguments.encode(value.resolve(context)) for value in self.vary])
             timeout = checked_timeout(options["timeout"]) if "timeout" in options else None
             site = Site(str(self.namespace.resolve(context)), self.name, self.version, Fragment, timeout)
-            depends_on = [arguments.instances, options.get("depends_on", ())]
-            return Call(site, (*params, ("rendering", arguments.encode((*setting, *formats))[1])), depends_on)
+            rendering = ("rendering", arguments.encode((*setting, *formats))[1])
+            return Call(site, Inputs((*params, rendering), arguments.instances, options.get("depends_on")))
         except NoExactKey as error:
             raise TemplateSyntaxError(
                 f"l2cache cannot vary on {error}. Give it plain values or instances."
             ) from None
         except ValueError as error:
             raise TemplateSyntaxError(f"l2cache: {error}") from None
+
+
+def _family(context: Any) -> list[str]:
+    """Name the templates that extend one another here, since any of them may fill a block."""
+    in_force = context.render_context.get(BLOCK_CONTEXT_KEY)
+    blocks = [block for each in in_force.blocks.values() for block in each] if in_force else []
+    source = context.render_context.template.source  # Stands for one that was made from a string.
+    return sorted({block.origin.template_name or source for block in blocks})
+
+
+def _look_for_secrets(context: Context, text: str) -> None:
+    """Find one that was taken before the fragment, and passed in under another name."""
+    for name in SECRETS:
+        if not is_unevaluated(value := context.get(name)) and value and str(value) in text:
+            _reveal(name, None)
 
 
 @contextmanager

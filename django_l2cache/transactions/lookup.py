@@ -42,7 +42,7 @@ class Lookup:
     key_length = 0
     newest = clock = 0  # From the latest look at the versions; the clock is 0 before the first.
     loaded: Entry | None = None
-    accepts: Callable[[Entry], bool] | None = None  # A further test for an entry whose versions match.
+    accepts: "Callable[[Lookup, Entry], bool] | None" = None  # A further test for a fresh entry.
 
     def __init__(
         self,
@@ -165,7 +165,7 @@ class Lookup:
             of_tables = 0 if self.footprint.row_slots is None else self._newest_of_tables()
             if not max(self.newest, of_tables) <= self.snapshot <= self.clock:
                 return False
-        return self.accepts is None or self.accepts(entry)
+        return self.accepts is None or self.accepts(self, entry)
 
     def _find_in_chain(self) -> Entry | None:
         chain = self.chain
@@ -198,6 +198,10 @@ class Lookup:
                 raise Bypass(Reason.REPLICA_LAG)
 
     # RedisLookup does the remaining steps in its own way.
+
+    def fresh_at(self) -> int:
+        """Return a time of the store's clock at which what was found or loaded is known to be current."""
+        return self.clock
 
     def _read_versions_of(self, entry: Entry) -> None:
         self.newest, self.clock = self.runtime.versions.read(entry.slots)

@@ -126,8 +126,5 @@ class TransactionalCacheManager:
         return next((at for at in reversed(range(len(savepoints))) if savepoints[at].name == name), None)
 
     def _end_request(self) -> None:
-        # A transaction that is still open keeps its writes: it may yet commit.
         self._request = None
         self.first_level.clear()
-        if transaction := self.transaction:
-            transaction.reads.keep_first(0)

@@ -1,7 +1,8 @@
 """Collects what the body of a cached function or fragment reads."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -22,11 +23,13 @@ class Source(NamedTuple):
 
 
 class Recording:
-    def __init__(self) -> None:
+    def __init__(self, *, has_own_timeout: bool) -> None:
+        self.has_own_timeout = has_own_timeout  # If so, it replaces the TIMEOUT of what the body reads.
         self.slots: set[int] = set()
         self.table_slots: set[int] = set()  # These cover `slots`, should they grow too many.
         self.tables: set[str] = set()
         self.sources: set[Source] = set()
+        self.uncommitted: set[str] = set()  # Aliases on which it read what its transaction wrote.
         self.expires = math.inf
         self.clock: int | None = None  # The earliest at which one of its reads was found fresh.
         self.refusal: Bypass | None = None
@@ -56,6 +59,7 @@ class Recording:
 
     def merge(self, inner: "Recording") -> None:
         self.add(inner.dependencies(), inner.table_slots, inner.tables, inner.sources, inner.expires)
+        self.uncommitted |= inner.uncommitted
         if inner.clock is not None:
             self.note_clock(inner.clock)
         if inner.refusal is not None:
@@ -66,6 +70,19 @@ class Recording:
 
 
 current_recording: ContextVar[Recording | None] = ContextVar("l2cache_recording", default=None)
+
+
+@contextmanager
+def recording_into(recording: Recording) -> Iterator[None]:
+    """Whatever is recorded around this block gets the same, also if the block raises."""
+    outer = current_recording.get()
+    token = current_recording.set(recording)
+    try:
+        yield
+    finally:
+        current_recording.reset(token)
+        if outer is not None:
+            outer.merge(recording)
 
 
 def refuse_recording(why: Bypass) -> None:

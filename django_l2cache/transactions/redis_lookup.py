@@ -20,6 +20,7 @@ POLL_EVERY = 0.01
 class RedisLookup(Lookup):
     fetched: "Fetched | None" = None
     has_lock = False
+    mirrored_at = 0
 
     @property
     def redis(self) -> "RedisStore":
@@ -31,6 +32,9 @@ class RedisLookup(Lookup):
             self.has_lock = False
             with suppress(StoreError):
                 self.redis.unlock(self.name)
+
+    def fresh_at(self) -> int:
+        return self.mirrored_at if self.fetched is None else self.clock
 
     def _read_versions_of(self, entry: Entry) -> None:
         self.name = entry.name
@@ -52,6 +56,7 @@ class RedisLookup(Lookup):
         return self.redis.read(slots)[0]
 
     def _forget_versions(self) -> None:
+        self.mirrored_at = self.fresh_at()
         self.fetched = None
 
     def _find_on_other_hosts(self) -> Entry | None:
@@ -91,6 +96,7 @@ class RedisLookup(Lookup):
         if not request.is_validated:
             self.redis.catch_up()
             request.is_validated = True
+        self.mirrored_at = self.redis.mirror_clock()
         self.newest, self.clock = self.redis.read_mirror(entry.slots)
         return self.newest <= entry.clock <= self.clock
 

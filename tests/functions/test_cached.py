@@ -12,7 +12,7 @@ from django.db import connection, transaction
 from django.db.models.functions import Now
 from django.utils.functional import SimpleLazyObject
 
-from django_l2cache import bypass, cached, clear, invalidate, stats
+from django_l2cache import bypass, cached, clear, invalidate, request_scope, stats
 from django_l2cache.runtime import current
 from tests.support.databases import execute
 from tests.support.queries import hit, miss
@@ -412,3 +412,21 @@ def test_another_process_takes_the_result_from_redis(other_process):
     assert first_title() == other_process.run(hit, first_title) == "Alpha"
     rename()
     assert other_process.run(miss, first_title) == hit(first_title) == "Renamed"
+
+
+def test_a_function_opts_its_queries_in(configure):
+    configure(USE_CACHE=False)
+    function = counting(titles)
+    assert (function(), function.runs) == (hit(function), 1)
+
+
+def test_its_own_timeout_replaces_that_of_its_queries(configure):
+    configure(TIMEOUT=1e-9)
+    lasting, brief = counting(titles, timeout=None), counting(titles)
+    assert lasting() == hit(lasting) == brief() == miss(brief)
+
+
+def test_a_scope_that_ends_before_the_commit_still_publishes():
+    with transaction.atomic(), request_scope():
+        titles()
+    assert hit(titles)[0] == "Alpha"

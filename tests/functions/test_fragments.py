@@ -19,6 +19,11 @@ def template(body, arguments='"library"'):
     )
 
 
+def engine_with(templates):
+    loaders = [("django.template.loaders.locmem.Loader", templates)]
+    return Engine(loaders=loaders, libraries={"l2cache": "django_l2cache.templatetags.l2cache"})
+
+
 def rename(title="Renamed"):
     Book.objects.filter(pk=1).update(title=title)
 
@@ -71,21 +76,20 @@ def test_it_varies_by_language_and_time_zone():
 
 
 def test_two_fragments_and_two_pages_that_fill_a_block_share_nothing():
-    engine = Engine(
-        libraries={"l2cache": "django_l2cache.templatetags.l2cache"},
-        loaders=[
-            (
-                "django.template.loaders.locmem.Loader",
-                {
-                    "base": '{% load l2cache %}{% l2cache "library" %}{% block a %}{% endblock %}'
-                    "{% endl2cache %}",
-                    "one": '{% extends "base" %}{% block a %}1{% endblock %}',
-                    "two": '{% extends "base" %}{% block a %}2{% endblock %}',
-                },
-            )
-        ],
+    engine = engine_with(
+        {
+            "base": '{% load l2cache %}{% l2cache "library" %}{% block a %}{% endblock %}{% endl2cache %}',
+            "one": '{% extends "base" %}{% block a %}1{% endblock %}',
+            "two": '{% extends "base" %}{% block a %}2{% endblock %}',
+            "both": '{% include "one" %}{% include "two" %}',
+        }
     )
-    assert [engine.get_template(name).render(Context()) for name in ("one", "two", "one")] == ["1", "2", "1"]
+    assert [engine.get_template(name).render(Context()) for name in ("both", "two", "one")] == [
+        "12",
+        "2",
+        "1",
+    ]
+    assert stats()["library"].hits == 2
     assert (template("a").render(), template("b").render()) == ("a", "b")
 
 
@@ -93,6 +97,7 @@ def test_fragments_with_one_text_in_one_template_share_nothing():
     fragment = '{% l2cache "library" %}{{ n }}{% endl2cache %}'
     source = "{% load l2cache %}" + "".join(f"{{% with n={n} %}}{fragment}{{% endwith %}}" for n in (1, 2))
     assert engines["django"].from_string(source).render() == "12"
+    assert engine_with({"page": source}).get_template("page").render(Context()) == "12"
 
 
 @pytest.mark.parametrize(
@@ -113,6 +118,14 @@ def test_a_fragment_with_the_csrf_token_is_not_stored(body):
     page = template(body)
     assert render() != render()
     assert stats()["library"].size == 0
+
+
+def test_a_token_under_another_name_is_not_stored():
+    page = engines["django"].from_string(
+        "{% load l2cache %}{% if csrf_token %}{% with alias=csrf_token %}"
+        '{% l2cache "library" %}{{ alias }}{% endl2cache %}{% endwith %}{% endif %}'
+    )
+    assert page.render({}, RequestFactory().get("/")) != page.render({}, RequestFactory().get("/"))
 
 
 def test_a_token_taken_outside_the_fragment_still_sets_its_cookie():

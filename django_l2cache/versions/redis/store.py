@@ -123,6 +123,11 @@ class RedisStore(VersionStore):
         self._link.check()
         return self._mirror.read(slots)
 
+    def mirror_clock(self) -> int:
+        """Return the time up to which read_mirror() knows of every change."""
+        _, epoch, clock = self._mirror.position()
+        return epoch << EPOCH_SHIFT | clock
+
     def key(self, name: str) -> str:
         return f"{self._prefix}:{name}"
 
