@@ -45,7 +45,7 @@ def _facts(path: str, value: Any, seen: set[int], depth: int) -> Iterator[str]:
 
 
 def _text(value: Any) -> str | None:
-    """Word a value alike whether it was assigned or loaded. An object with no such form counts for nothing."""
+    """Word a value alike whether it was assigned or loaded. Other objects count for nothing."""
     if isinstance(value, Enum):
         value = value.value
     if value is None or isinstance(value, bool | str | bytes):

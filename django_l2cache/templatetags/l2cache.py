@@ -102,12 +102,12 @@ class Fragment(Node):
             raise TemplateSyntaxError(f"l2cache: {error}") from None
 
 
-def _family(context: Any) -> list[str]:
+def _family(context: Any) -> str:
     """Name the templates that extend one another here, since any of them may fill a block."""
     in_force = context.render_context.get(BLOCK_CONTEXT_KEY)
     blocks = [block for each in in_force.blocks.values() for block in each] if in_force else []
     source = context.render_context.template.source  # Stands for one that was made from a string.
-    return sorted({block.origin.template_name or source for block in blocks})
+    return " ".join(sorted({block.origin.template_name or source for block in blocks}))
 
 
 def _look_for_secrets(context: Context, text: str) -> None:
