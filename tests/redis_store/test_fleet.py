@@ -171,6 +171,7 @@ class TestFaults:
             write("Refused")
         assert miss(title) == "Alpha"
         server.start()
+        await_hit("Alpha")
         write("Accepted")
         await_hit("Accepted")
 
