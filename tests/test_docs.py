@@ -43,9 +43,11 @@ from django.db import connection
 from django.template import Context, Template
 from django.test import RequestFactory
 from django.test.utils import CaptureQueriesContext
+from django_l2cache.testing import reset
 from shop.models import Category, Product
 
-category = Category.objects.nocache().get()
+category = Category.objects.get()
+reset()
 
 def twice(action):
     for _ in range(2):
