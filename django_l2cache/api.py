@@ -8,6 +8,7 @@ from django.db import connections
 from django.db.models import Manager, Model, QuerySet
 
 from .conf.problems import suggest
+from .counters import Outcomes
 from .orm import invalidation
 from .orm.explaining import Explanation, explain_queryset
 from .reasons import Reason
@@ -18,26 +19,15 @@ from .transactions.changes import Change, announce
 from .versions import slots
 
 
-@dataclass(frozen=True)
-class Stats:
+@dataclass
+class Stats(Outcomes):
     """What a namespace has done in this process. A cache-ref shows the evictions and size of its chain."""
 
-    hits: int
-    local_hits: int
-    misses: int
     bypasses: Mapping[str, int]
     evictions: int
     invalidations: int
     size: int
     bytes: int
-
-    @property
-    def requests(self) -> int:
-        return self.hits + self.local_hits + self.misses
-
-    @property
-    def hit_ratio(self) -> float:
-        return (self.hits + self.local_hits) / self.requests if self.requests else 0.0
 
 
 def stats() -> dict[str, Stats]:

@@ -16,6 +16,21 @@ MAX_DETAILS = 200
 on_first_count: list[Callable[[], None]] = []
 
 
+@dataclass(kw_only=True)
+class Outcomes:
+    hits: int = 0
+    local_hits: int = 0
+    misses: int = 0
+
+    @property
+    def requests(self) -> int:
+        return self.hits + self.local_hits + self.misses
+
+    @property
+    def hit_ratio(self) -> float:
+        return (self.hits + self.local_hits) / self.requests if self.requests else 0.0
+
+
 @dataclass(slots=True)
 class Shape:
     """The reads that differ only in their parameters."""

@@ -134,36 +134,32 @@ def read_settings() -> tuple[Config, dict[Any, str], list[Problem]]:
     return config, membership, problems + model_problems
 
 
-_current: Runtime | None = None
+built: Runtime | None = None  # Hooks that every query passes read this, to spare it a call.
 _building = RLock()
 
 
 def current() -> Runtime:
-    return _current or _build()
-
-
-def built() -> Runtime | None:
-    return _current
+    return built or _build()
 
 
 def _build() -> Runtime:
-    global _current
+    global built
     with _building:
-        if _current is None:
+        if built is None:
             config, membership, problems = read_settings()
             if problems:
                 lines = (f"django_l2cache.{id}: {message} {hint}" for id, message, hint in problems)
                 raise ImproperlyConfigured("\n".join(lines))
-            _current = Runtime(config, membership)
-        return _current
+            built = Runtime(config, membership)
+        return built
 
 
 def is_ready() -> bool:
     """Tell whether the models are loaded. Until then, queries and writes pass untouched."""
-    return _current is not None or apps.models_ready
+    return built is not None or apps.models_ready
 
 
 def reset() -> None:
     """Forget everything, so that the next use reads the settings again."""
-    global _current
-    _current = None
+    global built
+    built = None

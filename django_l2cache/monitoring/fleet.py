@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from time import perf_counter, time
 
-from ..counters import Shape
+from ..counters import Outcomes, Shape
 from ..runtime import current
 from ..versions.base import StoreError
 from .reporter import current_reporter, process_name
@@ -12,12 +12,9 @@ from .tally import MINUTES, SINCE, Field, Tally, counted, growth, held, live_pro
 
 
 @dataclass
-class Figures:
+class Figures(Outcomes):
     """One namespace. What a cache holds and evicts is counted for the namespace that owns it."""
 
-    hits: int = 0
-    local_hits: int = 0
-    misses: int = 0
     evictions: int = 0
     invalidations: int = 0
     seconds_saved: float = 0.0
@@ -28,14 +25,6 @@ class Figures:
     tables_read: set[str] = field(default_factory=set)
     shapes: dict[tuple[str, str], Shape] = field(default_factory=dict)  # By model and SQL.
     history: Counter[tuple[int, str]] = field(default_factory=Counter)  # By minutes ago, "hits" or "misses".
-
-    @property
-    def requests(self) -> int:
-        return self.hits + self.local_hits + self.misses
-
-    @property
-    def hit_ratio(self) -> float:
-        return (self.hits + self.local_hits) / self.requests if self.requests else 0.0
 
     @property
     def bypassed(self) -> int:

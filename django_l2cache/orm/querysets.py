@@ -52,7 +52,7 @@ def install() -> None:
 
 def begin(queryset: Any, *, counts_refusal: bool = True) -> Read | None:
     """Start a cached read, unless this queryset is to be evaluated as if there were no cache."""
-    if (runtime := runtimes.built()) is None:
+    if (runtime := runtimes.built) is None:
         if not runtimes.is_ready():
             return None
         runtime = runtimes.current()
@@ -100,7 +100,9 @@ def _fetch_all(original: Method) -> Method:
         original(self)
 
     def fetch_all(self: Any) -> None:
-        if (recording := current_recording.get()) is None or self._result_cache is not None:
+        if (recording := current_recording.get()) is None:
+            fetch(self)
+        elif self._result_cache is not None:
             _record_again(self)
             fetch(self)
         else:
@@ -119,7 +121,8 @@ def _record_again(queryset: Any) -> None:
 
 def _item(original: Method) -> Method:
     def item(self: Any, key: Any) -> Any:
-        _record_again(self)
+        if self._result_cache is not None:
+            _record_again(self)
         return original(self, key)
 
     return item

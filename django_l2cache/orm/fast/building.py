@@ -8,6 +8,7 @@ from typing import Any
 from django.db.models import Q, QuerySet
 
 from ... import runtime as runtimes
+from ...runtime import Runtime
 from ...scopes import current_bypass
 from .. import fast
 from . import sketches, verification
@@ -59,22 +60,32 @@ def sketch_after_filter(known: Any, queryset: Any, args: Any, kwargs: Any) -> Sk
 
 def _sketching(original: Method, shortcut: Shortcut) -> Method:
     def method(self: Any, /, *args: Any, **kwargs: Any) -> Any:
-        runtime = runtimes.built()
-        if runtime is None or self.model not in runtime.namespace_of or not runtime.config.enabled:
-            return original(self, *args, **kwargs)
-        is_wanted = fast.IS_ON and current_bypass.get() is None and not verification.is_replaying.get()
-        if not is_wanted or (sketch := sketches.sketch_of(runtime.plans, self)) is None:
-            return original(self, *args, **kwargs)
-        result = shortcut(runtime.plans, self, sketch, args, kwargs, lambda: original(self, *args, **kwargs))
-        if result is NotImplemented:
-            return original(self, *args, **kwargs)
-        if verification.IS_ON and "_sketch" in result.__dict__:
-            verification.compare_querysets(result, partial(original, copy_of(self, sketch), *args, **kwargs))
-        return result
+        runtime = runtimes.built
+        if runtime is not None and self.model in runtime.namespace_of:
+            result = _try_sketch(runtime, original, shortcut, self, args, kwargs)
+            if result is not NotImplemented:
+                return result
+        return original(self, *args, **kwargs)
 
     # Django tells its own use of a deprecated form from a project's by the module of the calling frame.
     scope = {**globals(), "__name__": original.__module__}
     return wraps(original)(FunctionType(method.__code__, scope, closure=method.__closure__))
+
+
+def _try_sketch(
+    runtime: Runtime, original: Method, shortcut: Shortcut, queryset: Any, args: Any, kwargs: Any
+) -> Any:
+    is_wanted = fast.IS_ON and runtime.config.enabled and current_bypass.get() is None
+    if not is_wanted or verification.is_replaying.get():
+        return NotImplemented
+    if (sketch := sketches.sketch_of(runtime.plans, queryset)) is None:
+        return NotImplemented
+    result = shortcut(
+        runtime.plans, queryset, sketch, args, kwargs, partial(original, queryset, *args, **kwargs)
+    )
+    if verification.IS_ON and "_sketch" in getattr(result, "__dict__", ()):
+        verification.compare_querysets(result, partial(original, copy_of(queryset, sketch), *args, **kwargs))
+    return result
 
 
 def _call(name: str, known: Any, queryset: Any, sketch: Sketch, args: Any, kwargs: Any, run: Any) -> Any:

@@ -63,7 +63,10 @@ ANYTHING = Script(writes_anything=True, may_commit=True)
 _scripts: Memo[Script] = Memo()
 
 
-def read_script(vendor: str, sql: str) -> Script:
+def read_script(vendor: str, sql: str | None) -> Script:
+    """None stands for a statement whose text is not known."""
+    if sql is None:
+        return ANYTHING
     return _scripts.get((vendor, sql)) or _scripts.keep((vendor, sql), _read_script(vendor, sql), len(sql))
 
 

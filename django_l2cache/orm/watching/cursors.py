@@ -11,10 +11,10 @@ from django.db.backends.utils import CursorWrapper
 from ... import runtime
 from ...reasons import Bypass, Reason
 from ...transactions.recording import current_recording, refuse_recording
-from ..sql.scripts import ANYTHING, Control, Script, read_script
+from ..sql.scripts import Control, read_script
 from .proxies import Drained, Unfinished
 from .statements import Watched
-from .watcher import Watcher, watcher_of
+from .watcher import watcher_of
 
 MANY = object()  # Stands for the parameters of executemany(), which may be an iterator.
 
@@ -24,11 +24,12 @@ def install() -> None:
     cursor._execute = _watching(cursor._execute, many=False)
     cursor._executemany = _watching(cursor._executemany, many=True)
     cursor.callproc = _watching_procedures(cursor.callproc)
-    cursor.__getattr__ = _watching_attributes(cursor.__getattr__)
+    for name, watch in DRIVER_METHODS.items():
+        setattr(cursor, name, _watching_driver_method(name, watch))
 
 
 def install_on_debug_cursor(debug_cursor: Any) -> None:
-    """PostgreSQL's debug cursor has methods of its own that reach past __getattr__()."""
+    """PostgreSQL's debug cursor has methods of its own that hide those of its base class."""
     for name in DRIVER_METHODS.keys() & vars(debug_cursor).keys():
         if not hasattr(method := getattr(debug_cursor, name), "is_watched"):
             setattr(debug_cursor, name, _watching_method(method, DRIVER_METHODS[name]))
@@ -37,11 +38,11 @@ def install_on_debug_cursor(debug_cursor: Any) -> None:
 def _watching(execute: Callable[..., Any], *, many: bool) -> Callable[..., Any]:
     @wraps(execute)
     def watched(cursor: Any, sql: Any, params: Any, *args: Any) -> Any:
-        if not runtime.is_ready() or cursor.db.needs_rollback:
+        if not (runtime.built or runtime.is_ready()) or cursor.db.needs_rollback:
             return execute(cursor, sql, params, *args)
         watcher = watcher_of(cursor.db)
         text = sql if type(sql) is str else _text_of(cursor, sql)
-        script = _script_of(watcher, text)
+        script = read_script(watcher.vendor, text)
         if script.is_plain_read:
             if current_recording.get() is not None:
                 refuse_recording(Bypass(Reason.RAW_SQL))
@@ -74,7 +75,7 @@ def _watching_procedures(callproc: Callable[..., Any]) -> Callable[..., Any]:
     def watched(cursor: Any, procname: Any, params: Any = None, *args: Any, **kwargs: Any) -> Any:
         watcher = watcher_of(cursor.db)
         text = "SELECT set_config(%s, %s, %s)" if "set_config" in str(procname) else None
-        with Watched(watcher, _script_of(watcher, text), text, params):
+        with Watched(watcher, read_script(watcher.vendor, text), text, params):
             result = callproc(cursor, procname, params, *args, **kwargs)
         if watcher.unfinished:
             cursor.cursor = Unfinished(cursor.cursor, watcher)
@@ -83,12 +84,9 @@ def _watching_procedures(callproc: Callable[..., Any]) -> Callable[..., Any]:
     return watched
 
 
-def _watching_attributes(getattribute: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
-    def watched(cursor: Any, name: str) -> Any:
-        found = getattribute(cursor, name)
-        return partial(DRIVER_METHODS[name], cursor, found) if name in DRIVER_METHODS else found
-
-    return watched
+def _watching_driver_method(name: str, watch: Callable[..., Any]) -> property:
+    """A property, so that the cursor has the method only if its driver does."""
+    return property(lambda cursor: partial(watch, cursor, getattr(cursor.cursor, name)))
 
 
 def _watching_method(method: Callable[..., Any], watch: Callable[..., Any]) -> Callable[..., Any]:
@@ -111,14 +109,10 @@ def _text_of(cursor: Any, sql: Any) -> str | None:
         return None
 
 
-def _script_of(watcher: Watcher, text: str | None) -> Script:
-    return ANYTHING if text is None else read_script(watcher.vendor, text)
-
-
 def _watch(cursor: Any, sql: Any) -> Watched:
     watcher, text = watcher_of(cursor.db), _text_of(cursor, sql)
     refuse_recording(Bypass(Reason.RAW_SQL))
-    return Watched(watcher, _script_of(watcher, text), text, MANY)
+    return Watched(watcher, read_script(watcher.vendor, text), text, MANY)
 
 
 @contextmanager

@@ -115,7 +115,9 @@ class Watched:
             is_long = self.transaction is not None and len(self.transaction.flush_on_commit.slots) > MAX_SLOTS
             params = None if is_long else self.params  # Without them no rows are known, only tables.
             self.change = effects.of_script(runtime, identity, self._catalog, self.script, params)
-            if DATABASE in watcher.manager.session.lasting or self._changes_database():
+            if DATABASE in watcher.manager.session.lasting or (
+                self.script.assignments and self._changes_database()
+            ):
                 self.change = self.change.joined(effects.of_databases(databases_of(watcher.vendor)))
         watcher.manager.delay(self.change)
 
