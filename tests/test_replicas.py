@@ -181,13 +181,13 @@ def replica_warnings(database):
 
     def run(read_from, write_to):
         with override_settings(DATABASE_ROUTERS=[ReadFrom(read_from, write_to)]):
-            return [each for each in checks.run_checks() if each.id == "django_l2cache.W002"]
+            return [each for each in checks.run_checks(tags=["caches"]) if each.id == "django_l2cache.W002"]
 
-    copy = {**connections.settings["default"], "HOST": "replica.invalid"}
+    copy = {**connections.settings["default"], "HOST": "127.0.0.2"}
     with mock.patch.dict(connections.settings, copy=copy):
         yield run
-        with suppress(AttributeError):  # Unless no check looked at the connection.
-            del connections["copy"]
+        connections["copy"].close()
+        del connections["copy"]
 
 
 def test_a_check_warns_of_an_undeclared_replica(replica_warnings):

@@ -342,3 +342,11 @@ def test_a_lookup_that_is_registered_later_is_used():
     assert warm(lambda: Book.objects.filter(title="Alpha").count()) == 1
     with register_lookup(Book._meta.get_field("title"), Unequal):
         assert warm(lambda: Book.objects.filter(title="Alpha").count()) == 2
+
+
+def test_a_harmless_change_to_a_class_keeps_the_fast_path(monkeypatch):
+    warm(lambda: READS["get"](1))
+    monkeypatch.setattr(Book, "shelf_mark", "A1", raising=False)
+    with calls_of(models.Model, "from_db", monkeypatch) as calls:
+        assert hit(lambda: READS["get"](1)).shelf_mark == "A1"
+    assert not calls

@@ -53,15 +53,17 @@ class Part:
         self.key_place = places.get(model._meta.pk_fields[0].attname, 0)
         self.link, self.link_back = info.get("local_setter"), info.get("remote_setter")
         self.related = [Part(other, select, {}) for other in info.get("related_klass_infos", ())]
-        self._classes = [kind.__dict__ for kind in model.__mro__ if kind not in (Model, object)]
-        self._holders = [
-            attributes for attributes in self._classes if not attributes.keys().isdisjoint(places)
-        ]
-        self._check_classes()
-        self._seen = self._attributes()
+        self._classes = [kind.__dict__ for kind in model.__mro__ if kind not in Model.__mro__]
+        self._seen: list[Any] = []  # What the classes held when `_has_plain_classes` was worked out.
+        self._has_plain_classes = False
 
     def is_still_plain(self) -> bool:
-        if not is_plain(self.model) or self._attributes() != self._seen:
+        held: list[Any] = []
+        for attributes in self._classes:
+            held += attributes.values()
+        if held != self._seen:
+            self._has_plain_classes, self._seen = self._check_classes(), held
+        if not self._has_plain_classes or not is_plain(self.model):
             return False
         return not self.related or all(part.is_still_plain() for part in self.related)
 
@@ -93,20 +95,13 @@ class Part:
                 link(owner, instance := next(found))
                 link_back(instance, owner)
 
-    def _attributes(self) -> list[Any]:
-        """Return enough of the class to notice a descriptor that is added or replaced later."""
-        found: list[Any] = [*map(len, self._classes)]
-        for attributes in self._holders:
-            found += map(attributes.get, self.names)
-        return found
-
-    def _check_classes(self) -> None:
-        model = self.model
-        if not _is_model_stock or type(model).__call__ is not type.__call__:
-            raise NotPlain
+    def _check_classes(self) -> bool:
+        if not _is_model_stock or type(self.model).__call__ is not type.__call__:
+            return False
         if any("__init__" in attributes for attributes in self._classes):  # Also one that Model's calls.
-            raise NotPlain
+            return False
         for name in (*self.names, "_state"):
             found = next((attributes[name] for attributes in self._classes if name in attributes), None)
             if hasattr(type(found), "__set__") and type(found) not in HARMLESS_SETTERS:
-                raise NotPlain
+                return False
+        return True

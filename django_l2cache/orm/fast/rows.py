@@ -1,6 +1,7 @@
 """Turns rows into a queryset's results, as Django's iterables do."""
 
 from contextlib import suppress
+from itertools import repeat
 from typing import Any
 
 from django.db.models.query import FlatValuesListIterable, ModelIterable, ValuesIterable, ValuesListIterable
@@ -61,7 +62,7 @@ class Builder:
         return instances
 
     def dictionaries(self, names: list[str], rows: Rows, connection: Any) -> list[dict[str, Any]]:
-        return [dict(zip(names, row, strict=False)) for row in self._converted(rows, connection)]
+        return list(map(dict, map(zip, repeat(names), self._converted(rows, connection))))
 
     def _converted(self, rows: Rows, connection: Any) -> Rows:
         if not self.converters:

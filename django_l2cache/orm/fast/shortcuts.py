@@ -33,7 +33,8 @@ def bind(read: Read, sketch: Sketch, method: str, evaluate: Callable[[Any], Any]
     if recipe is None:
         return None
     params = recipe.params.copy()
-    for value, (place, field, bounds) in zip(sketch.values, recipe.steps, strict=True):
+    for at, (place, field, bounds) in enumerate(recipe.steps):
+        value = sketch.values[at]
         if bounds is not None and value not in bounds:
             return None
         params[place] = field.get_db_prep_value(value, connection, prepared=True)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from django.db.models import Model, QuerySet
 from django.db.models.sql import Query
 
-from .conditions import Condition, is_constant, learn_conditions
+from .conditions import KNOWN_TYPES, Condition, is_constant, learn_conditions
 from .fingerprints import NotUnderstood, fingerprint, is_new, leave_as_compiled, model_fingerprint, reduced
 from .stock import has_stock_columns, is_stock_function
 
@@ -128,14 +128,14 @@ def filter_key(sketch: Sketch, pairs: Any) -> tuple[Any, list[Any]]:
     values = []
     for name, value in pairs:
         kind = type(value)
-        if is_constant(kind):
-            key += name, kind, value
-        elif issubclass(kind, Model):
-            key += name, kind, type(value.pk)
-            values.append(value.pk)
-        else:
+        if kind in KNOWN_TYPES or not (is_constant(kind) or issubclass(kind, Model)):
             key += name, kind, ...
             values.append(value)
+        elif is_constant(kind):
+            key += name, kind, value
+        else:
+            key += name, kind, type(value.pk)
+            values.append(value.pk)
     return tuple(key), values
 
 
