@@ -1,14 +1,27 @@
 """What the database does on its own when a table is written, from its system tables."""
 
+import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterable
 from time import monotonic
 from typing import Any
 
+from django.db import Error
+
 from ...databases import bare_table
+from ...runtime import Runtime
 from ...transactions.changes import Change
+from ...versions import slots
+from ...versions.base import StoreError
+from ..identity import Identity
 from ..sql.writes import ANY, DELETE, UPDATE
+from .watcher import Watcher
+
+logger = logging.getLogger("django_l2cache")
+
+# Seconds for which a catalog is trusted. With Redis, learning of other hosts' DDL would cost a round trip.
+LIFETIME, LIFETIME_WITH_REDIS = 60, 10
 
 # Each query gives rows of a fact, its table, and a cascade's other table or a trigger's body.
 QUERIES = {
@@ -107,3 +120,28 @@ class Catalog:
                     reached.add(step)
                     pending.append(step)
         return {table for table, _ in reached}
+
+
+def current_catalog(runtime: Runtime, watcher: Watcher, identity: Identity) -> Catalog | None:
+    """Return None if the catalog cannot be trusted: a write then counts for its whole database."""
+    schema, transaction = slots.of_schema(identity.versions), watcher.manager.transaction
+    if watcher.vendor not in QUERIES or (transaction and schema in transaction.flush_on_commit.slots):
+        return None
+    catalog: Catalog | None = runtime.catalogs.get(identity.entries)
+    try:
+        if runtime.redis is not None:
+            lifetime, newest, clock = LIFETIME_WITH_REDIS, 0, 0
+        else:
+            lifetime, (newest, clock) = LIFETIME, runtime.versions.read((schema,))
+        if catalog and newest <= catalog.clock <= clock and monotonic() - catalog.read_at < lifetime:
+            return catalog
+        if transaction is not None and transaction.has_snapshot is not False:
+            clock = min(clock, transaction.clock or 0)
+        catalog = Catalog(watcher.driver.ask(QUERIES[watcher.vendor]), clock)
+    except (Error, StoreError) as error:
+        if transaction is not None and watcher.driver.is_aborted():
+            raise  # The statement would only report that an earlier one has failed.
+        logger.info("The catalog cannot be read, so a write invalidates its whole database: %s", error)
+        return None
+    runtime.catalogs[identity.entries] = catalog
+    return catalog

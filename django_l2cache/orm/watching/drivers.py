@@ -63,7 +63,7 @@ class Driver:
 
 class PostgreSQL(Driver):
     is_supported = rolls_back_settings = tells_if_open = True
-    IDLE, ACTIVE, IN_TRANSACTION, IN_ERROR, BROKEN = range(5)
+    ACTIVE, IN_TRANSACTION, IN_ERROR, BROKEN = range(1, 5)  # libpq's states.
 
     def __init__(self, connection: Any) -> None:
         super().__init__(connection)

@@ -1,29 +1,19 @@
 """Surrounds a statement that is more than a plain read."""
 
-import logging
-from time import monotonic
 from typing import Any
-
-from django.db import Error
 
 from ...reasons import Bypass, Reason
 from ...runtime import current
 from ...transactions.changes import NO_CHANGE, Announcement, announce
 from ...transactions.recording import refuse_recording
-from ...versions import slots
-from ...versions.base import StoreError
-from ..identity import Identity, databases_of
+from ..identity import databases_of
 from ..sql.assignments import DATABASE
 from ..sql.scripts import Control, Script
 from . import effects, settings
-from .catalog import QUERIES, Catalog
+from .catalog import Catalog, current_catalog
 from .watcher import Watcher
 
-logger = logging.getLogger("django_l2cache")
-
-# Seconds for which the catalog is trusted. With Redis, learning of other hosts' DDL would cost a round trip.
-CATALOG_LIFETIME, CATALOG_LIFETIME_WITH_REDIS = 60, 10
-MAX_SLOTS = 1000
+MAX_SLOTS = 1000  # Past these, a transaction's writes count for tables, not rows.
 WRITES = Bypass(Reason.BODY_WRITES)
 
 
@@ -107,49 +97,18 @@ class Watched:
         )
 
     def _resolve(self) -> None:
-        watcher, runtime = self.watcher, self.runtime
+        watcher, runtime, script = self.watcher, self.runtime, self.script
         if runtime.store is not None:
             identity = watcher.identity(runtime)
-            if not self.script.writes_anything:
-                self._catalog = self._current_catalog(identity)
+            if not script.writes_anything and not self.was_aborted:
+                self._catalog = current_catalog(runtime, watcher, identity)
             is_long = self.transaction is not None and len(self.transaction.flush_on_commit.slots) > MAX_SLOTS
-            params = None if is_long else self.params  # Without them no rows are known, only tables.
-            self.change = effects.of_script(runtime, identity, self._catalog, self.script, params)
-            if DATABASE in watcher.manager.session.lasting or (
-                self.script.assignments and self._changes_database()
-            ):
+            params = None if is_long else self.params
+            self.change = effects.of_script(runtime, identity, self._catalog, script, params)
+            may_switch = script.assignments and any(each.name == DATABASE for each in script.assignments)
+            if may_switch or DATABASE in watcher.manager.session.lasting:
                 self.change = self.change.joined(effects.of_databases(databases_of(watcher.vendor)))
         watcher.manager.delay(self.change)
-
-    def _changes_database(self) -> bool:
-        return any(assignment.name == DATABASE for assignment in self.script.assignments)
-
-    def _current_catalog(self, identity: Identity) -> Catalog | None:
-        """Return None if the catalog cannot be trusted: the write then counts for the whole database."""
-        watcher, runtime, transaction = self.watcher, self.runtime, self.transaction
-        schema = slots.of_schema(identity.versions)
-        if watcher.vendor not in QUERIES or self.was_aborted:
-            return None
-        if transaction is not None and schema in transaction.flush_on_commit.slots:
-            return None
-        catalog: Catalog | None = runtime.catalogs.get(identity.entries)
-        try:
-            if runtime.redis is not None:
-                lifetime, newest, clock = CATALOG_LIFETIME_WITH_REDIS, 0, 0
-            else:
-                lifetime, (newest, clock) = CATALOG_LIFETIME, runtime.versions.read((schema,))
-            if catalog and newest <= catalog.clock <= clock and monotonic() - catalog.read_at < lifetime:
-                return catalog
-            if transaction is not None and transaction.has_snapshot is not False:
-                clock = min(clock, transaction.clock or 0)
-            catalog = Catalog(watcher.driver.ask(QUERIES[watcher.vendor]), clock)
-        except (Error, StoreError) as error:
-            if transaction is not None and watcher.driver.is_aborted():
-                raise  # The statement would only report that an earlier one has failed.
-            logger.info("The catalog cannot be read, so a write invalidates its whole database: %s", error)
-            return None
-        runtime.catalogs[identity.entries] = catalog
-        return catalog
 
     def _follow_control(self, control: Control) -> None:
         watcher, manager, name = self.watcher, self.watcher.manager, self.script.savepoint
