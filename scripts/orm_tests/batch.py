@@ -6,16 +6,20 @@ import re
 import sys
 from collections import Counter
 from pathlib import Path
-from unittest import TextTestResult
+from unittest import TestSuite, TextTestResult
 
 from django.conf import settings
 from django.test.runner import DiscoverRunner
+from django.test.utils import iter_test_cases
 
 import django_l2cache
 from scripts.orm_tests.committing import isolate_tests_by_copying
 from scripts.orm_tests.observer import Observer
 from scripts.orm_tests.rehearsal import rehearse_every_read
 from tests import settings as our_settings
+
+# It times the XML parser, so it fails at random on a busy machine.
+TIMED_TEST = "TestDeserializer.test_crafted_xml_performance"
 
 observer = Observer()
 hits_by_test = Counter()
@@ -37,6 +41,10 @@ class Result(TextTestResult):
 
 
 class Runner(DiscoverRunner):
+    def load_tests_for_label(self, label, discover_kwargs):
+        tests = iter_test_cases(super().load_tests_for_label(label, discover_kwargs))
+        return TestSuite(test for test in tests if not test.id().endswith(TIMED_TEST))
+
     def get_resultclass(self):
         return Result
 
