@@ -9,7 +9,7 @@ from functools import lru_cache
 from hashlib import blake2b
 
 # Three ranges, so that a busy table or row never shares a slot with a whole database.
-RARE = range(0, 16_384)
+RARE = range(16_384)
 TABLES = range(RARE.stop, RARE.stop + 65_536)
 ROWS = range(TABLES.stop, TABLES.stop + 65_521)  # A prime, as some keys count in powers of two.
 COUNT = ROWS.stop
