@@ -20,15 +20,15 @@ _is_hexadecimal_uuid = re.compile(r"[0-9a-fA-F]{32}").fullmatch
 
 def encode_all(params: Iterable[Any]) -> tuple[Any, ...]:
     """Raise Bypass for a value that has no exact form, or that makes the database read its clock."""
-    return tuple([param if type(param) is int else encode(param) for param in params])
+    return tuple(map(encode, params))
 
 
 def encode(value: Any, depth: int = 0) -> Any:
     kind = type(value)
-    if kind is str:
-        return _text(value)
     if kind is int or value is None:
         return value
+    if kind is str:
+        return _text(value)
     name, form = _forms.get(kind) or _find_form(kind)
     if depth > MAX_DEPTH:
         raise Bypass(Reason.PARAMETER, name)

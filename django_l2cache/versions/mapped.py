@@ -39,6 +39,7 @@ class MappedStore(VersionStore):
     def __init__(self, directory: Path, *, is_default: bool = False) -> None:
         self.directory = directory
         self.location = str(directory / FILE_NAME)
+        self._path = os.fsencode(self.location)  # Once, not for every read.
         self._is_default = is_default
         self._descriptor = -1
         self._inode: int | None = None
@@ -56,7 +57,7 @@ class MappedStore(VersionStore):
     def read(self, slots: Sequence[int]) -> tuple[int, int]:
         # The file may have been replaced, or cut short: touching the mapping would then kill the process.
         try:
-            status = os.stat(self.location)
+            status = os.stat(self._path)
         except OSError:
             return self._read_locked(slots)
         if status.st_ino != self._inode or status.st_size < FILE_SIZE or self._is_owing:
@@ -70,7 +71,7 @@ class MappedStore(VersionStore):
             if version > newest:
                 newest = version
         clock = words[CLOCK]
-        if newest > clock or not self._is_sound(words, epoch, clock):
+        if newest > clock or not ((epoch, clock) == self._seen or self._is_sound(words, epoch, clock)):
             return self._read_locked(slots)
         return newest, clock
 
@@ -167,7 +168,7 @@ class MappedStore(VersionStore):
 
     def _lock_current_file(self) -> int:
         try:
-            status = os.stat(self.location)
+            status = os.stat(self._path)
         except OSError:
             status = None
         if status is not None and status.st_ino == self._inode:

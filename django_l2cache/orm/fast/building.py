@@ -51,11 +51,11 @@ def sketch_after_filter(known: Any, queryset: Any, args: Any, kwargs: Any) -> Sk
     if (sketch := sketches.sketch_of(known, queryset)) is None or (pairs := _pairs(args, kwargs)) is None:
         return None
     key, values = sketches.filter_key(sketch, pairs)
-    if key not in known:
-        if not all(type(value) in KNOWN_TYPES for value in values):
-            return None
+    shape = known.get(key)
+    if shape is None and key not in known and all(type(value) in KNOWN_TYPES for value in values):
         queryset.filter(*args, **kwargs)
-    return sketches.filtered(sketch, known.get(key), values)
+        shape = known.get(key)
+    return sketches.filtered(sketch, shape, values)
 
 
 def _sketching(original: Method, shortcut: Shortcut) -> Method:

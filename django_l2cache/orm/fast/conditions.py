@@ -36,7 +36,7 @@ class Condition(NamedTuple):
 
     def prepare(self, value: Any) -> Any:
         """Raise for a value that Django must deal with."""
-        if value == "":
+        if type(value) is str and not value:
             raise ValueError("Some databases take it for NULL.")
         if type(value) is datetime.datetime and (value.utcoffset() is None) == settings.USE_TZ:
             raise ValueError("Django warns of it.")
