@@ -10,7 +10,7 @@ from django.test import override_settings
 from django.test.utils import setup_databases, teardown_databases
 
 import django_l2cache
-from tests.support.databases import empty_tables, execute
+from tests.support.databases import empty_tables, execute, stop_autovacuum
 from tests.support.library import fill_library
 from tests.support.processes import OtherProcess
 from tests.support.requirements import require
@@ -73,6 +73,7 @@ def django_db_setup(django_test_environment, django_db_blocker):
     """Replaces pytest-django's, which creates only the databases that its own marker names."""
     with django_db_blocker.unblock():
         created = setup_databases(verbosity=0, interactive=False, serialized_aliases=())
+        stop_autovacuum()
         if settings.TEST_VENDOR == "postgresql":  # Waiting for the disk would double the time of a run.
             execute(f"ALTER DATABASE {settings.TEST_RUN} SET synchronous_commit = off")
         connections.close_all()

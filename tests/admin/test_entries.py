@@ -121,7 +121,7 @@ def test_a_page_of_100000_entries_opens_only_its_own(operator, configure, monkey
 
 def test_sql_parameters_and_values_stay_text(operator):
     Book.objects.update(title=ATTACK, data={"a": ATTACK})
-    list(Book.objects.filter(title=ATTACK).extra(where=[f"title = '{ATTACK}'"]))
+    list(Book.objects.filter(title=ATTACK).extra(where=[f"title = '{ATTACK}'"]).order_by("pk"))
     for page in (url("entries"), url("change", "library")):
         response = operator.get(page, {"q": ATTACK})
         assert "<script>alert" not in response.text

@@ -9,6 +9,8 @@ from django.db import connections, transaction
 # Rows that creating the database puts there.
 PERMANENT_TABLES = {"auth_permission", "django_content_type"}
 
+IS_PSYCOPG2 = connections["default"].Database.__name__ == "psycopg2"
+
 
 def execute(*statements, params=None, using="default"):
     """Run statements through Django's cursor, and return the last one's rows if it has any."""
@@ -67,3 +69,11 @@ def around_commit(before=lambda: None, after=lambda: None):
     own = connections["default"]
     with mock.patch("django.db.backends.base.base.debug_transaction", debug_transaction):
         yield
+
+
+def stop_autovacuum():
+    """It would change plans and the places of rows, and so the order of results, at random moments."""
+    connection = connections["default"]
+    if connection.vendor == "postgresql":
+        tables = connection.introspection.table_names()
+        execute(*(f'ALTER TABLE "{table}" SET (autovacuum_enabled = false)' for table in tables))

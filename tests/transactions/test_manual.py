@@ -6,7 +6,7 @@ import pytest
 from django.db import connection, transaction
 
 from django_l2cache import request_scope
-from tests.support.databases import execute
+from tests.support.databases import IS_PSYCOPG2, execute
 from tests.support.queries import hit, kept, miss, refreshed, warm
 from tests.testapp.models import Author, Book
 
@@ -46,7 +46,13 @@ WAYS = pytest.mark.parametrize(
         pytest.param(begin_without_autocommit, transaction.commit, transaction.rollback, id="API"),
         pytest.param(sql("BEGIN"), sql("COMMIT"), sql("ROLLBACK"), id="SQL"),
         pytest.param(begin_without_autocommit, sql("commit;"), sql("/**/ rollback"), id="API, then SQL"),
-        pytest.param(sql("BEGIN"), transaction.commit, transaction.rollback, id="SQL, then API"),
+        pytest.param(
+            sql("BEGIN"),
+            transaction.commit,
+            transaction.rollback,
+            id="SQL, then API",
+            marks=pytest.mark.skipif(IS_PSYCOPG2, reason="psycopg2 ends only the transactions that it began"),
+        ),
         pytest.param(sql("START TRANSACTION"), sql("END"), sql("ABORT"), id="END", marks=postgresql),
         pytest.param(
             sql("BEGIN; SELECT 1"),
@@ -100,6 +106,17 @@ def test_a_rolled_back_write_reaches_nobody(other, begin, commit, rollback):
             rename()
             assert title() == title() == "Renamed"
         assert title() == other.run(warm, title) == "Alpha"
+
+
+@pytest.mark.skipif(not IS_PSYCOPG2, reason="needs psycopg2")
+@pytest.mark.parametrize("ignored", [transaction.commit, transaction.rollback])
+def test_an_end_that_the_driver_ignores_loses_no_write(other, ignored):
+    with manual(sql("BEGIN"), sql("COMMIT")):
+        rename()
+        ignored()
+        assert title() == "Renamed"
+        assert other.run(warm, title) == "Alpha"
+    assert other.run(warm, title) == "Renamed"
 
 
 def test_a_manual_transaction_publishes_at_commit(other):

@@ -3,7 +3,7 @@
 import pytest
 from django.db import connection, transaction
 
-from tests.support.databases import execute
+from tests.support.databases import IS_PSYCOPG2, execute
 from tests.support.queries import kept, refreshed, warm
 from tests.testapp.models import Author, Book, BookTitle, Counter, Tag
 
@@ -100,6 +100,7 @@ def test_what_is_read_beside_a_half_read_iterator_is_not_stored(other):
     assert other.run(value) == warm(value) == 1
 
 
+@pytest.mark.skipif(IS_PSYCOPG2, reason="psycopg2 ends only the transactions that it began")
 def test_a_commit_on_the_drivers_own_connection_counts_from_the_next_query(other):
     Counter.objects.create(pk=1)
     warm(value)

@@ -49,7 +49,8 @@ def _rollback(connection: Any, rollback: Callable[[], Any]) -> Any:
     except BaseException:
         watcher.doubt()
         raise
-    watcher.rolled_back()
+    if not watcher.driver.has_ignored_end():
+        watcher.rolled_back()
     return result
 
 

@@ -37,6 +37,10 @@ class Driver:
         """Tell whether the server is still at work on an earlier statement."""
         return False
 
+    def has_ignored_end(self) -> bool:
+        """Tell whether the driver's commit() or rollback() has just left the transaction open."""
+        return False
+
     def has_surely_ended(self) -> bool:
         """Ask the server about a transaction that may have ended, if the driver cannot tell."""
         return False
@@ -78,6 +82,9 @@ class PostgreSQL(Driver):
 
     def opens_transaction(self, script: Script) -> bool:
         return not self.raw.autocommit
+
+    def has_ignored_end(self) -> bool:
+        return self.raw is not None and self.is_open()  # As psycopg2 does after a BEGIN in SQL.
 
     def is_aborted(self) -> bool:
         return self._info.transaction_status in (self.IN_ERROR, self.BROKEN)

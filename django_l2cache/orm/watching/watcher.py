@@ -93,6 +93,8 @@ class Watcher:
             self.doubt()
             raise
         announcement.finish()
+        if self.driver.has_ignored_end():
+            return result
         if is_aborted:
             self.rolled_back()
         else:
