@@ -7,7 +7,7 @@ import sys
 from contextlib import contextmanager
 
 import pytest
-from django.db import models
+from django.db import connection, models
 from django.db.models import Avg, Count, F, Q, Value, signals
 from django.db.models.functions import TruncDate, Upper
 from django.db.models.sql import Query
@@ -167,6 +167,8 @@ def test_queries_that_differ_in_one_detail_have_plans_of_their_own():
 
 
 def test_a_plan_follows_the_current_time_zone():
+    if not connection.features.has_zoneinfo_database:
+        pytest.skip("needs the database's time zone tables")
     Sample.objects.create(moment=datetime.datetime(2026, 1, 1, 23, tzinfo=datetime.UTC))
     days = Sample.objects.annotate(on=TruncDate("moment")).values_list("on", flat=True)
     for offset, day in [(0, 1), (2, 2), (0, 1)]:
