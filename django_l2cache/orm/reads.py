@@ -13,7 +13,7 @@ from ..caches.frozen import thaw
 from ..namespaces import Namespace
 from ..reasons import Bypass, Reason
 from ..runtime import Runtime
-from ..scopes import current_bypass
+from ..scopes import raise_if_bypassed
 from ..transactions.keys import CacheKey
 from ..transactions.lookup import Lookup, as_bypass
 from ..transactions.recording import Source, current_recording, refuse_recording
@@ -36,8 +36,7 @@ def check_wanted(runtime: Runtime, namespace: Namespace, query: Any, options: Op
     """Raise Bypass if the settings or the caller keep this query from the cache."""
     if not runtime.config.enabled:
         raise Bypass(Reason.DISABLED)
-    if why := current_bypass.get():
-        raise Bypass(*why)
+    raise_if_bypassed()
     if query.select_for_update:
         raise Bypass(Reason.LOCKING)
     if not options.get("use", namespace.options.use_cache or current_recording.get() is not None):

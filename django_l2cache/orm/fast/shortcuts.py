@@ -26,9 +26,9 @@ def bind(read: Read, sketch: Sketch, method: str, evaluate: Callable[[Any], Any]
     known, connection = read.runtime.plans, read.connection
     key = (sketch.shape, method, read.identity.entries)
     if (recipe := known.get(key, Rehearsed)) is Rehearsed:
-        bound = _rehearse(read, sketch, evaluate)
-        if bound is None and not _is_in_bounds(sketch, connection):
+        if not _is_in_bounds(sketch, connection):
             return None  # Other values may do.
+        bound = _rehearse(read, sketch, evaluate)
         recipe = known.keep(key, bound and _learn(read, sketch, bound), PLAN_WEIGHT)
     if recipe is None:
         return None
@@ -58,9 +58,8 @@ def _rehearse(read: Read, sketch: Sketch, evaluate: Callable[[Any], Any]) -> Bou
 
     queryset = copy_of(read.queryset, sketch)
     queryset._db = read.connection.alias
-    if _is_in_bounds(sketch, read.connection):
-        with suppress(Exception), verification.replaying():
-            intercepting(read.model, note, lambda: evaluate(queryset))
+    with suppress(Exception), verification.replaying():
+        intercepting(read.model, note, lambda: evaluate(queryset))
     return found[0]
 
 
