@@ -186,6 +186,7 @@ def test_two_functions_from_one_factory_share_nothing():
         return cached("library")(lambda: value)
 
     assert (make(1)(), make(2)()) == (1, 2)
+    assert stats()["library"].size == 2
 
 
 @pytest.mark.parametrize("wrap", [lambda book: book, lambda book: SimpleLazyObject(lambda: book)])
@@ -290,6 +291,7 @@ def test_clear_bypass_and_timeout():
     with bypass():
         miss(function)
     assert function.runs == 3
+    assert (hit(function)[0], function.runs) == ("Alpha", 3)
     outer = counting(counting(titles, timeout=1e-9))
     assert outer() == outer()
     assert outer.runs == 2

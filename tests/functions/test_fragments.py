@@ -98,6 +98,7 @@ def test_fragments_with_one_text_in_one_template_share_nothing():
     source = "{% load l2cache %}" + "".join(f"{{% with n={n} %}}{fragment}{{% endwith %}}" for n in (1, 2))
     assert engines["django"].from_string(source).render() == "12"
     assert engine_with({"page": source}).get_template("page").render(Context()) == "12"
+    assert stats()["library"].size == 4
 
 
 @pytest.mark.parametrize(

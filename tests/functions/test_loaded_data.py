@@ -167,3 +167,4 @@ for counted in (Book, Tag):
 
 def test_functions_that_a_loop_defines_share_nothing():
     assert (COUNTERS[Book](), COUNTERS[Tag]()) == (3, 2)
+    assert (hit(COUNTERS[Book]), hit(COUNTERS[Tag])) == (3, 2)

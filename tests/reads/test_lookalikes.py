@@ -20,6 +20,7 @@ from django.db.models.expressions import RawSQL
 from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
 
+from django_l2cache import stats
 from tests.support.queries import counted, evaluate, never_cached, state_of, uncached, warm
 from tests.testapp.models import Author, Book, City, Country, Phrase, Review, Sample, Shelf, Tag
 
@@ -41,6 +42,7 @@ def assert_told_apart(*reads):
     assert len(set(map(repr, expected))) > 1
     for _ in range(2):
         assert [state_of(counted(read)[0]) for read in reads] == expected
+    assert stats()["library"].hits, "nothing was cached"
 
 
 def test_a_related_managers_get_reuses_its_join_and_a_filtered_ones_does_not():

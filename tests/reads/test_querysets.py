@@ -134,6 +134,7 @@ def test_reads_that_differ_share_no_answer():
     for _ in range(2):
         cached = {name: state_of(counted(read)[0]) for name, read in READS.items()}
     assert cached == {name: state_of(uncached(read)) for name, read in READS.items()}
+    assert cached == {name: state_of(hit(read)) for name, read in READS.items()}
 
 
 def test_get_raises_from_the_cache_as_from_the_database():

@@ -183,6 +183,7 @@ def test_with_blocking_one_cold_query_twice_in_a_transaction(claimed, other):
             return first, title()
 
     assert other.run(twice) == ("Alpha", "Alpha")
+    assert hit(title) == "Alpha"
 
 
 def test_with_blocking_two_transactions_miss_two_keys_in_opposite_order(claimed, new_connection):
@@ -199,6 +200,7 @@ def test_with_blocking_two_transactions_miss_two_keys_in_opposite_order(claimed,
     orders = [(title, Author.objects.count), (Author.objects.count, title)]
     futures = [new_connection().start(read, *order) for order in orders]
     assert [future.result(PATIENCE) for future in futures] == [{"Alpha", 3}] * 2
+    assert (hit(title), hit(Author.objects.count)) == ("Alpha", 3)
 
 
 def test_with_blocking_a_loader_that_raises_frees_those_who_wait(claimed, other):
