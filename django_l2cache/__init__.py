@@ -1,8 +1,8 @@
 """A two-level query cache for the Django ORM."""
 
 from .api import bypass, clear, explain, invalidate, request_scope, stats
-from .functions.decorator import cached
-from .orm.mixin import CachedQuerySetMixin
+from .querysets.mixin import CachedQuerySetMixin
+from .results.decorator import cached
 from .transactions.keys import CacheKey
 
 __all__ = [

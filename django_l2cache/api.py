@@ -8,14 +8,14 @@ from django.db import connections
 from django.db.models import Manager, Model, QuerySet
 
 from .conf.problems import suggest
-from .counters import Outcomes
-from .orm import invalidation
-from .orm.explaining import Explanation, explain_queryset
+from .conf.tables import model_named, tables_of
+from .connections import invalidation
+from .monitoring.counters import Outcomes
+from .querysets.explaining import Explanation, explain_queryset
 from .reasons import Reason
 from .runtime import current
-from .scopes import Block, Bypassing, RequestScope
-from .tables import model_named, tables_of
 from .transactions.changes import Change, announce
+from .transactions.scopes import Block, Bypassing, RequestScope
 from .versions import slots
 
 

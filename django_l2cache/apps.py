@@ -5,9 +5,11 @@ from django.core.signals import setting_changed
 from django.db.models.signals import class_prepared, post_migrate
 from django.utils.translation import gettext_lazy
 
-from . import checks, monitoring, requests, runtime
+from . import checks, runtime
 from .api import invalidate
-from .orm import patches
+from .monitoring import reporter
+from .querysets import patches
+from .transactions import requests
 
 SETTINGS_READ = {"L2CACHE", "DATABASES", "INSTALLED_APPS", "SECRET_KEY", "TIME_ZONE", "USE_TZ"}
 
@@ -25,7 +27,7 @@ class L2CacheConfig(AppConfig):
     def ready(self) -> None:
         checks.register()
         requests.install()
-        monitoring.install()
+        reporter.install()
         setting_changed.connect(_follow_setting)
         class_prepared.connect(_follow_new_model)
         post_migrate.connect(_invalidate_migrated, sender=self)

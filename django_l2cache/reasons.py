@@ -1,4 +1,5 @@
 from enum import StrEnum
+from typing import NamedTuple
 
 
 class Reason(StrEnum):
@@ -31,6 +32,22 @@ class Reason(StrEnum):
     BODY_WRITES = "body_writes"
     RAW_SQL = "raw_sql"
     CSRF_TOKEN = "csrf_token"
+    OTHER_STORE = "other_store"
+    NEVER_REPEATED = "never_repeated"
+    NO_TRIGGERS = "no_triggers"
+    UNKNOWN_ORIGIN = "unknown_origin"
+    INEXACT_ARGUMENT = "inexact_argument"
+    SIDE_EFFECT = "side_effect"
+    PAGE_REQUEST = "page_request"
+    PAGE_RESPONSE = "page_response"
+
+
+class Notice(NamedTuple):
+    """Something about the set-up that costs hits, for the admin, the command and Prometheus to show."""
+
+    kind: str  # A short key, fit for a metric's label.
+    text: str
+    remedy: str
 
 
 class Bypass(Exception):
@@ -79,4 +96,12 @@ DESCRIPTIONS = {
     Reason.BODY_WRITES: gettext_noop("its body writes, or reads uncommitted rows of another database"),
     Reason.RAW_SQL: gettext_noop("its body runs raw SQL or iterator()"),
     Reason.CSRF_TOKEN: gettext_noop("it uses {}, which differs between visitors"),
+    Reason.OTHER_STORE: gettext_noop("processes with another version store use the database: {}"),
+    Reason.NEVER_REPEATED: gettext_noop("its stored results were never read again"),
+    Reason.NO_TRIGGERS: gettext_noop("the triggers on {} are missing or disabled"),
+    Reason.UNKNOWN_ORIGIN: gettext_noop("it uses {}, which was loaded earlier from an unknown source"),
+    Reason.INEXACT_ARGUMENT: gettext_noop("an argument holds {}, which cannot be compared exactly"),
+    Reason.SIDE_EFFECT: gettext_noop("its body {}, which a hit would not do"),
+    Reason.PAGE_REQUEST: gettext_noop("the request {}"),
+    Reason.PAGE_RESPONSE: gettext_noop("the response {}"),
 }

@@ -1,36 +1,35 @@
 """The settings, brought to life: namespaces, tables and the version store of this process."""
 
 import logging
-import sys
-import tempfile
 from functools import cached_property
-from hashlib import blake2b
-from pathlib import Path
 from threading import RLock
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from django.apps import apps
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
+from django.utils.module_loading import import_string
 
 from . import signals
 from .conf import Config, Problem, parse
 from .conf.membership import assign_models
-from .counters import Counters
-from .memo import Memo
-from .namespaces import Chain, Namespace
-from .tables import Tables
+from .conf.namespaces import Chain, Namespace
+from .conf.tables import Tables
+from .leases import Leases
+from .monitoring.counters import Counters
+from .utils.memo import Memo
 from .versions import slots
-from .versions.base import StoreError, VersionStore
-from .versions.mapped import mapped_store
-
-if TYPE_CHECKING:
-    from .versions.redis import RedisStore
+from .versions.base import VersionStore
 
 logger = logging.getLogger("django_l2cache")
 
 WHOLE_DATABASE = "*"
-STORE_HINT = "Set L2CACHE['VERSIONS_DIR'] to a local directory that every process of the project can write."
+# Imported only when chosen, since each needs packages of its own.
+STORES = {
+    "file": "django_l2cache.versions.file.places.open_store",
+    "redis": "django_l2cache.versions.redis.redis_store",
+    "database": "django_l2cache.versions.database.open_store",
+}
 
 
 class Runtime:
@@ -52,15 +51,10 @@ class Runtime:
         for model, namespace in self.namespace_of.items():
             namespace.models.append(model)
 
-        self.redis: RedisStore | None = None
         self.store: VersionStore | None = None  # None only while there are no namespaces.
-        if config.namespaces and config.redis_url:
-            from .versions.redis import redis_store
-
-            self.store = self.redis = redis_store(config)
-        elif config.namespaces:
-            self.store = open_file_store(config)
-        self.validates_per_request = self.redis is not None and config.validate == "request"
+        if config.namespaces:
+            self.store = import_string(STORES[config.version_store])(config)
+        self.leases = Leases(self)
 
         # What the ORM layer has worked out. It holds only for these settings, so it lives here.
         self.footprints: Memo[Any] = Memo()
@@ -100,32 +94,6 @@ class Runtime:
         if causes and signals.cache_invalidation.receivers:
             details = {"using": alias, "tables": tables, "namespaces": frozenset(causes)}
             signals.cache_invalidation.send_robust(None, **details)
-
-
-def open_file_store(config: Config) -> VersionStore:
-    try:
-        if config.versions_dir is not None:
-            return mapped_store(config.versions_dir.resolve())
-        return mapped_store(default_directory(), is_default=True)
-    except StoreError as error:
-        raise ImproperlyConfigured(f"{error}. {STORE_HINT}") from error
-
-
-def default_directory() -> Path:
-    """Choose a place that depends on the project alone: not on the user, TMPDIR or working directory."""
-    if base := getattr(settings, "BASE_DIR", None):
-        return Path(base).resolve() / ".l2cache"
-    # override_settings() hides SETTINGS_MODULE behind its own None.
-    holder: Any = settings._wrapped
-    while not (module := getattr(holder, "SETTINGS_MODULE", None)) and hasattr(holder, "default_settings"):
-        holder = holder.default_settings
-    if module and (file := getattr(sys.modules[module], "__file__", None)):
-        path = Path(file).resolve()
-        return path.parents[str(module).count(".") + (path.stem == "__init__")] / ".l2cache"
-    # settings.configure(): there is no project directory.
-    shared = Path(tempfile.gettempdir() if sys.platform == "win32" else "/tmp")
-    prefix = str(getattr(settings, "L2CACHE", {}).get("KEY_PREFIX", ""))
-    return shared / f"django_l2cache-{blake2b(prefix.encode(), digest_size=4).hexdigest()}"
 
 
 def read_settings() -> tuple[Config, dict[Any, str], list[Problem]]:

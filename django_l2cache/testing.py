@@ -6,18 +6,17 @@ It is also a pytest plugin, which a test may have imported first: PYTEST_DONT_RE
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from django.apps import apps
 from django.db import connections
 
+from .connections.watcher import watcher_of
 from .monitoring.reads import Read, watching
 from .monitoring.reporter import current_reporter
 from .monitoring.tally import abridged
-from .orm.watching.watcher import watcher_of
 from .runtime import current
-from .versions.base import StoreError
 
 __all__ = ["CleanCacheMixin", "assert_cache", "reset"]
 
@@ -34,10 +33,7 @@ def reset() -> None:
             manager.transaction.reads.keep_first(0)
     for chain in runtime.chains.values():
         chain.cache.clear()
-    # Only Redis has copies to outdate. A change of versions would also reach tests that run in parallel.
-    if runtime.redis is not None:
-        with suppress(StoreError):  # Nothing from before an outage is served.
-            runtime.redis.change([chain.slot for chain in runtime.chains.values()])
+    runtime.versions.drop_shared_entries([chain.slot for chain in runtime.chains.values()])
     current_reporter().reset_here()
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from django.utils.translation import gettext as _
 
+from ..conf.namespaces import Namespace
 from ..monitoring.fleet import Figures, Fleet
-from ..namespaces import Namespace
 from ..runtime import WHOLE_DATABASE, current
 
 # Fewer events than this are no pattern.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from functools import cache
-from time import monotonic
 from typing import Any
 
 from django.core.paginator import Paginator
@@ -11,11 +10,12 @@ from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
 from ..caches.entry import Entry
+from ..conf.namespaces import Chain
 from ..monitoring.reporter import process_name
 from ..monitoring.tally import abridged
-from ..namespaces import Chain
 from ..runtime import Runtime, current
 from ..transactions.keys import CacheKey
+from ..utils.clock import monotonic
 from ..versions.base import StoreError
 from .preview import parameters, preview
 

@@ -7,11 +7,11 @@ from django.apps import apps
 from django.http import Http404
 from django.utils.translation import gettext as _
 
+from ..conf.namespaces import Namespace
 from ..monitoring.description import describe_namespace
 from ..monitoring.fleet import Figures, Fleet, read_fleet
 from ..monitoring.remedies import cause, remedy
 from ..monitoring.reporter import current_reporter, process_name
-from ..namespaces import Namespace
 from ..runtime import current
 from .advice import advice
 from .chart import chart

@@ -3,7 +3,7 @@ from dataclasses import dataclass, field
 from threading import Event
 from typing import Any
 
-from ..forks import repair_after_fork
+from ..utils.forks import repair_after_fork
 from .base import Cache, CacheDecorator
 
 

@@ -4,10 +4,10 @@ import sys
 from collections import OrderedDict
 from collections.abc import Hashable
 from contextlib import suppress
-from time import monotonic
 from typing import Any
 from weakref import WeakValueDictionary
 
+from ..utils.clock import monotonic
 from . import memory
 from .base import Cache, CacheDecorator
 

@@ -1,7 +1,7 @@
 from collections.abc import Hashable
-from time import monotonic
 from typing import Any
 
+from ..utils.clock import monotonic
 from .base import Cache, CacheDecorator
 
 

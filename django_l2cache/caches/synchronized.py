@@ -2,7 +2,7 @@ from collections.abc import Hashable
 from threading import Lock
 from typing import Any
 
-from ..forks import repair_after_fork
+from ..utils.forks import repair_after_fork
 from .base import Cache, CacheDecorator
 
 

@@ -72,10 +72,19 @@ class RedisOptions:
 
 
 @dataclass(frozen=True)
+class PageOptions:
+    namespace: str = option("", values.text)
+    timeout: float | None = option(None, values.lifetime)  # None for the namespace's.
+    exclude: tuple[str, ...] = option((), values.texts)
+
+
+@dataclass(frozen=True)
 class Config:
     namespaces: Mapping[str, NamespaceOptions] = option({}, values.mapping())
     enabled: bool = option(True, values.flag)
     local_cache_scope: str = option("request", values.choice("request", "statement"))
+    # The parser puts the default in: Redis if there is a REDIS_URL, or else the file.
+    version_store: str = option("file", values.optional(values.choice("file", "redis", "database")))
     versions_dir: Path | None = option(None, values.optional(values.path))
     redis_url: str | None = option(None, values.optional(values.redis_url))
     redis_options: RedisOptions = option(RedisOptions(), values.mapping())
@@ -87,6 +96,7 @@ class Config:
     depends_on: Mapping[str, tuple[str, ...]] = option({}, values.mapping(values.texts))
     deterministic_functions: tuple[str, ...] = option((), values.texts)
     vary: Callable[[Any], Any] | None = option(None, values.optional(values.importable))
+    pages: PageOptions | None = option(None, values.optional(values.mapping()))
 
     def __repr__(self) -> str:
         # Error pages print local variables, and the Redis options hold passwords.

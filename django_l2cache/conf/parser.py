@@ -6,7 +6,7 @@ from typing import Any
 from django.conf import settings
 
 from ..caches import SoftCache, WeakCache
-from .options import Config, NamespaceOptions, RedisOptions, accepted_options
+from .options import Config, NamespaceOptions, PageOptions, RedisOptions, accepted_options
 from .problems import Problem, suggest
 from .redis import redis_problems
 from .values import Invalid
@@ -23,6 +23,9 @@ def parse(setting: Any) -> tuple[Config, list[Problem]]:
         name: _namespace(name, raw, problems) for name, raw in given.get("namespaces", {}).items()
     }
     given["redis_options"] = _redis_options(given.get("redis_options", {}), problems)
+    given["version_store"] = given.get("version_store") or ("redis" if given.get("redis_url") else "file")
+    if given.get("pages") is not None:
+        given["pages"] = PageOptions(**_convert(PageOptions, given["pages"], "L2CACHE['PAGES']", problems))
     config = Config(**given)
     problems += _ref_problems(config.namespaces)
     problems += _replica_problems(config.replicas)

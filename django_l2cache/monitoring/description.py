@@ -5,17 +5,17 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+from ..conf.namespaces import Namespace
 from ..conf.options import EVICTIONS
-from ..namespaces import Namespace
+from ..conf.tables import table_of
 from ..runtime import Runtime
-from ..tables import table_of
 
 HIDDEN = "********"
 
 
 def describe(runtime: Runtime) -> dict[str, Any]:
     config, store = runtime.config, runtime.store
-    shown_otherwise = ("namespaces", "versions_dir", "redis_url", "redis_options")
+    shown_otherwise = ("namespaces", "versions_dir", "redis_url", "redis_options", "version_store", "pages")
     names = [field.name for field in fields(config) if field.name not in shown_otherwise]
     return {
         "store": store and {"kind": store.kind, "location": store.location},

@@ -4,11 +4,12 @@ from collections import Counter
 from dataclasses import dataclass, field
 from time import perf_counter, time
 
-from ..counters import Outcomes, Shape
 from ..runtime import current
 from ..versions.base import StoreError
+from ..versions.board import Field, Tally
+from .counters import Outcomes, Shape
 from .reporter import current_reporter, process_name
-from .tally import MINUTES, SINCE, Field, Tally, counted, growth, held, live_processes
+from .tally import MINUTES, SINCE, counted, growth, held, live_processes
 
 
 @dataclass

@@ -6,16 +6,19 @@ import os
 import socket
 from contextlib import suppress
 from threading import Event, RLock, Thread
-from time import monotonic
 from typing import Any
 
+from django.core.signals import setting_changed
+
 from ..caches.entry import Entry
-from ..forks import repair_after_fork
-from ..namespaces import Chain
+from ..conf.namespaces import Chain
 from ..runtime import Runtime, current
+from ..utils.clock import monotonic
+from ..utils.forks import repair_after_fork
 from ..versions.base import MARKED, StoreError
-from .boards import board_of
-from .tally import CLEARED, GONE_AFTER, RESET, SINCE, Tally, counted, growth, held, surplus
+from ..versions.board import Tally
+from . import counters
+from .tally import CLEARED, GONE_AFTER, RESET, SINCE, counted, growth, held, surplus
 
 logger = logging.getLogger("django_l2cache")
 
@@ -30,7 +33,7 @@ def process_name() -> str:
 class Reporter:
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
-        self.board = board_of(runtime)
+        self.board = runtime.versions.open_board(runtime.config.key_prefix)
         self.after_fork()
         repair_after_fork(self)
 
@@ -142,6 +145,12 @@ def current_reporter() -> Reporter:
             reporter.stop()
         reporter = _reporter = Reporter(runtime)
     return reporter
+
+
+def install() -> None:
+    if start not in counters.on_first_count:
+        counters.on_first_count.append(start)
+    setting_changed.connect(stop_if_outdated)
 
 
 def start() -> None:

@@ -12,9 +12,7 @@ import re
 from collections import defaultdict
 
 from ..runtime import Runtime
-
-Field = tuple[str, ...]
-Tally = dict[Field, float]
+from ..versions.board import Field, Tally
 
 # Times on the board's clock: when counting began, and when someone last reset or cleared.
 SINCE, RESET, CLEARED = ("since",), ("reset",), ("cleared",)

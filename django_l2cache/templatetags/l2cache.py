@@ -12,11 +12,11 @@ from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
 from django.utils.safestring import SafeString
 
-from ..functions.arguments import Arguments, NoExactKey
-from ..functions.calls import Call, Inputs, Site
-from ..orm.loaded import is_unevaluated
-from ..orm.mixin import checked_timeout
+from ..querysets.loaded import is_unevaluated
+from ..querysets.mixin import checked_timeout
 from ..reasons import Bypass, Reason
+from ..results.arguments import Arguments, NoExactKey
+from ..results.calls import Call, Inputs, Site
 from ..transactions.keys import digest_of
 from ..transactions.recording import refuse_recording
 

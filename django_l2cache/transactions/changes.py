@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from django.db import OperationalError
+from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..runtime import Runtime
 from ..versions.base import StoreError
@@ -34,11 +35,11 @@ class Announcement:
 
     __slots__ = ("_alias", "_change", "_mark", "_runtime")
 
-    def __init__(self, runtime: Runtime, alias: str, change: Change) -> None:
-        self._runtime, self._alias, self._change = runtime, alias, change
+    def __init__(self, runtime: Runtime, connection: BaseDatabaseWrapper, change: Change) -> None:
+        self._runtime, self._alias, self._change = runtime, connection.alias, change
         self._mark: Mark | None = None
         if change.slots and runtime.store is not None:
-            self._mark = Mark(runtime.store, change.slots)
+            self._mark = runtime.store.mark(change.slots, connection)
             try:
                 self._mark.place()
             except StoreError as error:
@@ -55,17 +56,19 @@ class Announcement:
         self._runtime.note_invalidation(self._alias, self._change.tables, self._change.chains)
 
 
-def announce(runtime: Runtime, alias: str | None, change: Change, *, may_refuse: bool = True) -> None:
+def announce(
+    runtime: Runtime, connection: BaseDatabaseWrapper | None, change: Change, *, may_refuse: bool = True
+) -> None:
     """Invalidate in one step what has already changed."""
     if not change.slots or runtime.store is None:
         return
     try:
-        runtime.store.change(change.slots)
+        runtime.store.invalidate(change.slots, connection)
     except StoreError as error:
         runtime.store.owe()
         if may_refuse and runtime.config.on_store_error == "raise":
             raise _refusal(error) from error
-    runtime.note_invalidation(alias, change.tables, change.chains)
+    runtime.note_invalidation(connection.alias if connection else None, change.tables, change.chains)
 
 
 def _refusal(error: StoreError) -> OperationalError:

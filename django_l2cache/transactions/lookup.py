@@ -2,13 +2,13 @@
 
 import logging
 from collections.abc import Callable
-from time import monotonic
 from typing import Any, NamedTuple
 
 from ..caches.entry import OVERHEAD, Entry
-from ..namespaces import Namespace
+from ..conf.namespaces import Namespace
 from ..reasons import Bypass, Reason
 from ..runtime import Runtime
+from ..utils.clock import monotonic
 from ..versions import slots as slot_of
 from ..versions.base import MARKED, StoreError
 from .keys import CacheKey, digest_of
@@ -18,6 +18,7 @@ from .staging import Loaded, publish
 logger = logging.getLogger("django_l2cache")
 
 MAX_KEY_LENGTH = 1_000_000
+POLL_EVERY = 0.01  # Seconds between looks for an entry that another caller is loading.
 # Instances take about this many times the memory of their rows.
 SHARED_WEIGHT = 3
 
@@ -197,7 +198,7 @@ class Lookup:
             if runtime.versions.age(footprint.slots) < footprint.replica_lag + snapshot_age:
                 raise Bypass(Reason.REPLICA_LAG)
 
-    # RedisLookup does the remaining steps in its own way.
+    # A store's own lookup may do the remaining steps in another way.
 
     def fresh_at(self) -> int:
         """Return a time of the store's clock at which what was found or loaded is known to be current."""

@@ -1,12 +1,14 @@
 """One connection's caches and its open transaction."""
 
-from time import monotonic
 from typing import NamedTuple
 
+from django.db.backends.base.base import BaseDatabaseWrapper
+
 from ..runtime import Runtime
-from ..scopes import Request, current_request
+from ..utils.clock import monotonic
 from .changes import NO_CHANGE, Change
 from .first_level import FirstLevelCache
+from .scopes import Request, current_request
 from .session import NEW_SESSION, Session
 from .staging import Loaded, TransactionalCache
 
@@ -33,7 +35,8 @@ class Transaction:
 
 
 class TransactionalCacheManager:
-    def __init__(self, *, rolls_back_settings: bool) -> None:
+    def __init__(self, connection: BaseDatabaseWrapper, *, rolls_back_settings: bool) -> None:
+        self.connection = connection
         self.first_level = FirstLevelCache()
         self.transaction: Transaction | None = None
         self.session = NEW_SESSION

@@ -2,14 +2,11 @@
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
-from time import monotonic
 from typing import NamedTuple
 
 from ..caches.entry import Entry
-from ..namespaces import Chain
+from ..conf.namespaces import Chain
 from ..runtime import Runtime
-from ..versions.base import StoreError
 from .first_level import MAX_BYTES, MAX_ENTRIES
 from .keys import CacheKey
 
@@ -48,9 +45,4 @@ def publish(runtime: Runtime, batch: Sequence[Loaded]) -> None:
             chain.cache.put(key, entry)
         except Exception:
             logger.exception("The cache %r could not store an entry.", chain.name)
-    if runtime.redis is not None:
-        now = monotonic()
-        copies = [(entry.name, entry, entry.created + entry.lifetime - now) for _, _, entry in batch]
-        if copies := [copy for copy in copies if copy[2] > 0]:
-            with suppress(StoreError):
-                runtime.redis.publish(copies)
+    runtime.versions.share_entries(batch)

@@ -1,5 +1,5 @@
 """
-The protocol that both stores speak.
+The protocol that all version stores speak.
 
 A store has one clock. A change advances it and gives the new time to some slots. A result is fresh
 while `newest <= the clock from before it was read <= the clock now`, where `newest` is the highest version
@@ -8,6 +8,17 @@ among its slots. Each epoch of a store counts from a random point, so other epoc
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING
+
+from ..reasons import Notice
+from .board import Board
+
+if TYPE_CHECKING:
+    from django.db.backends.base.base import BaseDatabaseWrapper
+
+    from ..transactions.lookup import Lookup
+    from ..transactions.staging import Loaded
+    from .marks import Mark
 
 # Stands for the version of a slot whose writer is committing: newer than every clock.
 MARKED = 1 << 128
@@ -23,6 +34,9 @@ class StoreError(Exception):
 class VersionStore(ABC):
     kind: str
     location: str  # Fit to show: no password.
+    lookup_class: "type[Lookup]"  # How a read checks its entry against this store.
+    is_local = False  # Whether reading or changing a version is too cheap to be worth avoiding.
+    sees_writes = False  # Whether it learns of writes from the database, and not from those who make them.
 
     @abstractmethod
     def read(self, slots: Sequence[int]) -> tuple[int, int]:
@@ -47,3 +61,31 @@ class VersionStore(ABC):
     @abstractmethod
     def past_clock(self) -> int:
         """Return a time that the clock has reached, without a round trip; 0 if none is known."""
+
+    @abstractmethod
+    def identity(self) -> str:
+        """Name the store so that only processes that share its versions get the same name."""
+
+    @abstractmethod
+    def open_board(self, project: str) -> Board:
+        """Return the place where the processes of this store share their figures."""
+
+    def mark(self, slots: Collection[int], connection: "BaseDatabaseWrapper") -> "Mark":
+        """Return the mark, not yet placed, for a write that this connection is about to commit."""
+        from .marks import Mark
+
+        return Mark(self, slots)
+
+    def invalidate(self, slots: Collection[int], connection: "BaseDatabaseWrapper | None") -> None:
+        """Change the slots in one step. `connection` is to the database that they concern, if any."""
+        self.change(slots)
+
+    def share_entries(self, batch: "Sequence[Loaded]") -> None:  # noqa: B027
+        """Offer new entries to other processes, if the store keeps copies."""
+
+    def drop_shared_entries(self, slots: Collection[int]) -> None:  # noqa: B027
+        """Outdate the store's copies that depend on these slots, if it keeps any."""
+
+    def notices(self) -> list[Notice]:
+        """Say what keeps the store from caching as it should. It may ask the database."""
+        return []

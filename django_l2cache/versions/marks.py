@@ -4,10 +4,11 @@ import logging
 from collections.abc import Collection
 from contextlib import suppress
 from threading import Lock, Thread
-from time import monotonic, sleep
+from time import sleep
 from weakref import ref
 
-from ..forks import repair_after_fork
+from ..utils.clock import monotonic
+from ..utils.forks import repair_after_fork
 from .base import MARK_PERIOD, StoreError, VersionStore
 
 logger = logging.getLogger("django_l2cache")

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from django_l2cache import signals
-from django_l2cache.orm.reads import Read
+from django_l2cache.querysets.reads import Read
 from django_l2cache.reasons import Reason
 
 

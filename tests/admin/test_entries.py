@@ -5,7 +5,7 @@ import pytest
 from django.template import Context, Template
 
 import django_l2cache
-from django_l2cache.namespaces import Chain
+from django_l2cache.conf.namespaces import Chain
 from django_l2cache.runtime import current
 from django_l2cache.versions.base import StoreError
 from tests.admin.pages import text_of, url

@@ -9,7 +9,7 @@ import pytest
 
 from django_l2cache import CacheKey, caches
 from django_l2cache.conf import parse
-from django_l2cache.namespaces import Chain
+from django_l2cache.conf.namespaces import Chain
 from tests.support.own_caches import PATH, ListStore
 
 

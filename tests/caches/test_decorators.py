@@ -6,7 +6,7 @@ import pytest
 from django_l2cache import caches
 from django_l2cache.caches import memory
 from django_l2cache.conf import parse
-from django_l2cache.namespaces import Chain
+from django_l2cache.conf.namespaces import Chain
 from tests.support.own_caches import PATH
 from tests.support.threads import PATIENCE
 

@@ -16,8 +16,8 @@ from django.test.utils import register_lookup
 from django.utils import timezone
 
 from django_l2cache import bypass
-from django_l2cache.orm import fast
-from django_l2cache.orm.fast import plans, rows, verification
+from django_l2cache.querysets import fast
+from django_l2cache.querysets.fast import plans, rows, verification
 from tests.support.queries import hit, miss, state_of, uncached, warm
 from tests.testapp.models import Article, Author, Book, Restaurant, Sample, Ticket
 

@@ -9,13 +9,14 @@ import pytest
 from django.conf import settings
 
 import django_l2cache
-from django_l2cache.monitoring import boards, operations, tally
+from django_l2cache.monitoring import operations, tally
 from django_l2cache.monitoring.fleet import read_fleet
 from django_l2cache.monitoring.remedies import REMEDIES, cause, remedy
 from django_l2cache.monitoring.reporter import SPARE_FIELDS, current_reporter, process_name
 from django_l2cache.reasons import Reason
 from django_l2cache.runtime import current
 from django_l2cache.versions.base import StoreError
+from django_l2cache.versions.redis.board import REDIS_LIFE
 from tests.support.figures import read_book, report, report_when_asked
 from tests.support.queries import hit, miss
 from tests.support.threads import PATIENCE
@@ -218,12 +219,12 @@ def test_a_damaged_file_starts_the_figures_again(content):
 
 @pytest.mark.store("redis")
 def test_the_hash_in_redis_expires_and_survives_foreign_values():
-    store = current().redis
+    store = current().store
     key = store.key("figures")
     store.call(key, "HSET", key, '["total", "library", "hits"]', "text", b"\xff", 1)
     read_book(times=2)
     assert (figures().hits, figures().misses) == (1, 1)
-    assert 0 < store.call(key, "TTL", key) <= boards.REDIS_LIFE
+    assert 0 < store.call(key, "TTL", key) <= REDIS_LIFE
 
 
 def test_without_redis_the_figures_are_this_processs_own(redis_is_down):

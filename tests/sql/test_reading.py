@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from django_l2cache.orm.sql.scripts import Control, read_script
-from django_l2cache.orm.sql.selects import read_select
 from django_l2cache.reasons import Bypass
+from django_l2cache.sql.scripts import Control, read_script
+from django_l2cache.sql.selects import read_select
 
 VENDORS = ["postgresql", "mysql", "sqlite"]
 

@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from django.conf import settings
 
 from django_l2cache import testing
-from django_l2cache.monitoring.boards import FileBoard, RedisBoard
 from django_l2cache.monitoring.reporter import current_reporter
 from django_l2cache.runtime import current
+from django_l2cache.versions.file.board import FileBoard
+from django_l2cache.versions.redis.board import RedisBoard
 from tests.testapp.models import Book
 
 NEVER = 3600
@@ -44,7 +45,7 @@ def unreachable_redis(configure):
     with socket.socket() as holder:
         holder.bind(("127.0.0.1", 0))
         configure(REDIS_URL=f"redis://:hunter2@127.0.0.1:{holder.getsockname()[1]}/0")
-        store = current().redis
+        store = current().store
         try:
             yield
         finally:

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from django_l2cache.versions import mapped, marks, slots
+from django_l2cache.versions import marks, slots
 from django_l2cache.versions.base import MARK_PERIOD, MARKED, StoreError
-from django_l2cache.versions.mapped import MappedStore
+from django_l2cache.versions.file import store as mapped
+from django_l2cache.versions.file.store import MappedStore
 from tests.support.threads import PATIENCE
 
 A, B = slots.of_table("db", "a"), slots.of_table("db", "b")

@@ -7,11 +7,11 @@ from django.apps import apps
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.db import connections
 
+from ...conf.tables import table_of
 from ...monitoring import operations
 from ...monitoring.description import describe
 from ...monitoring.fleet import read_fleet
 from ...runtime import current
-from ...tables import table_of
 from ...versions.base import StoreError
 
 Result = dict[str, Any]

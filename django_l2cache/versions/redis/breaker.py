@@ -5,9 +5,9 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from threading import Event, Lock, Thread
-from time import monotonic
 
-from ...forks import repair_after_fork
+from ...utils.clock import monotonic
+from ...utils.forks import repair_after_fork
 from .node import Fault
 
 logger = logging.getLogger("django_l2cache")

@@ -4,9 +4,9 @@ import math
 import os
 import secrets
 from collections.abc import Sequence
-from time import monotonic
 
 from ...caches.entry import Entry
+from ...utils.clock import monotonic
 from .commands import FETCH, SLOT, UNLOCK, bulk, pack
 from .envelope import MAX_LIFETIME, Envelope
 from .mirror import CLOCK_MASK, EPOCH_SHIFT

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from threading import Lock
 
-from ...forks import repair_after_fork
+from ...utils.forks import repair_after_fork
 from ..base import MARKED
 
 EPOCH_SHIFT = 53  # A time, as callers see it, is an epoch and then this many bits of Redis's clock.

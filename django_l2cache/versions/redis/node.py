@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import redis
 
-from ...forks import repair_after_fork
+from ...utils.forks import repair_after_fork
 from .commands import LOAD_SCRIPTS, pack
 
 MAX_IDLE = 64

@@ -2,19 +2,23 @@
 
 import logging
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from time import monotonic
 from typing import Any
 
 from django.conf import settings
 
 from ...caches.entry import Entry
 from ...conf import Config
+from ...transactions.staging import Loaded
+from ...utils.clock import monotonic
 from ..base import MARKED, StoreError, VersionStore
+from .board import RedisBoard
 from .commands import AGE, CATCH_UP, CHANGE, FETCH, Argument, pack
 from .entries import Entries
 from .envelope import Envelope
 from .link import Link
+from .lookup import RedisLookup
 from .mirror import CLOCK_MASK, EPOCH_SHIFT, Mirror
 
 logger = logging.getLogger("django_l2cache")
@@ -33,6 +37,7 @@ class Fetched:
 
 class RedisStore(VersionStore):
     kind = "redis"
+    lookup_class = RedisLookup
 
     def __init__(self, config: Config, secret: str | bytes) -> None:
         self._prefix = config.key_prefix
@@ -74,6 +79,23 @@ class RedisStore(VersionStore):
 
     def past_clock(self) -> int:
         return self._clock
+
+    def identity(self) -> str:
+        return f"{self.location} {self._prefix}"
+
+    def open_board(self, project: str) -> RedisBoard:
+        return RedisBoard(self)
+
+    def share_entries(self, batch: Sequence[Loaded]) -> None:
+        now = monotonic()
+        copies = [(entry.name, entry, entry.created + entry.lifetime - now) for _, _, entry in batch]
+        if copies := [copy for copy in copies if copy[2] > 0]:
+            with suppress(StoreError):
+                self.publish(copies)
+
+    def drop_shared_entries(self, slots: Collection[int]) -> None:
+        with suppress(StoreError):  # Nothing from before an outage is served.
+            self.change(slots)
 
     def fetch(self, name: bytes, slots: Sequence[int], held: int | None, lock_for: float | None) -> Fetched:
         """

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
-from time import monotonic
 from typing import Any
 
 from redis.crc import key_slot
 from redis.exceptions import MovedError
 
+from ...utils.clock import monotonic
 from .commands import pack
 from .node import Fault, Greeter, Node
 

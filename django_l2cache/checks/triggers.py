@@ -1,0 +1,5 @@
+"""Checks of the database store and its triggers."""
+
+
+def register() -> None:
+    pass

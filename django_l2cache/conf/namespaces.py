@@ -1,0 +1,82 @@
+"""Namespaces, and the decorator chains that they own or refer to."""
+
+import sys
+from dataclasses import dataclass, field
+from typing import Any
+
+from .. import caches
+from ..caches.entry import Entry
+from ..monitoring.counters import Counters
+from . import NamespaceOptions
+from .options import EVICTIONS, accepted_options
+
+
+class Chain:
+    """One cache: its store, and the decorators around it."""
+
+    def __init__(self, name: str, options: NamespaceOptions, slot: int) -> None:
+        self.name = name
+        self.options = options
+        self.slot = slot  # The version that clear() changes.
+        self.max_entry_bytes = min(options.max_entry_bytes, options.max_bytes)
+        self.keeps_instances = options.read_only or options.eviction is caches.WeakCache
+        self.store: caches.Cache = options.type(name, **accepted_options(options.type, options.options))
+        self.cache = self.store  # The outermost layer.
+        self.layers: list[caches.Cache] = [self.store]  # Outermost first.
+        self.bounds: caches.FifoCache = self._add_eviction()
+        for decorator in options.decorators:
+            self._add(decorator, **accepted_options(decorator, options.options))
+        self.scheduled: caches.ScheduledCache | None = None
+        if options.flush_interval:
+            self.scheduled = self._add(caches.ScheduledCache, options.flush_interval)
+        if not options.read_only:
+            self._add(caches.SerializedCache)
+        self.logging: caches.LoggingCache = self._add(caches.LoggingCache)
+        self.lock_holder: caches.SynchronizedCache = self._add(caches.SynchronizedCache)
+        self.blocking: caches.BlockingCache | None = None
+        if options.blocking:
+            self.blocking = self._add(caches.BlockingCache, options.blocking_timeout)
+
+    def size(self) -> int:
+        with self.lock_holder.lock:
+            if self.scheduled:
+                self.scheduled.clear_if_due()
+            return self.bounds.size()
+
+    def keys(self) -> list[Any]:
+        with self.lock_holder.lock:
+            return self.bounds.keys()
+
+    def peek(self, key: Any) -> Entry | None:
+        """Return an entry without counting a request or changing the order of eviction."""
+        with self.lock_holder.lock:
+            entry: Entry | None = self.store.get(key)
+            return entry
+
+    def _add(self, decorator: Any, *args: Any, **kwargs: Any) -> Any:
+        self.cache = decorator(self.cache, *args, **kwargs)
+        self.layers.insert(0, self.cache)
+        return self.cache
+
+    def _add_eviction(self) -> Any:
+        options = self.options
+        if options.eviction in EVICTIONS.values():
+            bounds = self._add(options.eviction, options.size, options.max_bytes)
+        else:
+            # An own policy counts entries. The layer below it keeps the byte limit and the list of keys.
+            arguments = accepted_options(options.eviction, {"size": options.size, **options.options})
+            takes_size = "size" in arguments
+            bounds = self._add(
+                caches.LruCache, sys.maxsize if takes_size else options.size, options.max_bytes
+            )
+            self._add(options.eviction, **arguments)
+        return bounds
+
+
+@dataclass(eq=False)
+class Namespace:
+    name: str
+    options: NamespaceOptions  # Its own; those of its cache are chain.options.
+    chain: Chain
+    counters: Counters
+    models: list[Any] = field(default_factory=list)

@@ -1,0 +1,105 @@
+"""Decides whether a connection, as it stands, may use the cache, and what its state adds to a key."""
+
+import os
+from asyncio import _get_running_loop
+from typing import Any
+
+from django.db.backends.signals import connection_created
+
+from ..reasons import Bypass, Reason
+from ..runtime import Runtime
+from ..transactions.manager import Transaction
+from ..transactions.scopes import Bypassing
+from .parameters import encode
+from .settings import tenant_of
+from .watcher import Watcher
+
+CLEAN_MYSQL_LEVELS = ("read committed", "repeatable read", "serializable")
+
+
+def admit(runtime: Runtime, watcher: Watcher, table: str | None) -> None:
+    """Raise Bypass unless the cache can stand in for a read of this table. It may ask the database."""
+    connection = watcher.connection
+    # In these states the database's answer is an error, which the cache must not hide.
+    is_broken = connection.needs_rollback or connection.closed_in_transaction
+    if is_broken and (connection.connection is not None or connection.in_atomic_block):
+        raise Bypass(Reason.CONNECTION_STATE, "is in a broken transaction")
+    if _get_running_loop() is not None and not os.environ.get("DJANGO_ALLOW_ASYNC_UNSAFE"):
+        raise Bypass(Reason.CONNECTION_STATE, "is used from an event loop")
+    is_unchecked = connection.health_check_enabled and not connection.health_check_done
+    if (connection.connection is None or is_unchecked) and _must_connect(connection):
+        connection.close_if_health_check_failed()
+        connection.ensure_connection()
+    runtime.leases.admit(watcher)
+    if (transaction := watcher.transaction_for()) is not None:
+        _admit_transaction(runtime, watcher, transaction, table)
+    elif watcher.isolation.may_read_dirty():
+        raise Bypass(Reason.ISOLATION, "read uncommitted")
+
+
+def admit_load(runtime: Runtime, watcher: Watcher, tables: tuple[str, ...]) -> None:
+    """Raise Bypass unless what the connection now reads from these tables may be stored."""
+    if watcher.manager.transaction is None and watcher.driver.has_old_snapshot():
+        raise Bypass(Reason.CONNECTION_STATE, "has a half-read cursor, which holds a snapshot")
+
+
+def context_of(runtime: Runtime, watcher: Watcher) -> tuple[Any, ...]:
+    """Return what sets this connection's entries apart from those of others to the same database."""
+    session = watcher.manager.session
+    if not watcher.driver.is_supported:
+        raise Bypass(Reason.UNSUPPORTED_DATABASE, watcher.vendor)
+    if session.unknown is not None:
+        raise Bypass(Reason.CONNECTION_STATE, f"has set {session.unknown} to a value that is not known")
+    if watcher.is_set_up_lazily and watcher.connection.execute_wrappers and runtime.config.vary is None:
+        raise Bypass(Reason.CONNECTION_STATE, "is set up by an execute wrapper, which a hit would not run")
+    context: tuple[Any, ...] = (session.digest,)
+    if watcher.has_tenants:
+        context += tenant_of(watcher.connection)
+    if (vary := runtime.config.vary) is not None:
+        with Bypassing(Reason.ALWAYS_FRESH, "VARY"):  # Its own queries would need it for their keys.
+            context += (encode(vary(watcher.connection)),)
+    return context
+
+
+def _must_connect(connection: Any) -> bool:
+    """Tell whether opening the connection could set something on it. If not, a hit leaves it closed."""
+    settings = connection.settings_dict
+    options = settings["OPTIONS"]
+    if not settings["AUTOCOMMIT"] or options.get("pool") or "autocommit" in options:
+        return True
+    if not type(connection).__module__.startswith("django."):
+        return True
+    level = options.get("isolation_level", CLEAN_MYSQL_LEVELS[0])
+    if connection.vendor == "mysql" and str(level).lower() not in CLEAN_MYSQL_LEVELS:
+        return True
+    if not connection_created.receivers:
+        return False
+    signal: Any = connection_created
+    receivers = [receiver for group in signal._live_receivers(type(connection)) for receiver in group]
+    return not all(getattr(receiver, "__module__", "").startswith("django.") for receiver in receivers)
+
+
+def _admit_transaction(
+    runtime: Runtime, watcher: Watcher, transaction: Transaction, table: str | None
+) -> None:
+    driver = watcher.driver
+    if driver.is_aborted():
+        raise Bypass(Reason.CONNECTION_STATE, "is in a broken transaction")
+    if transaction.may_have_ended:
+        if driver.has_surely_ended():
+            watcher.end_unseen()
+            return admit(runtime, watcher, table)
+        raise Bypass(Reason.CONNECTION_STATE, "may have left its transaction by an implicit commit")
+    if transaction.has_snapshot is not None:
+        return
+    level = watcher.isolation.of_transaction()
+    # SERIALIZABLE must see each read to detect conflicts, and a dirty read may be rolled back.
+    if level not in ("committed", "repeatable"):
+        raise Bypass(Reason.ISOLATION, "read uncommitted" if level == "uncommitted" else level)
+    if level == "repeatable":
+        if transaction.clock is None and not runtime.versions.past_clock():
+            runtime.versions.read(())  # A process's first look at Redis.
+        watcher.note_query(transaction)
+        driver.take_snapshot(table)
+    transaction.was_open = driver.is_open()
+    transaction.has_snapshot = level == "repeatable"

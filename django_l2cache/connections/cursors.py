@@ -1,0 +1,158 @@
+"""Sees each statement at the cursor, below every execute wrapper, so that none can hide or reorder it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial, wraps
+from typing import Any
+
+from django.db.backends.utils import CursorWrapper
+
+from .. import runtime
+from ..reasons import Bypass, Reason
+from ..sql.scripts import Control, read_script
+from ..transactions.recording import current_recording, refuse_recording
+from .proxies import Drained, Unfinished
+from .statements import Watched
+from .watcher import watcher_of
+
+MANY = object()  # Stands for the parameters of executemany(), which may be an iterator.
+
+
+def install() -> None:
+    cursor: Any = CursorWrapper
+    cursor._execute = _watching(cursor._execute, many=False)
+    cursor._executemany = _watching(cursor._executemany, many=True)
+    cursor.callproc = _watching_procedures(cursor.callproc)
+    for name, watch in DRIVER_METHODS.items():
+        setattr(cursor, name, _watching_driver_method(name, watch))
+
+
+def install_on_debug_cursor(debug_cursor: Any) -> None:
+    """PostgreSQL's debug cursor has methods of its own that hide those of its base class."""
+    for name in DRIVER_METHODS.keys() & vars(debug_cursor).keys():
+        if not hasattr(method := getattr(debug_cursor, name), "is_watched"):
+            setattr(debug_cursor, name, _watching_method(method, DRIVER_METHODS[name]))
+
+
+def _watching(execute: Callable[..., Any], *, many: bool) -> Callable[..., Any]:
+    @wraps(execute)
+    def watched(cursor: Any, sql: Any, params: Any, *args: Any) -> Any:
+        if not (runtime.built or runtime.is_ready()) or cursor.db.needs_rollback:
+            return execute(cursor, sql, params, *args)
+        watcher = watcher_of(cursor.db)
+        text = sql if type(sql) is str else _text_of(cursor, sql)
+        script = read_script(watcher.vendor, text)
+        if script.is_plain_read:
+            if current_recording.get() is not None:
+                refuse_recording(Bypass(Reason.RAW_SQL))
+            if (transaction := watcher.transaction_for(script)) is not None:
+                watcher.note_query(transaction)
+            try:
+                result = execute(cursor, sql, params, *args)
+            except BaseException:
+                watcher.doubt()
+                raise
+            watcher.driver.note_read(cursor.cursor)
+            if cursor.db.execute_wrappers:
+                watcher.wrapped_read = (text, params)
+            return result
+        with Watched(watcher, script, text, MANY if many else params) as statement:
+            result = execute(cursor, sql, params, *args)
+            if statement.announcement and watcher.vendor == "sqlite" and cursor.cursor.description:
+                # SQLite commits a write with RETURNING only once its last row has been fetched.
+                with cursor.db.wrap_database_errors:
+                    result = cursor.cursor = Drained(cursor.cursor)
+        if watcher.unfinished:
+            cursor.cursor = Unfinished(cursor.cursor, watcher)
+        return result
+
+    return watched
+
+
+def _watching_procedures(callproc: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(callproc)
+    def watched(cursor: Any, procname: Any, params: Any = None, *args: Any, **kwargs: Any) -> Any:
+        watcher = watcher_of(cursor.db)
+        text = "SELECT set_config(%s, %s, %s)" if "set_config" in str(procname) else None
+        with Watched(watcher, read_script(watcher.vendor, text), text, params):
+            result = callproc(cursor, procname, params, *args, **kwargs)
+        if watcher.unfinished:
+            cursor.cursor = Unfinished(cursor.cursor, watcher)
+        return result
+
+    return watched
+
+
+def _watching_driver_method(name: str, watch: Callable[..., Any]) -> property:
+    """A property, so that the cursor has the method only if its driver does."""
+    return property(lambda cursor: partial(watch, cursor, getattr(cursor.cursor, name)))
+
+
+def _watching_method(method: Callable[..., Any], watch: Callable[..., Any]) -> Callable[..., Any]:
+    def watched(cursor: Any, *args: Any, **kwargs: Any) -> Any:
+        return watch(cursor, partial(method, cursor), *args, **kwargs)
+
+    watched.is_watched = True  # type: ignore[attr-defined]
+    return watched
+
+
+def _text_of(cursor: Any, sql: Any) -> str | None:
+    """Return the text of a statement that is not a plain string, or None if it has none."""
+    try:
+        if isinstance(sql, str):
+            return str.__str__(sql)
+        if isinstance(sql, bytes | bytearray):
+            return sql.decode()
+        return str(sql.as_string(cursor.db.connection))
+    except Exception:
+        return None
+
+
+def _watch(cursor: Any, sql: Any) -> Watched:
+    watcher, text = watcher_of(cursor.db), _text_of(cursor, sql)
+    refuse_recording(Bypass(Reason.RAW_SQL))
+    return Watched(watcher, read_script(watcher.vendor, text), text, MANY)
+
+
+@contextmanager
+def _copy(
+    cursor: Any, method: Callable[..., Any], statement: Any, *args: Any, **kwargs: Any
+) -> Iterator[Any]:
+    with _watch(cursor, statement), method(statement, *args, **kwargs) as copy:
+        yield copy
+
+
+def _stream(cursor: Any, method: Callable[..., Any], query: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
+    with _watch(cursor, query):
+        yield from method(query, *args, **kwargs)
+
+
+def _copy_expert(cursor: Any, method: Callable[..., Any], sql: Any, *args: Any, **kwargs: Any) -> Any:
+    with _watch(cursor, sql):
+        return method(sql, *args, **kwargs)
+
+
+def _copy_from(
+    cursor: Any, method: Callable[..., Any], file: Any, table: str, *args: Any, **kwargs: Any
+) -> Any:
+    quoted = table.replace('"', '""')
+    with _watch(cursor, f'COPY "{quoted}" FROM STDIN'):
+        return method(file, table, *args, **kwargs)
+
+
+def _executescript(cursor: Any, method: Callable[..., Any], sql: Any) -> Any:
+    statement = _watch(cursor, sql)
+    # It first commits the open transaction, and begins none for its writes.
+    statement.script = replace(statement.script, verb="", control=Control.UNCLEAR, may_commit=True)
+    with statement:
+        return method(sql)
+
+
+DRIVER_METHODS: dict[str, Callable[..., Any]] = {
+    "copy": _copy,
+    "stream": _stream,
+    "copy_expert": _copy_expert,
+    "copy_from": _copy_from,
+    "executescript": _executescript,
+}

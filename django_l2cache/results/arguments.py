@@ -1,0 +1,63 @@
+"""Keys a call's arguments exactly and by type."""
+
+import datetime
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from pathlib import PurePath
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from django.db.models import Model
+from django.utils.functional import Promise
+from django.utils.safestring import SafeString
+
+from ..connections.parameters import BY_TYPE, MAX_DEPTH
+
+SCALARS = {kind: form for kind, form in BY_TYPE.items() if kind not in (list, tuple, dict)}
+BY_TEXT = (PurePath, Promise, ZoneInfo, datetime.timezone, range, complex)
+
+
+class NoExactKey(Exception):
+    """Its argument words the value that has none."""
+
+
+class Arguments:
+    def __init__(self) -> None:
+        self.instances: list[Model] = []  # Their rows become dependencies.
+
+    def encode(self, value: Any, depth: int = 0) -> Any:
+        kind = type(value)
+        if kind is str or kind is int or value is None:
+            return value
+        if depth > MAX_DEPTH:
+            raise NoExactKey("a value that is nested too deeply")
+        if kind in SCALARS:
+            form = SCALARS[kind](value, 0)
+            return kind.__name__, f"{form} again" if getattr(value, "fold", 0) else form
+        kind = value.__class__  # A lazy object, such as request.user, gives that of what it stands for.
+        name = kind.__name__ if kind.__module__ == "builtins" else f"{kind.__module__}.{kind.__qualname__}"
+        return name, self._form(value, kind, depth + 1)
+
+    def _form(self, value: Any, kind: type, depth: int) -> Any:
+        if isinstance(value, Model):
+            if value.pk is None or (type(value.pk) is tuple and None in value.pk):
+                raise NoExactKey(f"an unsaved {kind.__name__}")
+            self.instances.append(value)
+            return value._state.db, self.encode(value.pk, depth)
+        if kind in (list, tuple) or (isinstance(value, tuple) and hasattr(value, "_fields")):
+            return tuple(self.encode(item, depth) for item in value)
+        if kind is dict:
+            return tuple(self.encode(item, depth) for item in value.items())
+        if kind in (set, frozenset):
+            return tuple(sorted((self.encode(item, depth) for item in value), key=repr))
+        if isinstance(value, Enum):
+            return value.name or self.encode(value.value, depth)
+        if isinstance(value, type) and issubclass(value, Model):
+            return value._meta.label
+        if is_dataclass(kind):
+            return tuple(self.encode(getattr(value, field.name), depth) for field in fields(kind))
+        if kind is SafeString or isinstance(value, BY_TEXT):
+            return str.__str__(str(value))
+        if (kind.__module__, kind.__name__) == ("django.contrib.auth.models", "AnonymousUser"):
+            return ""
+        raise NoExactKey(f"a {kind.__name__}")

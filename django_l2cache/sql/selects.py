@@ -1,0 +1,114 @@
+"""What the text of a SELECT says about caching it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ..reasons import Bypass, Reason
+from . import vocabulary
+from .conditions import confined_columns
+from .references import referenced_tables
+from .tokens import (
+    PLACEHOLDER,
+    Name,
+    Tokens,
+    Unreadable,
+    after_brackets,
+    is_name,
+    token_at,
+    tokenize,
+    top_level,
+)
+from .writes import writes_in
+
+COMBINES_ROWS = {"group", "having", "union", "intersect", "except", "right", "full"}
+FOLLOWS_BARE_TABLE = {"where", "inner", "left"}
+
+
+@dataclass(frozen=True, slots=True)
+class Select:
+    tables: list[Name]
+    placeholders: int
+    unordered: tuple[slice, ...]  # Parameters that make up an IN list.
+    # Columns of the first table, to the one parameter that they equal in every row of the result.
+    lookups: dict[str, int]
+
+
+def read_select(vendor: str, sql: str, more_functions: frozenset[str]) -> Select:
+    """Raise Bypass unless this is one plain SELECT whose result depends only on its tables."""
+    try:
+        tokens = tokenize(vendor, sql)
+        start = next((token for token in tokens if token != "("), "")
+        if start not in ("select", "with") or ";" in tokens or "into" in tokens or writes_in(vendor, tokens):
+            raise Unreadable
+        _check_words(vendor, tokens, more_functions)
+        functions = list(_functions(tokens))
+        for name in functions:
+            is_built_in = name[:-1] in ((), ("pg_catalog",)) and name[-1] in vocabulary.DETERMINISTIC
+            if not is_built_in and more_functions.isdisjoint((name[-1], ".".join(name))):
+                raise Bypass(Reason.NONDETERMINISTIC, ".".join(name) + "()")
+        tables = referenced_tables(vendor, tokens)
+        lookups = {} if functions else _lookups(tokens, tables)  # An aggregate has a row even for no rows.
+    except Unreadable:
+        raise Bypass(Reason.UNKNOWN_SQL) from None
+    return Select(tables, tokens.count(PLACEHOLDER), tuple(_in_lists(tokens)), lookups)
+
+
+def _check_words(vendor: str, tokens: Tokens, more_functions: frozenset[str]) -> None:
+    for at, token in enumerate(tokens):
+        following = token_at(tokens, at + 1)
+        if (token == "for" and following in ("update", "share", "no", "key")) or (token, following) == (
+            "lock",
+            "in",
+        ):
+            raise Bypass(Reason.LOCKING)
+        if token in vocabulary.VARYING_WORDS and token not in more_functions:
+            raise Bypass(Reason.NONDETERMINISTIC, token)
+        if token[0] == "'" and vocabulary.names_the_clock(token[1:]):
+            raise Bypass(Reason.NONDETERMINISTIC, "the current time")
+        if vendor == "mysql" and (
+            token == "@" or (token, following) in (("value", "for"), ("for", "system_time"))
+        ):
+            raise Bypass(Reason.NONDETERMINISTIC, "a variable, sequence or system time")
+        needed = vocabulary.ARGUMENTS_WITHOUT_CLOCK.get(token) if vendor == "sqlite" else None
+        if needed and following == "(" and _count_arguments(tokens, at + 1) < needed:
+            raise Bypass(Reason.NONDETERMINISTIC, "the current time")
+
+
+def _count_arguments(tokens: Tokens, bracket: int) -> int:
+    inside = [tokens[at] for at in top_level(tokens, bracket + 1, after_brackets(tokens, bracket) - 1)]
+    return inside.count(",") + bool(inside)
+
+
+def _functions(tokens: Tokens) -> Iterator[Name]:
+    for at, token in enumerate(tokens[:-1]):
+        if tokens[at + 1] != "(" or not is_name(token):
+            continue
+        before = token_at(tokens, at - 1)
+        if before == ".":
+            yield tokens[at - 2].lstrip('"'), token.lstrip('"')
+        elif token not in vocabulary.KEYWORDS and before not in ("as", "::", "with", "recursive"):
+            yield (token.lstrip('"'),)
+
+
+def _lookups(tokens: Tokens, tables: list[Name]) -> dict[str, int]:
+    if tokens.count("select") != 1 or tokens.count("from") != 1 or not COMBINES_ROWS.isdisjoint(tokens):
+        return {}
+    if not tables or len(tables[0]) > 1 or [table[-1] for table in tables].count(tables[0][0]) > 1:
+        return {}
+    at = tokens.index("from")
+    if token_at(tokens, at + 1) != f'"{tables[0][0]}' or token_at(tokens, at + 2) not in FOLLOWS_BARE_TABLE:
+        return {}
+    columns = confined_columns(tokens).items()
+    return {name[1]: places[0] for name, places in columns if name[:-1] == tables[0] and len(places) == 1}
+
+
+def _in_lists(tokens: Tokens) -> Iterator[slice]:
+    seen = 0
+    for at, token in enumerate(tokens):
+        seen += token == PLACEHOLDER
+        if token == "in" and token_at(tokens, at + 1) == "(":
+            end = at + 2
+            while token_at(tokens, end) == PLACEHOLDER and token_at(tokens, end + 1) == ",":
+                end += 2
+            if end > at + 2 and list(tokens[end : end + 2]) == [PLACEHOLDER, ")"]:
+                yield slice(seen, seen + (end - at) // 2)

@@ -1,0 +1,46 @@
+"""
+Tells an interruption from a fault.
+
+A signal handler may raise any exception at any instruction, as Celery's soft time limit does. Such an
+exception is the caller's. So code that swallows or converts exceptions calls reraise_interrupt() first.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from traceback import walk_tb
+from types import FrameType
+
+
+def reraise_interrupt(error: BaseException) -> None:
+    """If the error is an interruption, or a library has made it out of one, raise the interruption."""
+    if (interrupt := interrupt_behind(error)) is not None:
+        raise interrupt
+
+
+def interrupt_behind(error: BaseException) -> BaseException | None:
+    frames = {frame for frame, _ in walk_tb(error.__traceback__)}
+    if not isinstance(error, Exception) or any(map(_is_handler, frames)):
+        return error
+    # The context may also be an interruption that the caller has caught, and is now cleaning up after.
+    earlier = error.__context__
+    if earlier is not None and earlier.__traceback__ and earlier.__traceback__.tb_frame in frames:
+        return interrupt_behind(earlier)
+    return None
+
+
+@contextmanager
+def suppress_faults(*kinds: type[Exception]) -> Iterator[None]:
+    """As contextlib.suppress(), but an interruption goes through."""
+    try:
+        yield
+    except kinds as error:
+        reraise_interrupt(error)
+
+
+def _is_handler(frame: FrameType) -> bool:
+    """Python calls a signal handler with the frame that it has interrupted."""
+    caller = frame.f_back
+    return caller is not None and any(
+        value is caller or (type(value) is tuple and any(item is caller for item in value[:4]))
+        for value in frame.f_locals.values()
+    )

@@ -1,0 +1,40 @@
+"""Where the processes of one version store add up their figures."""
+
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+Field = tuple[str, ...]
+Tally = dict[Field, float]
+
+
+class Board(ABC):
+    """A shared tally. Its methods raise StoreError."""
+
+    interval: float  # Seconds between a process's reports.
+
+    @abstractmethod
+    def read(self, *fields: Field) -> tuple[Tally, float]:
+        """Return these fields, or all if none are named, and the time on the board's clock."""
+
+    @abstractmethod
+    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+        """Make the changes in one step, and return the number of fields."""
+
+
+def encoded(field: Field) -> str:
+    return json.dumps(field)
+
+
+def decoded(pairs: Iterable[tuple[Any, Any]]) -> Tally:
+    """Keep the pairs that are well formed."""
+    tally: Tally = {}
+    for name, number in pairs:
+        with suppress(ValueError, TypeError):
+            field = tuple(json.loads(name))
+            if set(map(type, field)) == {str} and 0 <= float(number) < math.inf:
+                tally[field] = float(number)
+    return tally

@@ -1,0 +1,1 @@
+"""Versions for the processes of one host, in a file that they map into memory."""

@@ -1,0 +1,61 @@
+"""The shared figures, in a file beside the versions."""
+
+import json
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from time import time
+from urllib.parse import quote
+
+from ..base import StoreError
+from ..board import Board, Field, Tally, decoded, encoded
+from . import directory as files
+
+
+class FileBoard(Board):
+    interval = 2
+
+    def __init__(self, directory: Path, project: str) -> None:
+        self._path = directory / f"figures-{quote(project, safe='')}.json"
+
+    def read(self, *fields: Field) -> tuple[Tally, float]:
+        stored = self._load()
+        names = list(map(encoded, fields)) or stored
+        return decoded((name, stored.get(name)) for name in names), time()
+
+    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+        try:
+            with open(files.open_shared(self._path.with_suffix(".lock")), "rb") as lock:
+                files.lock(lock.fileno())
+                try:
+                    return self._rewrite(add, put, drop)
+                finally:
+                    files.unlock(lock.fileno())
+        except OSError as error:
+            raise StoreError(f"Cannot write {self._path}: {error}") from error
+
+    def _rewrite(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+        stored = self._load()
+        for field in drop:
+            stored.pop(encoded(field), None)
+        stored |= {encoded(field): number for field, number in put.items()}
+        for field, amount in add.items():
+            name = encoded(field)
+            stored[name] = stored.get(name, 0) + amount
+        # Replaced whole, so that readers need no lock and a killed writer leaves the old figures.
+        draft = self._path.with_suffix(".new")
+        with open(files.open_shared(draft), "w", encoding="ascii") as file:
+            file.write(json.dumps(stored))
+            file.truncate()
+        os.replace(draft, self._path)
+        return len(stored)
+
+    def _load(self) -> dict[str, float]:
+        try:
+            stored = json.loads(self._path.read_bytes())
+            return {name: number for name, number in stored.items() if 0 <= number < math.inf}
+        except (FileNotFoundError, ValueError, TypeError, AttributeError):  # Damaged figures start again.
+            return {}
+        except OSError as error:
+            raise StoreError(f"Cannot read {self._path}: {error}") from error

@@ -1,0 +1,38 @@
+"""The shared figures, in a hash in Redis."""
+
+from collections.abc import Iterable
+from importlib.resources import files as resources
+from typing import TYPE_CHECKING, Any
+
+from ..board import Board, Field, Tally, decoded, encoded
+
+if TYPE_CHECKING:
+    from .store import RedisStore
+
+REDIS_LIFE = 30 * 24 * 3600
+
+
+class RedisBoard(Board):
+    interval = 5
+
+    def __init__(self, store: "RedisStore") -> None:
+        self._store = store
+        self._key = store.key("figures")
+        self._read, self._update = (
+            resources(__package__).joinpath("lua", name).read_text()
+            for name in ("board_read.lua", "board_update.lua")
+        )
+
+    def read(self, *fields: Field) -> tuple[Tally, float]:
+        seconds, microseconds, found = self._run(self._read, *map(encoded, fields))
+        return decoded(zip(found[::2], found[1::2], strict=True)), int(seconds) + int(microseconds) / 1e6
+
+    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+        arguments: list[Any] = [REDIS_LIFE]
+        for operation, tally in (("drop", dict.fromkeys(drop, 0.0)), ("put", put), ("add", add)):
+            for field, number in tally.items():
+                arguments += operation, encoded(field), number
+        return int(self._run(self._update, *arguments))
+
+    def _run(self, script: str, *arguments: Any) -> Any:
+        return self._store.call(self._key, "EVAL", script, 1, self._key, *arguments)
