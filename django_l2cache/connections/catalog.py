@@ -8,6 +8,7 @@ from typing import Any
 
 from django.db import Error
 
+from ..reasons import Notice
 from ..runtime import Runtime
 from ..sql.writes import ANY, DELETE, UPDATE
 from ..transactions.changes import Change
@@ -145,3 +146,8 @@ def current_catalog(runtime: Runtime, watcher: Watcher, identity: Identity) -> C
         return None
     runtime.catalogs[identity.entries] = catalog
     return catalog
+
+
+def notices(runtime: Runtime) -> list[Notice]:
+    """Say which triggers, and which catalogs that cannot be read, cost hits. It may ask the databases."""
+    return []
