@@ -1,5 +1,6 @@
 from contextlib import suppress
 from time import monotonic
+from types import SimpleNamespace
 
 from django_l2cache.caches.entry import Entry
 from django_l2cache.versions.base import StoreError
@@ -11,6 +12,10 @@ NAME = b"0123456789abcdef"
 SLOTS = (7, 20_000)
 VERSIONS = "l2:versions"
 SHORT = 1  # A TIMEOUT for tests that must sit through it, and through the quiet period that follows.
+
+
+def at(url):
+    return SimpleNamespace(settings=lambda **options: {"REDIS_URL": url, "REDIS_OPTIONS": options})
 
 
 def entry_for(store, value="rows", slots=SLOTS, lifetime=60.0):

@@ -1,7 +1,6 @@
 """Standalone, Sentinel and Cluster, with TLS and passwords."""
 
 import traceback
-from types import SimpleNamespace
 
 import pytest
 
@@ -14,6 +13,7 @@ from .helpers import (
     SHORT,
     SLOTS,
     VERSIONS,
+    at,
     await_service,
     entry_for,
     is_fresh,
@@ -37,10 +37,6 @@ def watched(servers):
 @pytest.fixture
 def cluster(servers):
     return servers.enter_context(Cluster()).start()
-
-
-def at(url):
-    return SimpleNamespace(settings=lambda **options: {"REDIS_URL": url, "REDIS_OPTIONS": options})
 
 
 def stop_replication(master, replica):

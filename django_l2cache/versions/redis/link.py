@@ -1,15 +1,24 @@
 """A process's way to Redis: the topology behind a breaker, and what is said after an outage."""
 
+import os
+import secrets
 from collections.abc import Callable
 from typing import Any
 
 from ...conf import Config
 from ...conf.redis import connection_arguments, describe
+from ...utils.clock import monotonic
+from ...utils.interrupts import suppress_faults
 from ..base import StoreError
 from .breaker import PROBE_EVERY, Breaker
 from .commands import GREET, pack
 from .node import Fault
 from .topologies import LEASE, Batch, Cluster, Sentinel, Standalone
+
+# A process that has stepped aside asks Redis nothing else, and must still learn of a restart or a failover.
+NAME_LASTS = 5.0
+# What greet.lua makes of a server that hides its ids, as some proxies do.
+NAMELESS = 0xDA39A3EE5E6 + 1
 
 
 class Link:
@@ -22,6 +31,9 @@ class Link:
         self._on_recovery = on_recovery
         self._breaker = Breaker(self._recover)
         self._server = 0
+        self._name_expires = 0.0
+        self._database = int(arguments.get("db") or 0)
+        self._token = secrets.token_hex(8)
         # Long enough for every process that was cut off to be back, or to have left a deposed master.
         self._quiet_for = options.timeout + 2 * PROBE_EVERY
         if options.cluster or options.sentinels:
@@ -59,6 +71,15 @@ class Link:
             self._breaker.trip(fault)
         raise self._away()
 
+    def database_name(self) -> str:
+        """Name the running server and its database, whatever the address. A copy of it has another name."""
+        if monotonic() >= self._name_expires:
+            with suppress_faults(StoreError):
+                self.note_server(self.ask(self.greeting())[0])
+        if not self._server:
+            return f"unreached-{self._token}-{os.getpid()}"
+        return self.location if self._server == NAMELESS else f"{self._server:x}/{self._database}"
+
     def check(self) -> None:
         if self._breaker.is_open and not self._breaker.admits(is_write=False):
             raise self._away()
@@ -76,11 +97,11 @@ class Link:
         return pack("EVAL", GREET.source, 1, self._versions_key, *arguments)
 
     def note_server(self, server: int) -> None:
-        self._server = server
+        self._server, self._name_expires = server, monotonic() + NAME_LASTS
 
     def _recover(self) -> None:
         self._topology.rediscover()
-        self._topology.ask(self.greeting(was_cut_off=True))
+        self.note_server(self._topology.ask(self.greeting(was_cut_off=True))[0])
         self._on_recovery()
 
     def _away(self) -> StoreError:

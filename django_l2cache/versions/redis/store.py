@@ -81,7 +81,7 @@ class RedisStore(VersionStore):
         return self._clock
 
     def identity(self) -> str:
-        return f"{self.location} {self._prefix}"
+        return f"redis {self._link.database_name()} {self._prefix}"
 
     def open_board(self, project: str) -> RedisBoard:
         return RedisBoard(self)
