@@ -9,9 +9,9 @@ from debug_toolbar.panels import Panel
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
+from .monitoring.counts import abridged
 from .monitoring.reads import Read, watching
 from .monitoring.remedies import remedy
-from .monitoring.tally import abridged
 
 __all__ = ["L2CachePanel"]
 

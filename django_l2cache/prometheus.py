@@ -8,7 +8,7 @@ try:
 except ImportError as error:
     raise ImportError("This module needs prometheus-client: install django-l2cache[prometheus].") from error
 
-from .monitoring.fleet import Fleet, read_fleet
+from .monitoring.figures import Totals, read_totals
 
 __all__ = ["L2CacheCollector"]
 
@@ -32,29 +32,29 @@ GAUGES = {
 class L2CacheCollector(Collector):
     def describe(self) -> Iterator[Metric]:
         # Without this, registering would collect, perhaps before the models are loaded.
-        return _metrics(Fleet({}))
+        return _metrics(Totals({}))
 
     def collect(self) -> Iterator[Metric]:
-        return _metrics(read_fleet())
+        return _metrics(read_totals())
 
 
-def _metrics(fleet: Fleet) -> Iterator[Metric]:
+def _metrics(totals: Totals) -> Iterator[Metric]:
     yield GaugeMetricFamily(
-        "l2cache_store_up", "Whether the version store answers.", int(not fleet.store_error)
+        "l2cache_store_up", "Whether the version store answers.", int(not totals.store_error)
     )
-    if fleet.board_error:  # One process's counts would look like a reset of the counters.
+    if totals.sharing_error:  # One process's counts would look like a reset of the counters.
         return
-    yield GaugeMetricFamily("l2cache_processes", "Running processes that report.", len(fleet.processes))
+    yield GaugeMetricFamily("l2cache_processes", "Running processes that report.", len(totals.processes))
     for family, measures in ((CounterMetricFamily, COUNTERS), (GaugeMetricFamily, GAUGES)):
         for name, (measure, text) in measures.items():
             metric = family(f"l2cache_{name}", text, labels=[LABEL])
-            for namespace, figures in fleet.namespaces.items():
+            for namespace, figures in totals.namespaces.items():
                 metric.add_metric([namespace], getattr(figures, measure))
             yield metric
     bypasses = CounterMetricFamily(
         "l2cache_bypasses", "Reads that went past the cache.", labels=[LABEL, "reason"]
     )
-    for namespace, figures in fleet.namespaces.items():
+    for namespace, figures in totals.namespaces.items():
         for reason, count in figures.bypasses.items():
             bypasses.add_metric([namespace, reason], count)
     yield bypasses

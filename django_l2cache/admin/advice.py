@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from django.utils.translation import gettext as _
 
 from ..conf.namespaces import Namespace
-from ..monitoring.fleet import Figures, Fleet
+from ..monitoring.figures import Figures, Totals
 from ..runtime import WHOLE_DATABASE, current
 
 # Fewer events than this are no pattern.
@@ -14,11 +14,11 @@ NEARLY_FULL = 0.9
 EVICTIONS_PER_MISS = 0.25
 
 
-def advice(namespace: Namespace, fleet: Fleet) -> list[str]:
+def advice(namespace: Namespace, totals: Totals) -> list[str]:
     if namespace.chain.options.size == 0:  # It is there to be joined to, not to be read.
         return []
-    figures = fleet.namespaces[namespace.name]
-    return [*_written_more_than_read(figures), *_evicting_while_full(namespace, fleet)]
+    figures = totals.namespaces[namespace.name]
+    return [*_written_more_than_read(figures), *_evicting_while_full(namespace, totals)]
 
 
 def _written_more_than_read(figures: Figures) -> Iterator[str]:
@@ -33,10 +33,10 @@ def _written_more_than_read(figures: Figures) -> Iterator[str]:
             yield text + " " + _("Most come from raw SQL or migrations that may have changed any table.")
 
 
-def _evicting_while_full(namespace: Namespace, fleet: Fleet) -> Iterator[str]:
-    figures, options = fleet.namespaces[namespace.name], namespace.chain.options
+def _evicting_while_full(namespace: Namespace, totals: Totals) -> Iterator[str]:
+    figures, options = totals.namespaces[namespace.name], namespace.chain.options
     sharers = [name for name, other in current().namespaces.items() if other.chain is namespace.chain]
-    misses = sum(fleet.namespaces[name].misses for name in sharers)
+    misses = sum(totals.namespaces[name].misses for name in sharers)
     if figures.evictions < max(ENOUGH, misses * EVICTIONS_PER_MISS):
         return
     text = _(

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..monitoring.fleet import Figures
-from ..monitoring.tally import MINUTES
+from ..monitoring.counts import MINUTES
+from ..monitoring.figures import Figures
 
 # The units of the template's viewBox.
 STEP, HEIGHT = 10, 100

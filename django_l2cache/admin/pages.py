@@ -9,7 +9,7 @@ from django.utils.translation import gettext as _
 
 from ..conf.namespaces import Namespace
 from ..monitoring.description import describe_namespace
-from ..monitoring.fleet import Figures, Fleet, read_fleet
+from ..monitoring.figures import Figures, Totals, read_totals
 from ..monitoring.remedies import cause, remedy
 from ..monitoring.reporter import current_reporter, process_name
 from ..runtime import current
@@ -22,20 +22,20 @@ LISTED = 10
 
 
 def overview() -> Context:
-    runtime, fleet = current(), read_fleet()
+    runtime, totals = current(), read_totals()
     owners = list(runtime.chains)
     # Each cache's owner, then those that refer to it.
     ordered = sorted(
         runtime.namespaces.values(), key=lambda each: (owners.index(each.chain.name), each.name not in owners)
     )
     total = Figures()
-    for name, figures in fleet.namespaces.items():
+    for name, figures in totals.namespaces.items():
         for measure in ("hits", "local_hits", "misses", "seconds_saved", "bypasses", "history"):
             setattr(total, measure, getattr(total, measure) + getattr(figures, measure))
         total.holdings |= {f"{name} {process}": holding for process, holding in figures.holdings.items()}
     return {
-        **_frame(_("Query cache"), fleet),
-        "rows": [_summary(namespace, fleet) for namespace in ordered],
+        **_frame(_("Query cache"), totals),
+        "rows": [_summary(namespace, totals) for namespace in ordered],
         "total": total,
         "chart": chart(total),
         "store": runtime.store,
@@ -46,12 +46,12 @@ def namespace(name: str) -> Context:
     runtime = current()
     if name not in runtime.namespaces:
         raise Http404(_("There is no namespace “%s”.") % name)
-    found, fleet = runtime.namespaces[name], read_fleet()
-    figures, description = fleet.namespaces[name], describe_namespace(found)
-    shapes = sorted(figures.shapes.items(), key=lambda item: -item[1].requests)
+    found, totals = runtime.namespaces[name], read_totals()
+    figures, description = totals.namespaces[name], describe_namespace(found)
+    shapes = sorted(figures.queries.items(), key=lambda item: -item[1].reads)
     return {
-        **_frame(name, fleet),
-        **_summary(found, fleet),
+        **_frame(name, totals),
+        **_summary(found, totals),
         "shared_with": [
             n.name for n in runtime.namespaces.values() if n.chain is found.chain and n is not found
         ],
@@ -59,54 +59,56 @@ def namespace(name: str) -> Context:
         "options": [(option, repr(value)) for option, value in description["options"].items()],
         "models": description["models"].items(),
         "chart": chart(figures),
-        "invalidated_by": _invalidators(found, fleet),
-        "shapes": [(sql, shape, shape.hits / (shape.requests or 1)) for (_m, sql), shape in shapes[:LISTED]],
+        "invalidated_by": _invalidators(found, totals),
+        "shapes": [(sql, shape, shape.hit_ratio, m) for (m, sql), shape in shapes[:LISTED]],
         "uncached": _by_reason({name: figures}),
     }
 
 
 def uncached() -> Context:
-    runtime, fleet = current(), read_fleet()
+    runtime, totals = current(), read_totals()
     outside = [
         model._meta.label
         for model in apps.get_models()
         if model not in runtime.namespace_of and model._meta.app_label != "django_l2cache"
     ]
     return {
-        **_frame(_("Reads that were not cached"), fleet),
-        "uncached": _by_reason(fleet.namespaces),
+        **_frame(_("Reads that were not cached"), totals),
+        "uncached": _by_reason(totals.namespaces),
         "outside": sorted(outside),
     }
 
 
-def _frame(title: str, fleet: Fleet) -> Context:
+def _frame(title: str, totals: Totals) -> Context:
     return {
         "title": title,
-        "fleet": fleet,
+        "totals": totals,
         "process": process_name(),
         "is_disabled": not current().config.enabled,
-        "interval": current_reporter().board.interval if fleet.namespaces else None,
+        "interval": current_reporter().board.interval if totals.namespaces else None,
     }
 
 
-def _summary(namespace: Namespace, fleet: Fleet) -> Context:
+def _summary(namespace: Namespace, totals: Totals) -> Context:
     owner = namespace.chain.name
     return {
         "name": namespace.name,
         "owner": owner,
         "is_owner": owner == namespace.name,
-        "figures": fleet.namespaces[namespace.name],
-        "cache": fleet.namespaces[owner],
-        "advice": advice(namespace, fleet),
+        "figures": totals.namespaces[namespace.name],
+        "cache": totals.namespaces[owner],
+        "advice": advice(namespace, totals),
     }
 
 
-def _invalidators(namespace: Namespace, fleet: Fleet) -> list[tuple[str, int, bool]]:
+def _invalidators(namespace: Namespace, totals: Totals) -> list[tuple[str, int, bool]]:
     """List the most written tables, and whether each is one of another namespace that this one reads."""
-    figures = fleet.namespaces[namespace.name]
+    figures = totals.namespaces[namespace.name]
     joined = current().tables.with_sources(figures.tables_read) - figures.invalidated_by.keys()
     # A writer counts a table for the namespaces that have it: it cannot know who else reads it.
-    writes = Counter({t: max(other.invalidated_by[t] for other in fleet.namespaces.values()) for t in joined})
+    writes = Counter(
+        {t: max(other.invalidated_by[t] for other in totals.namespaces.values()) for t in joined}
+    )
     busiest = (figures.invalidated_by + writes).most_common(LISTED)
     return [(table, count, table in joined) for table, count in busiest]
 

@@ -45,7 +45,7 @@ class NamespaceOptions:
     cache_ref: str | None = option(None, values.optional(values.text))
     use_cache: bool = option(True, values.flag)
     eviction: Any = chain_option(LruCache, eviction)
-    size: int = chain_option(1024, values.count)
+    size: int = chain_option(100_000, values.count)  # So many that MAX_BYTES is the usual bound.
     max_bytes: int = chain_option(64 * MEBIBYTE, values.positive_count)
     max_entry_bytes: int = chain_option(4 * MEBIBYTE, values.positive_count)
     timeout: float = chain_option(300.0, values.lifetime)

@@ -3,12 +3,15 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from .. import signals
 from ..caches.entry import Entry
 from ..reasons import Bypass
 from ..utils.forks import repair_after_fork
+
+if TYPE_CHECKING:
+    from ..transactions.keys import CacheKey
 
 MAX_DETAILS = 200
 
@@ -32,17 +35,26 @@ class Outcomes:
 
 
 @dataclass(slots=True)
-class Shape:
-    """The reads that differ only in their parameters."""
+class ReadCounts:
+    """The reads of one model, or those of one query whatever its parameters."""
 
-    model: str
     hits: int = 0
     misses: int = 0
     seconds_saved: float = 0.0
 
     @property
-    def requests(self) -> int:
+    def reads(self) -> int:
         return self.hits + self.misses
+
+    @property
+    def hit_ratio(self) -> float:
+        return self.hits / self.reads if self.reads else 0.0
+
+
+class Query(NamedTuple):
+    model: str  # Its label. Empty for a function, fragment or page.
+    own: ReadCounts
+    of_model: ReadCounts
 
 
 class Counters:
@@ -53,38 +65,45 @@ class Counters:
 
     def reset(self) -> None:
         self.hits = self.local_hits = self.misses = self.invalidations = 0
-        self.seconds_saved = 0.0
         self.bypasses: Counter[str] = Counter()
         self.uncached: Counter[tuple[str, str, str]] = Counter()  # By reason, detail and model.
         self.invalidated_by: Counter[str] = Counter()
         self.tables_read: set[str] = set()
-        self.shapes: dict[str, Shape] = {}  # By SQL.
+        self.queries: dict[str, Query] = {}  # The busiest, by SQL.
+        self.models: dict[str, ReadCounts] = {}  # By label.
         self._has_counted = False
+
+    @property
+    def seconds_saved(self) -> float:
+        return sum(counts.seconds_saved for counts in list(self.models.values()))
 
     def after_fork(self) -> None:
         self.reset()  # Or a sum over workers would count the parent's reads once for each.
 
-    def hit(self, sender: Any, key: Any, entry: Entry, local: bool) -> None:
+    def hit(self, sender: object, key: "CacheKey", entry: Entry, local: bool) -> None:
         if local:
             self.local_hits += 1
         else:
             self.hits += 1
         entry.hits += 1
-        self.seconds_saved += entry.cost
-        shape = self.shapes.get(key.sql) or self._new_shape(key)
-        shape.hits += 1
-        shape.seconds_saved += entry.cost
+        _, own, of_model = self.queries.get(key.sql) or self._new_query(key)
+        own.hits += 1
+        own.seconds_saved += entry.cost
+        of_model.hits += 1
+        of_model.seconds_saved += entry.cost
         if signals.cache_hit.receivers:
             signals.cache_hit.send_robust(sender, namespace=self.namespace, key=key, local=local)
 
-    def miss(self, sender: Any, key: Any, duration: float, tables: Iterable[str]) -> None:
+    def miss(self, sender: object, key: "CacheKey", duration: float, tables: Iterable[str]) -> None:
         self.misses += 1
         self.tables_read.update(tables)
-        (self.shapes.get(key.sql) or self._new_shape(key)).misses += 1
+        _, own, of_model = self.queries.get(key.sql) or self._new_query(key)
+        own.misses += 1
+        of_model.misses += 1
         if signals.cache_miss.receivers:
             signals.cache_miss.send_robust(sender, namespace=self.namespace, key=key, duration=duration)
 
-    def bypass(self, sender: Any, label: str, why: Bypass) -> None:
+    def bypass(self, sender: object, label: str, why: Bypass) -> None:
         self.bypasses[why.reason.value] += 1
         self.not_stored(label, why)
         if signals.cache_bypass.receivers:
@@ -109,9 +128,10 @@ class Counters:
             for callback in on_first_count:
                 callback()
 
-    def _new_shape(self, key: Any) -> Shape:
-        self._note_counting()  # The first hit or miss has a new shape, so hit() need not check.
-        if len(self.shapes) >= MAX_DETAILS:
-            busiest = sorted(self.shapes.copy().items(), key=lambda item: -item[1].requests)
-            self.shapes = dict(busiest[: MAX_DETAILS // 2])
-        return self.shapes.setdefault(key.sql, Shape(key.model))
+    def _new_query(self, key: "CacheKey") -> Query:
+        self._note_counting()  # The first hit or miss is of a new query, so hit() need not check.
+        if len(self.queries) >= MAX_DETAILS:
+            busiest = sorted(self.queries.copy().items(), key=lambda item: -item[1].own.reads)
+            self.queries = dict(busiest[: MAX_DETAILS // 2])
+        query = Query(key.model, ReadCounts(), self.models.setdefault(key.model, ReadCounts()))
+        return self.queries.setdefault(key.sql, query)

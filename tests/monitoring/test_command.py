@@ -102,7 +102,7 @@ def test_config_shows_the_options_in_effect(configure):
     assert result["namespaces"]["tags"]["options"]["TIMEOUT"] is None
     assert result["options"]["ENABLED"] is True
     text = run("config", "tags")
-    assert "      SIZE: 1024\n" in text
+    assert "      SIZE: 100000\n" in text
     assert "authors" not in text
 
 

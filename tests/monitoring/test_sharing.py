@@ -9,8 +9,8 @@ import pytest
 from django.conf import settings
 
 import django_l2cache
-from django_l2cache.monitoring import operations, tally
-from django_l2cache.monitoring.fleet import read_fleet
+from django_l2cache.monitoring import counts, operations
+from django_l2cache.monitoring.figures import read_totals
 from django_l2cache.monitoring.remedies import REMEDIES, cause, remedy
 from django_l2cache.monitoring.reporter import SPARE_FIELDS, current_reporter, process_name
 from django_l2cache.reasons import Reason
@@ -24,7 +24,7 @@ from tests.testapp.models import Author, Book
 
 
 def figures():
-    return read_fleet().namespaces["library"]
+    return read_totals().namespaces["library"]
 
 
 def own_stats():
@@ -40,14 +40,14 @@ def test_figures_are_the_sum_over_processes(worker):
     worker.run(read_book, 2, times=5)
     worker.run(report)
 
-    fleet = read_fleet()
-    total = fleet.namespaces["library"]
+    totals = read_totals()
+    total = totals.namespaces["library"]
     assert (total.hits, total.misses, total.size, total.hit_ratio) == (6, 2, 2, 0.75)
     assert total.bytes > own_stats().bytes > 0
     assert total.seconds_saved > 0
-    assert fleet.processes == sorted([process_name(), worker.run(process_name)])
-    [shape] = total.shapes.values()
-    assert (shape.model, shape.hits, shape.misses) == ("testapp.Book", 6, 2)
+    assert totals.processes == sorted([process_name(), worker.run(process_name)])
+    [((model, _sql), query)] = total.queries.items()
+    assert (model, query.hits, query.misses) == ("testapp.Book", 6, 2)
 
 
 def test_reporting_again_adds_only_what_is_new():
@@ -117,7 +117,7 @@ def test_counts_outlive_their_process_and_a_fork_counts_nothing_twice():
     subprocess.run(command, check=True, timeout=120, env=environment, cwd=Path(__file__).parents[2])
     assert figures().hits == (12 if hasattr(os, "fork") else 2)
     assert (figures().misses, figures().evictions) == (2, 1)
-    assert (read_fleet().processes, figures().size) == ([], 0)
+    assert (read_totals().processes, figures().size) == ([], 0)
 
 
 def test_a_killed_process_keeps_its_counts_and_loses_its_entries(new_process, monkeypatch):
@@ -127,8 +127,8 @@ def test_a_killed_process_keeps_its_counts_and_loses_its_entries(new_process, mo
     doomed.run(report)
     doomed.close()
     assert figures().size == 1
-    monkeypatch.setattr(tally, "GONE_AFTER", 0)
-    assert (figures().requests, figures().size, read_fleet().processes) == (2, 0, [])
+    monkeypatch.setattr(counts, "GONE_AFTER", 0)
+    assert (figures().requests, figures().size, read_totals().processes) == (2, 0, [])
 
 
 def test_reset_reaches_every_process_and_keeps_the_entries(worker):
@@ -140,7 +140,7 @@ def test_reset_reaches_every_process_and_keeps_the_entries(worker):
     operations.reset_statistics()
     worker.run(report)
     assert worker.run(own_requests_and_size) == own_requests_and_size() == (0, 1)
-    assert (figures().requests, figures().shapes, figures().size) == (0, {}, 2)
+    assert (figures().requests, figures().queries, figures().size) == (0, {}, 2)
 
     worker.run(read_book)
     worker.run(report)
@@ -174,9 +174,13 @@ def test_counts_wait_while_the_board_is_away(monkeypatch):
     read_book(times=2)
     with monkeypatch.context() as patch:
         patch.setattr(current_reporter().board, "update", refuse)
-        fleet = read_fleet()
-    assert (fleet.board_error, fleet.store_error, fleet.namespaces["library"].requests) == ("away", None, 2)
-    assert (read_fleet().board_error, figures().requests) == (None, 2)
+        totals = read_totals()
+    assert (totals.sharing_error, totals.store_error, totals.namespaces["library"].requests) == (
+        "away",
+        None,
+        2,
+    )
+    assert (read_totals().sharing_error, figures().requests) == (None, 2)
 
 
 def test_history_has_a_count_for_each_minute_of_the_last_hour(monkeypatch):
@@ -200,7 +204,7 @@ def test_the_board_stays_bounded_and_keeps_the_busiest():
         report()
         assert len(current_reporter().board.read()[0]) < 2 * SPARE_FIELDS
     assert figures().misses == 801
-    assert max(shape.requests for shape in figures().shapes.values()) == 5
+    assert max(query.reads for query in figures().queries.values()) == 5
 
 
 @pytest.mark.store("file")
@@ -229,9 +233,9 @@ def test_the_hash_in_redis_expires_and_survives_foreign_values():
 
 def test_without_redis_the_figures_are_this_processs_own(redis_is_down):
     assert miss(read_book) == "Alpha"
-    fleet = read_fleet()
-    assert fleet.store_error and fleet.board_error
-    assert fleet.namespaces["library"].bypasses == {"store_unavailable": 1}
+    totals = read_totals()
+    assert totals.store_error and totals.sharing_error
+    assert totals.namespaces["library"].bypasses == {"store_unavailable": 1}
 
 
 @pytest.mark.parametrize(
@@ -248,7 +252,7 @@ def test_without_redis_the_figures_are_this_processs_own(redis_is_down):
     ids=["short", "columns", "lists", "grouping", "alternatives", "long", "surrogate"],
 )
 def test_sql_is_abridged(sql, expected):
-    assert tally.abridged(sql) == expected
+    assert counts.abridged(sql) == expected
 
 
 def test_every_reason_has_a_remedy_and_an_unknown_one_is_shown_as_it_is():

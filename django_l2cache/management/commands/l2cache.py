@@ -10,7 +10,7 @@ from django.db import connections
 from ...conf.tables import table_of
 from ...monitoring import operations
 from ...monitoring.description import describe
-from ...monitoring.fleet import read_fleet
+from ...monitoring.figures import read_totals
 from ...runtime import current
 from ...versions.base import StoreError
 
@@ -65,14 +65,14 @@ class Command(BaseCommand):
 
 
 def stats(names: list[str]) -> Result:
-    fleet = read_fleet()
-    if error := fleet.board_error or fleet.store_error:
+    totals = read_totals()
+    if error := totals.sharing_error or totals.store_error:
         raise StoreError(error)
     return {
-        "processes": fleet.processes,
+        "processes": totals.processes,
         "namespaces": {
-            name: {measure: getattr(fleet.namespaces[name], measure) for measure in MEASURES}
-            for name in names or fleet.namespaces
+            name: {measure: getattr(totals.namespaces[name], measure) for measure in MEASURES}
+            for name in names or totals.namespaces
         },
     }
 
