@@ -60,12 +60,23 @@ class RedisStore(VersionStore):
         fetched = self._read(slots)
         return max(fetched.versions.values(), default=fetched.clock & ~CLOCK_MASK), fetched.clock
 
-    def change(self, slots: Collection[int], *, mark: bool = False, lift: int | None = None) -> int:
+    def change(
+        self,
+        slots: Collection[int],
+        *,
+        mark: bool = False,
+        lift: int | None = None,
+        receipt: list[int] | None = None,
+    ) -> int:
         """What stands for a mark's period here is the time at which it was placed."""
         generation = self._mirror.generation
         request = CHANGE.call(self._key, int(mark), lift or 0, slots=slots)
         # Lifting twice would take off another writer's mark.
+        if receipt:
+            receipt.clear()
         epoch, clock, time = self._link.ask(request, is_write=True, may_repeat=not lift)
+        if receipt is not None and mark:
+            receipt.append(time)
         self._clock = epoch << EPOCH_SHIFT | clock
         if self._is_mirrored:
             self._mirror.learn(generation, epoch, clock, ((slot, clock + mark) for slot in slots))
