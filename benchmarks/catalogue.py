@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
-# A difference of a few percent takes more rounds to show than one of several times.
-CLOSE_ROUNDS = 4
+REDIS_PEERS = ("cachalot-redis", "cacheops")
+PEERS = ("cachalot-local", *REDIS_PEERS)
+USUAL = ("none", *PEERS, "l2cache", "l2cache-redis", "l2cache-database")
+RELEASE = ("release", "release-redis")
+WHOLE_PAGES = ("django-pages", "l2cache-pages")
 
 
 @dataclass(frozen=True)
@@ -11,50 +14,149 @@ class Workload:
     name: str
     group: str
     label: str
-    operation: str  # the method of Operations that one call runs
+    operation: str  # the method of the project's Operations that one call runs
     calls: int  # in one batch; where the batch repeats, also the number of different parameters
+    contenders: tuple[str, ...] = USUAL
+    project: str = "store"  # the package that has its settings, content and operations
+    effort: float = 1  # times the usual rounds: a few percent take more to show than several times
+    seconds: float = 0.01  # a batch that repeats lasts this long, so that waking up is a small part of it
+    not_cached_by: tuple[str, ...] = ()
 
     @property
     def repeats(self):
-        """Whether every batch asks for the same things, so that a cache should always hit."""
-        return self.group in ("hits", "results", "page")
+        """Whether every batch asks for the same things."""
+        return self.group in ("simple", "everyday", "busy", "results", "pages", "unstored")
 
     def rounds(self, usual):
-        return usual * CLOSE_ROUNDS if self.group in ("misses", "writes", "others") else usual
+        return max(3, round(usual * self.effort))
 
-    def suits(self, contender):
-        return self.group == "results" or contender.caches_queries or not contender.caches_results
+    def expected_statements(self, contender):
+        """Return "none" or "some" if a call that sends otherwise is not what the label says."""
+        if self.group in ("pages", "unstored", "mixed", "writers"):
+            return None  # The tables give their counts.
+        hits = self.repeats and contender not in ("none", *self.not_cached_by)
+        return "none" if hits else "some"
 
-    def must_hit(self, contender):
-        return self.repeats and (
-            contender.caches_queries or (self.group == "results" and contender.caches_results)
-        )
+
+def _group(group, *rows, **shared):
+    return [Workload(name, group, *rest, **shared) for name, *rest in rows]
 
 
-WORKLOADS = {
-    workload.name: workload
-    for workload in (
-        Workload("get", "hits", "get by primary key", "get", 50),
-        Workload("filter", "hits", "filter, order, take 20", "cheapest", 20),
-        Workload("select_related", "hits", "select_related, 100 rows", "with_category", 8),
-        Workload("rows", "hits", "1,000 rows", "thousand", 3),
-        Workload("values_list", "hits", "values_list, 100 rows", "price_list", 20),
-        Workload("count", "hits", "count", "count", 20),
-        Workload("report", "hits", "annotated report", "report", 6),
-        Workload("prefetch", "hits", "20 with prefetch_related", "with_tags", 8),
-        Workload("function", "results", "function of 100 products", "summary", 8),
-        Workload("fragment", "results", "fragment of 100 products", "fragment", 3),
-        Workload("miss_get", "misses", "miss: get", "get", 20),
-        Workload("miss_filter", "misses", "miss: filter, order, take 20", "cheapest", 10),
-        Workload("miss_rows", "misses", "miss: 1,000 rows", "thousand", 1),
-        Workload("other_get", "others", "model in no namespace: get", "get_draft", 20),
-        Workload("other_filter", "others", "model in no namespace: filter", "cheapest_drafts", 10),
-        Workload("update", "writes", "update() of one row", "update", 10),
-        Workload("save", "writes", "save()", "save", 10),
-        Workload("new_sql", "worst", "SQL never seen before", "new_sql", 10),
-        Workload("churn", "worst", "a save before every list", "churn", 5),
-        Workload("mixed", "mixed", "skewed gets with 5% saves", "mixed", 100),
-    )
+# The order matters. A contender that skips a write keeps other rows, so it must not read them later.
+_WORKLOADS = [
+    *_group(
+        "simple",
+        ("get", "get by primary key", "get", 50),
+        ("filter", "filter, order, take 20", "cheapest", 20),
+        ("select_related", "select_related, 100 rows", "with_category", 8),
+        ("rows", "1,000 rows", "thousand", 3),
+        ("values_list", "values_list, 100 rows", "price_list", 20),
+        ("count", "count", "count", 20),
+        ("report", "annotated report", "report", 6),
+        ("prefetch", "20 with prefetch_related", "with_tags", 8),
+        contenders=(*USUAL, *RELEASE),
+    ),
+    *_group(
+        "everyday",
+        ("foreign_key", "foreign key", "product_of_review", 20),
+        ("related", "related manager", "reviews_of_product", 20),
+        ("many_to_many", "many-to-many", "tags_of_product", 20),
+        ("in", "__in, 5 keys", "chosen", 20),
+        ("q", "Q objects and exclude", "either", 10),
+        ("range", "ranges of price and date", "in_range", 10),
+        ("exists_filter", "filter by Exists", "praised", 10),
+        ("subquery", "annotate by Subquery", "with_last_rating", 10),
+        ("case", "annotate by Case", "with_availability", 10),
+        ("subclass", "QuerySet subclass", "best_reviews", 10),
+        ("prefetch_object", "10 with a Prefetch object", "with_reviews", 5),
+        ("in_bulk", "in_bulk, 5 keys", "by_key", 20),
+        ("first", "first", "newest", 20),
+        ("exists", "exists", "is_reviewed", 20),
+        ("aggregate", "aggregate", "rating", 20),
+    ),
+    Workload("get_or_create", "everyday", "get_or_create", "tag", 20, not_cached_by=("cacheops",)),
+    # A second on end, so that every batch pays for renewing the store's lease.
+    Workload(
+        "busy_get",
+        "busy",
+        "get, for a second on end",
+        "get",
+        50,
+        ("l2cache", "release"),
+        effort=0.4,
+        seconds=1,
+    ),
+    *_group(
+        "results",
+        ("function", "function of 100 products", "summary", 8),
+        ("fragment", "fragment of 100 products", "fragment", 3),
+        contenders=(*USUAL, "django-local", "django-redis"),
+        effort=0.5,
+    ),
+    *_group(
+        "misses",
+        ("miss_get", "miss: get", "get", 20),
+        ("miss_filter", "miss: filter, order, take 20", "cheapest", 10),
+        ("miss_rows", "miss: 1,000 rows", "thousand", 1),
+        effort=2,
+    ),
+    *_group(
+        "others",
+        ("other_get", "model in no namespace: get", "get_draft", 20),
+        ("other_filter", "model in no namespace: filter", "cheapest_drafts", 10),
+        effort=4,
+    ),
+    *_group(
+        "writes",
+        ("update", "update() of one row", "update", 10),
+        ("save", "save()", "save", 10),
+        contenders=(*USUAL, *RELEASE),
+        effort=3,
+    ),
+    *_group(
+        "worst",
+        ("new_sql", "SQL never seen before", "new_sql", 10),
+        ("churn", "a save before every list", "churn", 5),
+        effort=0.5,
+    ),
+    *_group(
+        "mixed",
+        ("skewed", "skewed gets with 5% saves", "skewed", 100),
+        ("customers", "customers' orders with 5% writes", "orders", 100),
+        effort=0.7,
+    ),
+    *_group(
+        "pages",
+        ("wagtail", "Wagtail: public pages", "page", 8),
+        contenders=(*USUAL, "l2cache-database-request", "release", *WHOLE_PAGES),
+        project="cms",
+        effort=0.7,
+    ),
+    *_group(
+        "unstored",
+        ("wagtail_session", "Wagtail: a visitor with a session", "page_with_session", 4),
+        ("wagtail_form", "Wagtail: a form with a CSRF token", "form", 4),
+        contenders=("none", "l2cache", "l2cache-pages"),
+        project="cms",
+        effort=2,
+    ),
+    *_group(
+        "pages",
+        ("oscar_product", "Oscar: product page", "product", 4),
+        ("oscar_basket", "Oscar: basket page", "basket", 2),
+        contenders=(*USUAL, "l2cache-database-request", "release"),
+        project="shop",
+        effort=0.5,
+    ),
+]
+WORKLOADS = {workload.name: workload for workload in _WORKLOADS}
+
+# After a project's workloads: methods of its Operations, each of which must change some page.
+EDITS = {
+    "cms": ["publish", "add", "move", "change_snippet", "unpublish", "delete"],
+    "shop": ["change_price", "add_to_basket", "order", "end_offer"],
 }
-PAGE = Workload("page", "page", "demo page under gunicorn", "", 10)
-GROWTH = "growth"
+
+
+def in_groups(*groups):
+    return [workload for workload in WORKLOADS.values() if workload.group in groups]

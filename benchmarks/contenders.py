@@ -1,11 +1,23 @@
 """Each way of caching: its settings, and its own spelling of the few calls that differ."""
 
 import functools
-from dataclasses import dataclass
+import io
+import subprocess
+import sys
+import tarfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from benchmarks.measure import BenchmarkError
 
 TIMEOUT = 3600
 CAPACITY = 100_000
-CACHED_MODELS = ["store.Category", "store.Tag", "store.Product"]
+LAST_RELEASE = "e65455a"
+LOCAL_MEMORY = {
+    "BACKEND": "django.core.cache.backends.locmem.LocMemCache",
+    "TIMEOUT": TIMEOUT,
+    "OPTIONS": {"MAX_ENTRIES": CAPACITY},
+}
 
 
 @dataclass(frozen=True)
@@ -25,13 +37,14 @@ class Contender:
     label: str
     uses_redis: bool = False
 
-    caches_queries = False
-    caches_results = False  # of functions and template fragments
+    is_ours = False
     fragment = "BODY"
 
-    def settings(self, place, models):
-        """Django settings that cache `models`, given as "app.Model" or "app"."""
-        return {}
+    def configure(self, settings, place, models):
+        """Change the dictionary `settings` so as to cache `models`: a list of "app.Model", or ["*"]."""
+
+    def install(self):
+        """Do what its manual asks of a new user, once Django is set up."""
 
     def forget(self):
         """Make the next reads miss."""
@@ -46,22 +59,23 @@ class Contender:
         """For a contender whose `fragment` has no tag."""
         return render
 
-    def django_caches(self, place):
+    def django_cache(self, place):
         if self.uses_redis:
             # Django's own Redis backend builds a client for every command.
-            return {"default": {"BACKEND": "django_redis.cache.RedisCache", "LOCATION": place.redis_url}}
-        backend = "django.core.cache.backends.locmem.LocMemCache"
-        return {"default": {"BACKEND": backend, "OPTIONS": {"MAX_ENTRIES": CAPACITY}}}
+            return {"BACKEND": "django_redis.cache.RedisCache", "LOCATION": place.redis_url}
+        return {**LOCAL_MEMORY, "LOCATION": self.name}
 
 
 class DjangoCache(Contender):
     """Django's cache framework, which expires by time and is never invalidated."""
 
-    caches_results = True
     fragment = f"{{% load cache %}}{{% cache {TIMEOUT} products category %}}BODY{{% endcache %}}"
 
-    def settings(self, place, models):
-        return {"CACHES": self.django_caches(place)}
+    def configure(self, settings, place, models):
+        settings["CACHES"]["default"] = self.django_cache(place)
+        settings["CACHE_MIDDLEWARE_SECONDS"] = TIMEOUT
+        settings["MIDDLEWARE"].insert(0, "django.middleware.cache.UpdateCacheMiddleware")
+        settings["MIDDLEWARE"].append("django.middleware.cache.FetchFromCacheMiddleware")
 
     def cache_function(self, function, reads):
         from django.core.cache import cache
@@ -70,33 +84,27 @@ class DjangoCache(Contender):
 
 
 class Cachalot(Contender):
-    caches_queries = True
-
-    def settings(self, place, models):
-        tables = [label.lower().replace(".", "_") for label in models if "." in label]
-        return {
-            "INSTALLED_APPS": ["cachalot"],
-            "CACHES": self.django_caches(place),
-            "CACHALOT_ONLY_CACHABLE_APPS": [label for label in models if "." not in label],
-            "CACHALOT_ONLY_CACHABLE_TABLES": [*tables, "store_product_tags"],  # it adds no m2m tables itself
-        }
+    def configure(self, settings, place, models):
+        settings["INSTALLED_APPS"].append("cachalot")
+        # Not the default cache, which Wagtail and Oscar use, and which is local for every contender.
+        settings["CACHES"]["cachalot"] = self.django_cache(place)
+        settings["CACHALOT_CACHE"] = "cachalot"
+        if models != ["*"]:
+            tables = [label.lower().replace(".", "_") for label in models]
+            settings["CACHALOT_ONLY_CACHABLE_TABLES"] = [*tables, "store_product_tags"]
 
     def forget(self):
-        from django.core.cache import cache
+        from django.core.cache import caches
 
-        cache.clear()
+        caches["cachalot"].clear()
 
 
 class Cacheops(Contender):
-    caches_queries = caches_results = True
-
-    def settings(self, place, models):
+    def configure(self, settings, place, models):
         profile = {"ops": "all", "timeout": TIMEOUT}
-        return {
-            "INSTALLED_APPS": ["cacheops"],
-            "CACHEOPS_REDIS": place.redis_url,
-            "CACHEOPS": {label if "." in label else f"{label}.*": profile for label in models},
-        }
+        settings["INSTALLED_APPS"].append("cacheops")
+        settings["CACHEOPS_REDIS"] = place.redis_url
+        settings["CACHEOPS"] = {label.replace("*", "*.*"): profile for label in models}
 
     def forget(self):
         from cacheops import invalidate_all
@@ -116,17 +124,27 @@ class Cacheops(Contender):
     cache_fragment = cache_function
 
 
+@dataclass(frozen=True)
 class L2Cache(Contender):
-    caches_queries = caches_results = True
-    fragment = "{% load l2cache %}{% l2cache 'store' category %}BODY{% endl2cache %}"
+    options: dict = field(default_factory=dict)
+    namespace: dict = field(default_factory=dict)
 
-    def settings(self, place, models, **namespace_options):
-        namespace = {"MODELS": models, "SIZE": CAPACITY, "TIMEOUT": TIMEOUT, **namespace_options}
-        store = {"REDIS_URL": place.redis_url} if self.uses_redis else {"VERSIONS_DIR": place.directory}
-        return {
-            "INSTALLED_APPS": ["django_l2cache"],
-            "L2CACHE": {"NAMESPACES": {"store": namespace}, **store},
-        }
+    is_ours = True
+    fragment = "{% load l2cache %}{% l2cache 'main' category %}BODY{% endl2cache %}"
+
+    def configure(self, settings, place, models):
+        namespace = {"MODELS": models, "SIZE": CAPACITY, "TIMEOUT": TIMEOUT, **self.namespace}
+        settings["INSTALLED_APPS"].append("django_l2cache")
+        settings["L2CACHE"] = {"NAMESPACES": {"main": namespace}, **self.options}
+        if self.uses_redis:
+            settings["L2CACHE"]["REDIS_URL"] = place.redis_url
+        if "PAGES" in self.options:
+            settings["MIDDLEWARE"].insert(0, "django_l2cache.middleware.PageCacheMiddleware")
+
+    def install(self):
+        from django.core.management import call_command
+
+        call_command("migrate", verbosity=0)
 
     def forget(self):
         from django_l2cache import clear
@@ -136,9 +154,23 @@ class L2Cache(Contender):
     def cache_function(self, function, reads):
         from django_l2cache import cached
 
-        return cached("store")(function)
+        return cached("main")(function)
 
 
+class LastRelease(L2Cache):
+    def configure(self, settings, place, models):
+        command = ["git", "archive", LAST_RELEASE, "django_l2cache"]
+        export = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True)
+        if export.returncode:
+            raise BenchmarkError(f"{self.name} needs a clone with its history: {export.stderr.decode()}")
+        with tarfile.open(fileobj=io.BytesIO(export.stdout)) as archive:
+            archive.extractall(place.directory, filter="data")
+        assert "django_l2cache" not in sys.modules
+        sys.path.insert(0, place.directory)
+        super().configure(settings, place, models)
+
+
+DATABASE = {"VERSION_STORE": "database"}
 CONTENDERS = {
     contender.name: contender
     for contender in (
@@ -148,7 +180,17 @@ CONTENDERS = {
         Cacheops("cacheops", "cacheops", uses_redis=True),
         DjangoCache("django-local", "Django's cache, local memory"),
         DjangoCache("django-redis", "Django's cache, Redis", uses_redis=True),
-        L2Cache("l2cache", "l2cache, one host"),
+        DjangoCache("django-pages", "Django's cache middleware, local memory"),
+        LastRelease("release", "l2cache 0.1, file"),
+        LastRelease("release-redis", "l2cache 0.1, Redis", uses_redis=True),
+        L2Cache("l2cache", "l2cache, file"),
         L2Cache("l2cache-redis", "l2cache, Redis", uses_redis=True),
+        L2Cache("l2cache-database", "l2cache, database", options=DATABASE),
+        L2Cache(
+            "l2cache-database-request",
+            'l2cache, database, VALIDATE "request"',
+            options={**DATABASE, "VALIDATE": "request"},
+        ),
+        L2Cache("l2cache-pages", "l2cache, file, whole pages", options={"PAGES": {"NAMESPACE": "main"}}),
     )
 }

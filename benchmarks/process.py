@@ -3,9 +3,6 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
-import django
-from django.conf import settings
-
 _resident = None
 
 
@@ -14,15 +11,24 @@ class Process:
         self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
         self._started = self._pool.submit(_start, factory, *args)
 
-    def call(self, method, *args):
+    def submit(self, method, *args):
         self._started.result()
-        return self._pool.submit(_call, method, *args).result()
+        return self._pool.submit(_call, method, *args)
+
+    def call(self, method, *args):
+        return self.submit(method, *args).result()
 
     def __enter__(self):
         return self
 
     def __exit__(self, *error):
         self._pool.shutdown(cancel_futures=True)
+
+
+def call_all(processes, method, *args):
+    """Call a dictionary's processes side by side. For work that is not timed."""
+    futures = {key: process.submit(method, *args) for key, process in processes.items()}
+    return {key: future.result() for key, future in futures.items()}
 
 
 def _start(factory, *args):
@@ -32,18 +38,3 @@ def _start(factory, *args):
 
 def _call(method, *args):
     return getattr(_resident, method)(*args)
-
-
-def set_up_django(place, cache_settings):
-    settings.configure(
-        **{
-            **cache_settings,
-            "INSTALLED_APPS": ["benchmarks.store", *cache_settings.get("INSTALLED_APPS", [])],
-            "DATABASES": {"default": {"ENGINE": "django.db.backends.postgresql", "NAME": place.database}},
-            "DEFAULT_AUTO_FIELD": "django.db.models.AutoField",
-            "SECRET_KEY": "only for the benchmark",
-            "TEMPLATES": [{"BACKEND": "django.template.backends.django.DjangoTemplates"}],
-            "TIME_ZONE": "UTC",
-        }
-    )
-    django.setup()

@@ -1,26 +1,32 @@
 """The databases, the Redis server and the directory of one run. All of them end with it."""
 
+import hashlib
 import itertools
 import os
 import secrets
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psycopg
 import redis
 
-from benchmarks.contenders import Place
+from benchmarks.contenders import CONTENDERS, Place
 from benchmarks.measure import BenchmarkError
+from benchmarks.process import Process
+from benchmarks.worker import Worker
 
 
 class Services(ExitStack):
-    def __init__(self):
+    def __init__(self, keep_content):
         super().__init__()
+        self._keep_content = keep_content
+        self._templates = {}
         self._prefix = f"l2bench_{secrets.token_hex(4)}"
         self._numbers = itertools.count()
         self._redis_port = None
@@ -34,34 +40,40 @@ class Services(ExitStack):
             ) from None
         self.directory = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="l2bench-")))
 
-    def place(self, contender, copy_of=None):
-        """A database, a Redis database number and a directory that nothing else uses."""
+    def place(self, contender, project):
+        """A copy of the project's content, a Redis database and a directory that nothing else uses."""
+        if project not in self._templates:
+            self._templates[project] = self._template(project)
+        return self._new_place(contender, f"TEMPLATE {self._templates[project]}")
+
+    def _new_place(self, contender, options=""):
         number = next(self._numbers)
         name = f"{self._prefix}_{number}"
-        template = f" TEMPLATE {copy_of.database}" if copy_of else ""
-        self._postgresql.execute(f"CREATE DATABASE {name}{template}")
-        self.callback(self._postgresql.execute, f"DROP DATABASE {name} WITH (FORCE)")
+        self._postgresql.execute(f"CREATE DATABASE {name} {options}")
+        self.callback(self._postgresql.execute, f"DROP DATABASE IF EXISTS {name} WITH (FORCE)")
+        (self.directory / name).mkdir()
         redis_url = f"{self._redis_url()}/{number}" if contender.uses_redis else ""
         return Place(name, redis_url, str(self.directory / name))
 
-    def analyze(self, place):
-        """Give the planner its statistics now; autovacuum would change the plans in mid-run."""
+    def _template(self, project):
+        sources = sorted((Path(__file__).parent / project).glob("*.py"))
+        source = b"".join(path.read_bytes() for path in sources if path.name != "operations.py")
+        kept = f"l2bench_kept_{project}_{hashlib.sha256(source).hexdigest()[:8]}"
+        find = "SELECT 1 FROM pg_database WHERE datname = %s"
+        if self._keep_content and self._postgresql.execute(find, [kept]).rowcount:
+            return kept
+        place = self._new_place(CONTENDERS["none"])
+        with Process(Worker, project, CONTENDERS["none"], place) as worker:
+            worker.call("create_content")
+        # Give the planner its statistics now; autovacuum would change the plans in mid-run.
         with psycopg.connect(dbname=place.database, autocommit=True) as connection:
             connection.execute("VACUUM ANALYZE")
-
-    def start_server(self, name, command, port, **options):
-        log = self.directory / f"{port}.log"
-        with log.open("w") as output:
-            server = subprocess.Popen(command, stdout=output, stderr=output, **options)
-        self.callback(server.wait)
-        self.callback(server.terminate)
-        deadline = time.monotonic() + 30
-        while server.poll() is None and time.monotonic() < deadline:
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", port)) == 0:
-                    return log
-            time.sleep(0.05)
-        raise BenchmarkError(f"{name} did not start:\n{log.read_text()}")
+        if not self._keep_content:
+            return place.database
+        with suppress(psycopg.errors.DuplicateDatabase):  # Another run has made the same meanwhile.
+            self._postgresql.execute(f"ALTER DATABASE {place.database} RENAME TO {kept}")
+            print(f"Kept the content. To remove it: dropdb {kept}", file=sys.stderr)
+        return kept
 
     def describe(self):
         def show(setting):
@@ -80,16 +92,24 @@ class Services(ExitStack):
 
     def _redis_url(self):
         if self._redis_port is None:
-            program = shutil.which("redis-server") or shutil.which("valkey-server")
-            if program is None:
-                raise BenchmarkError("redis-server is not on PATH. Install it, or choose --contenders.")
-            port = free_port()
-            options = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--databases", "64"]
-            self.start_server("Redis", [program, *options], port, cwd=self.directory)
-            self._redis_port = port
+            self._redis_port = self._start_redis()
         return f"redis://127.0.0.1:{self._redis_port}"
 
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    def _start_redis(self):
+        program = shutil.which("redis-server") or shutil.which("valkey-server")
+        if program is None:
+            raise BenchmarkError("redis-server is not on PATH. Install it, or choose --contenders.")
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            port = listener.getsockname()[1]
+        log = self.directory / "redis.log"
+        options = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--databases", "128"]
+        server = subprocess.Popen([program, *options, "--logfile", log], cwd=self.directory)
+        self.callback(server.wait)
+        self.callback(server.terminate)
+        deadline = time.monotonic() + 30
+        while server.poll() is None and time.monotonic() < deadline:
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", port)) == 0:
+                    return port
+            time.sleep(0.05)
+        raise BenchmarkError(f"Redis did not start:\n{log.read_text()}")

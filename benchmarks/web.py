@@ -1,0 +1,92 @@
+"""What the Wagtail site and the Oscar shop have in common."""
+
+import functools
+import io
+import re
+import sys
+
+from django.core.files.images import ImageFile
+from django.core.handlers.wsgi import WSGIHandler
+from PIL import Image
+
+from benchmarks.measure import BenchmarkError
+
+# Django masks it anew for every response.
+CSRF_TOKEN = re.compile(rb'name="csrfmiddlewaretoken" value="\w+"')
+WORDS = ["oak", "steel", "linen", "copper", "lamp", "garden", "winter", "river", "bread", "market", "paper"]
+
+SETTINGS = {
+    "ALLOWED_HOSTS": ["localhost"],
+    "CACHED_MODELS": ["*"],
+    "DEBUG_PROPAGATE_EXCEPTIONS": True,
+    "MEDIA_URL": "/media/",
+    "STATIC_URL": "/static/",
+    # Once thumbnails are made, the pages need only their rows. So a copy of the database is a whole site.
+    "STORAGES": {
+        "default": {"BACKEND": "django.core.files.storage.InMemoryStorage"},
+        "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
+    },
+}
+MIDDLEWARE = [
+    "django.middleware.security.SecurityMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+    "django.middleware.clickjacking.XFrameOptionsMiddleware",
+]
+
+
+def templates(*context_processors):
+    processors = [
+        "django.template.context_processors.request",
+        "django.contrib.auth.context_processors.auth",
+        "django.contrib.messages.context_processors.messages",
+        *context_processors,
+    ]
+    backend = "django.template.backends.django.DjangoTemplates"
+    return [{"BACKEND": backend, "APP_DIRS": True, "OPTIONS": {"context_processors": processors}}]
+
+
+_application = functools.cache(WSGIHandler)
+
+
+def fetch(url, cookie="", statuses=(200,)):
+    """Call Django as a WSGI server does, and return the status and the body."""
+    path, _, query = url.partition("?")
+    environ = {
+        "REQUEST_METHOD": "GET",
+        "PATH_INFO": path,
+        "QUERY_STRING": query,
+        "SERVER_NAME": "localhost",
+        "SERVER_PORT": "80",
+        "HTTP_HOST": "localhost",
+        "HTTP_ACCEPT": "text/html,*/*",
+        "wsgi.url_scheme": "http",
+        "wsgi.input": io.BytesIO(),
+        "wsgi.errors": sys.stderr,
+    }
+    if cookie:
+        environ["HTTP_COOKIE"] = cookie
+    response = _application()(environ, lambda status, headers: None)
+    body = b"".join(response)
+    response.close()
+    if response.status_code not in statuses:
+        raise BenchmarkError(f"{url} answered {response.status_code}.")
+    return response.status_code, body
+
+
+def without_token(page):
+    status, body = page
+    return status, CSRF_TOKEN.sub(b"", body)
+
+
+def words(rng, count):
+    return " ".join(rng.choices(WORDS, k=count)).capitalize()
+
+
+def picture(rng, name):
+    content = io.BytesIO()
+    Image.new("RGB", (400, 300), tuple(rng.choices(range(256), k=3))).save(content, "JPEG")
+    return ImageFile(content, name=f"{name}.jpg")
