@@ -1,12 +1,19 @@
-"""Collects what the body of a cached function or fragment reads."""
+"""Collects what is read by the body of a cached function, fragment or page, and by each queryset."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..reasons import Bypass, Reason
+from ..utils.clock import monotonic
+
+if TYPE_CHECKING:
+    from django.db.models import Model, QuerySet
+
+    from ..caches.entry import Entry
+    from .lookup import Lookup
 
 MAX_SLOTS = 500
 EPOCHS_APART = 1 << 40  # No two clocks of one epoch differ by this much within one call.
@@ -19,73 +26,165 @@ class Source(NamedTuple):
     routed_by: str | None  # The model for which the routers chose it, unless the body did.
     table: str
     database: str
-    context: tuple[Any, ...]
+    context: tuple[object, ...]
+
+
+class Dependency(NamedTuple):
+    """What one query or cached result was made from, and when."""
+
+    slots: Collection[int]
+    table_slots: Collection[int]  # These cover `slots`, which may be those of rows.
+    tables: Collection[str] = ()
+    sources: Collection[Source] = ()
+    clock: int | None = None  # A time of the store at which it was current.
+    uncommitted: Collection[str] = ()  # Aliases on which it read what its transaction wrote.
+    expires: float = math.inf
+    has_own_timeout: bool = True  # If not, a body's own timeout replaces `expires`.
 
 
 class Recording:
-    def __init__(self, *, has_own_timeout: bool) -> None:
-        self.has_own_timeout = has_own_timeout  # If so, it replaces the TIMEOUT of what the body reads.
+    """What one body has read so far."""
+
+    def __init__(self, *, has_own_timeout: bool, opts_in: bool = True) -> None:
+        self.has_own_timeout = has_own_timeout
+        self.opts_in = opts_in  # Whether its queries are cached in spite of USE_CACHE.
+        self.outer: Recording | None = None
         self.slots: set[int] = set()
-        self.table_slots: set[int] = set()  # These cover `slots`, should they grow too many.
+        self.table_slots: set[int] = set()
         self.tables: set[str] = set()
         self.sources: set[Source] = set()
-        self.uncommitted: set[str] = set()  # Aliases on which it read what its transaction wrote.
+        self.uncommitted: set[str] = set()
         self.expires = math.inf
-        self.clock: int | None = None  # The earliest at which one of its reads was found fresh.
+        self.clock: int | None = None  # The earliest of its dependencies'.
         self.refusal: Bypass | None = None
+        self.empty_queries: list[QuerySet[Any]] = []  # Their tables are worked out if it is stored.
+        # By id, the querysets from before the body whose use needs no more work, or forbids storing.
+        self.known: dict[int, tuple[object, Bypass | None]] = {}
 
-    def add(
-        self,
-        slots: Iterable[int],
-        table_slots: Iterable[int],
-        tables: Iterable[str],
-        sources: Iterable[Source],
-        expires: float = math.inf,
-    ) -> None:
+    def depend_on(self, dependency: Dependency) -> None:
+        slots, table_slots, tables, sources, clock, uncommitted, expires, has_own_timeout = dependency
         if len(self.slots) <= MAX_SLOTS:
             self.slots.update(slots)
         self.table_slots.update(table_slots)
         self.tables.update(tables)
         self.sources.update(sources)
-        self.expires = min(self.expires, expires)
-
-    def note_clock(self, clock: int) -> None:
-        if self.clock is not None and abs(clock - self.clock) > EPOCHS_APART:
-            self.refuse(Bypass(Reason.STORE_UNAVAILABLE))
-        self.clock = clock if self.clock is None else min(self.clock, clock)
+        self.uncommitted.update(uncommitted)
+        if expires < self.expires and (has_own_timeout or not self.has_own_timeout):
+            self.expires = expires
+        if clock is not None and clock != self.clock:
+            if self.clock is not None and abs(clock - self.clock) > EPOCHS_APART:
+                self.refuse(Bypass(Reason.STORE_UNAVAILABLE))
+            self.clock = clock if self.clock is None else min(self.clock, clock)
 
     def refuse(self, why: Bypass) -> None:
         self.refusal = self.refusal or why
 
-    def merge(self, inner: "Recording") -> None:
-        self.add(inner.dependencies(), inner.table_slots, inner.tables, inner.sources, inner.expires)
-        self.uncommitted |= inner.uncommitted
-        if inner.clock is not None:
-            self.note_clock(inner.clock)
-        if inner.refusal is not None:
-            self.refuse(inner.refusal)
+    def total(self) -> Dependency:
+        slots = self.slots if len(self.slots) <= MAX_SLOTS else self.table_slots
+        return Dependency(
+            slots, self.table_slots, self.tables, self.sources, self.clock, self.uncommitted, self.expires
+        )
 
-    def dependencies(self) -> set[int]:
-        return self.slots if len(self.slots) <= MAX_SLOTS else self.table_slots
+    def add(self, slots: Any, table_slots: Any, tables: Any, sources: Any, expires: float = math.inf) -> None:
+        self.depend_on(Dependency(slots, table_slots, tables, sources, expires=expires))
+
+    def note_clock(self, clock: int) -> None:
+        self.depend_on(Dependency((), (), clock=clock))
+
+    def merge(self, inner: "Recording") -> None:
+        self.depend_on(inner.total())
+        self.refusal = self.refusal or inner.refusal
+
+    def dependencies(self) -> Collection[int]:
+        return self.total().slots
+
+    def is_within(self, other: "Recording") -> bool:
+        return self is other or (self.outer is not None and self.outer.is_within(other))
+
+
+class Evaluation:
+    """What was read to fill one queryset. A body that uses the queryset later depends on the same."""
+
+    __slots__ = ("dependencies", "is_unknown", "recording")
+
+    def __init__(self) -> None:
+        self.dependencies: list[Dependency] = []
+        self.is_unknown = False  # Whether some read went past the cache.
+        self.recording = current_recording.get()
+
+    def __reduce__(self) -> tuple[Callable[[], None], tuple[()]]:
+        return type(None), ()  # A pickled queryset must need nothing of this package.
 
 
 current_recording: ContextVar[Recording | None] = ContextVar("l2cache_recording", default=None)
+current_evaluation: ContextVar[Evaluation | None] = ContextVar("l2cache_evaluation", default=None)
 
 
 @contextmanager
 def recording_into(recording: Recording) -> Iterator[None]:
     """Whatever is recorded around this block gets the same, also if the block raises."""
-    outer = current_recording.get()
-    token = current_recording.set(recording)
+    recording.outer = outer = current_recording.get()
     try:
+        current_recording.set(recording)
         yield
     finally:
-        current_recording.reset(token)
+        current_recording.set(outer)
         if outer is not None:
-            outer.merge(recording)
+            outer.depend_on(recording.total())
+            outer.empty_queries += recording.empty_queries
+            if recording.refusal is not None:
+                outer.refuse(recording.refusal)
+
+
+def is_opted_in() -> bool:
+    """Tell whether the running body has its queries cached in spite of USE_CACHE."""
+    return (recording := current_recording.get()) is not None and recording.opts_in
+
+
+def note(dependency: Dependency) -> None:
+    if (recording := current_recording.get()) is not None:
+        recording.depend_on(dependency)
+    if (evaluation := current_evaluation.get()) is not None:
+        evaluation.dependencies.append(dependency)
+
+
+def note_read(
+    lookup: "Lookup", entry: "Entry | None", model: "type[Model]", is_routed: bool, has_own_timeout: bool
+) -> None:
+    """Note a query that was answered. `entry` is the one that it found or stored."""
+    if current_recording.get() is None and current_evaluation.get() is None:
+        return
+    footprint, key, alias = lookup.footprint, lookup.key, lookup.manager.connection.alias
+    source = Source(
+        alias, key.model if is_routed else None, model._meta.db_table, key.database, key.context[1:]
+    )
+    if entry is None:
+        slots, expires = footprint.slots, monotonic() + lookup.timeout
+    else:
+        slots, expires = entry.slots, entry.created + min(entry.lifetime, lookup.timeout)
+    uncommitted = (alias,) if lookup.is_own else ()
+    clock = lookup.fresh_at()
+    note(
+        Dependency(
+            slots, footprint.slots, footprint.tables, (source,), clock, uncommitted, expires, has_own_timeout
+        )
+    )
+
+
+def note_empty(queryset: "QuerySet[Any]") -> None:
+    """Note a query that sent no SQL. What made it empty, such as a list of keys, may come from its tables."""
+    if (recording := current_recording.get()) is not None:
+        recording.empty_queries.append(queryset)
+
+
+def note_untracked(model: "type[Model] | None") -> None:
+    if model is not None and (current_recording.get() or current_evaluation.get()):
+        refuse_recording(Bypass(Reason.NO_NAMESPACE, model._meta.label))
 
 
 def refuse_recording(why: Bypass) -> None:
-    """Keep the function that is running, if any, from being stored."""
+    """Keep the body that is running, if any, from being stored."""
     if (recording := current_recording.get()) is not None:
         recording.refuse(why)
+    if (evaluation := current_evaluation.get()) is not None:
+        evaluation.is_unknown = True
