@@ -46,3 +46,4 @@ def _follow_new_model(sender: Any, **kwargs: Any) -> None:
 def _invalidate_migrated(using: str, **kwargs: Any) -> None:
     # A deploy may also have restored the database, or changed it by calling a function.
     invalidate(using=using)
+    runtime.current().leases.look_again()

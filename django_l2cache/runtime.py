@@ -3,7 +3,7 @@
 import logging
 from functools import cached_property
 from threading import RLock
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from django.apps import apps
 from django.conf import settings
@@ -15,11 +15,16 @@ from .conf import Config, Problem, parse
 from .conf.membership import assign_models
 from .conf.namespaces import Chain, Namespace
 from .conf.tables import Tables
-from .leases import Leases
 from .monitoring.counters import Counters
+from .monitoring.sampling import Sampler
+from .utils.interrupts import reraise_interrupt
 from .utils.memo import Memo
 from .versions import slots
 from .versions.base import VersionStore
+from .versions.board import Board, NoBoard
+
+if TYPE_CHECKING:
+    from .leases.registry import Leases
 
 logger = logging.getLogger("django_l2cache")
 
@@ -36,6 +41,7 @@ class Runtime:
     def __init__(self, config: Config, membership: dict[Any, str]) -> None:
         self.config = config
         self.tables = Tables(config, membership)
+        self.sampler = Sampler(self.tables.known)
         self.functions = frozenset(name.casefold() for name in config.deterministic_functions)
         self.has_first_level = config.local_cache_scope == "request"
         self.chains = {
@@ -54,7 +60,6 @@ class Runtime:
         self.store: VersionStore | None = None  # None only while there are no namespaces.
         if config.namespaces:
             self.store = import_string(STORES[config.version_store])(config)
-        self.leases = Leases(self)
 
         # What the ORM layer has worked out. It holds only for these settings, so it lives here.
         self.footprints: Memo[Any] = Memo()
@@ -62,10 +67,25 @@ class Runtime:
         self.catalogs: dict[str, Any] = {}
 
     @cached_property
+    def leases(self) -> "Leases":
+        from .leases.registry import Leases  # It needs the connections, which need this module.
+
+        return Leases(self)
+
+    @cached_property
     def versions(self) -> VersionStore:
         """The store, for those who have a namespace in hand."""
         assert self.store is not None
         return self.store
+
+    def open_board(self) -> Board:
+        """Figures are shared before there is a namespace too, for advice on what to cache."""
+        config = self.config
+        try:
+            store = self.store or import_string(STORES["redis" if config.redis_url else "file"])(config)
+        except ImproperlyConfigured as error:
+            return NoBoard(str(error))
+        return store.open_board(config.key_prefix)
 
     def namespace(self, name: str) -> Namespace:
         if name not in self.namespaces:
@@ -84,7 +104,8 @@ class Runtime:
         for chain in chains & self.chains.keys():
             try:
                 self.chains[chain].cache.clear()
-            except Exception:  # Its entries are invalid already, and the write has been committed.
+            except Exception as error:  # Its entries are invalid already, and the write has been committed.
+                reraise_interrupt(error)
                 logger.exception("The cache %r could not be cleared.", chain)
             causes |= {
                 n.name: causes.get(n.name, []) for n in self.namespaces.values() if n.chain.name == chain

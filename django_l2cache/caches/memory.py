@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+from ..utils.interrupts import reraise_interrupt
+
 SHORT_BELOW = 0.1
 MEMINFO = Path("/proc/meminfo")
 CGROUP = Path("/sys/fs/cgroup")
@@ -16,14 +18,16 @@ def _free_on_host() -> float:
     try:
         amounts = _amounts(MEMINFO)
         return amounts["MemAvailable"] / amounts["MemTotal"]
-    except (OSError, KeyError):  # Not Linux: only MAX_BYTES applies.
+    except (OSError, KeyError) as error:  # Not Linux: only MAX_BYTES applies.
+        reraise_interrupt(error)
         return 1.0
 
 
 def _free_in_container() -> float:
     try:
         return 1 - _amounts(CGROUP / "memory.stat")["anon"] / int((CGROUP / "memory.max").read_text())
-    except (OSError, KeyError, ValueError):  # No container, or no limit.
+    except (OSError, KeyError, ValueError) as error:  # No container, or no limit.
+        reraise_interrupt(error)
         return 1.0
 
 

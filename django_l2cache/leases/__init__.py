@@ -1,20 +1,6 @@
-"""Lets version stores that share a database find each other through it."""
+"""
+Lets version stores that share a database find each other through it.
 
-from typing import TYPE_CHECKING
-
-from ..reasons import Notice
-
-if TYPE_CHECKING:
-    from ..connections.watcher import Watcher
-    from ..runtime import Runtime
-
-
-class Leases:
-    def __init__(self, runtime: "Runtime") -> None:
-        self.runtime = runtime
-
-    def admit(self, watcher: "Watcher") -> None:
-        """Raise Bypass unless this store is the only one that is live on the watcher's database."""
-
-    def notices(self) -> list[Notice]:
-        return []
+A store hears only of its own processes' writes. So while another store is in use, nothing may be served.
+lease.py has the protocol.
+"""

@@ -5,8 +5,9 @@ import logging
 import os
 import socket
 from contextlib import suppress
-from threading import Event, RLock, Thread
-from typing import Any
+from functools import cached_property
+from threading import Event, RLock
+from typing import Any, NoReturn
 
 from django.core.signals import setting_changed
 
@@ -14,11 +15,12 @@ from ..caches.entry import Entry
 from ..conf.namespaces import Chain
 from ..runtime import Runtime, current
 from ..utils.clock import monotonic
-from ..utils.forks import repair_after_fork
+from ..utils.forks import repair_after_fork, was_forked
+from ..utils.threads import start_thread
 from ..versions.base import MARKED, StoreError
-from ..versions.board import Tally
+from ..versions.board import Board, Tally
 from . import counters
-from .tally import CLEARED, GONE_AFTER, RESET, SINCE, counted, growth, held, surplus
+from .counts import CLEARED, GONE_AFTER, RESET, SINCE, counted, growth, held, surplus
 
 logger = logging.getLogger("django_l2cache")
 
@@ -33,16 +35,19 @@ def process_name() -> str:
 class Reporter:
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
-        self.board = runtime.versions.open_board(runtime.config.key_prefix)
         self.after_fork()
         repair_after_fork(self)
+
+    @cached_property
+    def board(self) -> Board:
+        return self.runtime.open_board()
 
     def after_fork(self) -> None:
         self._lock = RLock()  # Also keeps threads apart at the board: a file lock covers a whole process.
         self._stopped = Event()
-        self._thread: Thread | None = None
+        self._is_running = False
         self._created = monotonic()
-        self._notices: Tally | None = None
+        self._orders: Tally | None = None
         # A forked child has new counters, but its parent's chains.
         self._reported: Tally = {
             ("total", name, "evictions"): chain.bounds.evictions
@@ -55,11 +60,10 @@ class Reporter:
 
     def start(self) -> None:
         # No lock, as a query calls this. A second thread would only report more often.
-        if self._thread is None:
+        if not self._is_running:
             self._has_counted = True
-            self._thread = Thread(target=self._run, name="l2cache-monitoring", daemon=True)
-            with suppress(RuntimeError):  # No new threads while the interpreter exits.
-                self._thread.start()
+            _report_before_os_exit()
+            self._is_running = start_thread(self._run, "l2cache-monitoring")
 
     def stop(self) -> None:
         self._stopped.set()
@@ -69,14 +73,14 @@ class Reporter:
         if not self._has_counted:
             return
         with self._lock:
-            notices, now = self.board.read(SINCE, RESET, CLEARED)
-            self._obey(notices, now)
+            orders, now = self.board.read(SINCE, RESET, CLEARED)
+            self._obey(orders, now)
             counts, holding = counted(self.runtime), held(self.runtime, process_name())
             added = growth(self._reported, counts, now)
             if not (added or is_last or holding != self._held or now - self._seen >= HEARTBEAT):
                 return
             presence = {**holding, ("seen", process_name()): now}
-            since: Tally = {} if SINCE in notices else {SINCE: now - (monotonic() - self._created)}
+            since: Tally = {} if SINCE in orders else {SINCE: now - (monotonic() - self._created)}
             if is_last:
                 size = self.board.update(added, since, presence)
             else:
@@ -98,6 +102,7 @@ class Reporter:
                 namespace.counters.reset()
             for chain in self.runtime.chains.values():
                 chain.bounds.evictions = chain.logging.requests = chain.logging.hits = 0
+            self.runtime.sampler.reset()
             self._reported = {}
 
     def post_cleared(self) -> None:
@@ -105,12 +110,12 @@ class Reporter:
         with self._lock:
             self.board.update({}, {CLEARED: self.board.read(CLEARED)[1]}, ())
 
-    def _obey(self, notices: Tally, now: float) -> None:
-        if self._notices is None:  # What was posted before this process counted does not concern it.
+    def _obey(self, orders: Tally, now: float) -> None:
+        if self._orders is None:  # What was posted before this process counted does not concern it.
             age = monotonic() - self._created
-            self._notices = {field: time for field, time in notices.items() if now - time > age}
-        news = {field for field, time in notices.items() if time != self._notices.get(field)}
-        self._notices = notices
+            self._orders = {field: time for field, time in orders.items() if now - time > age}
+        news = {field for field, time in orders.items() if time != self._orders.get(field)}
+        self._orders = orders
         if RESET in news:
             self.reset_here()
         if CLEARED in news:
@@ -137,7 +142,7 @@ _reporter: Reporter | None = None
 
 
 def current_reporter() -> Reporter:
-    """Return the reporter for the present settings, which must have a namespace."""
+    """Return the reporter for the present settings."""
     global _reporter
     runtime = current()
     if (reporter := _reporter) is None or reporter.runtime is not runtime:
@@ -154,8 +159,7 @@ def install() -> None:
 
 
 def start() -> None:
-    if current().namespaces:
-        current_reporter().start()
+    current_reporter().start()
 
 
 def stop_if_outdated(*, setting: str, **kwargs: Any) -> None:
@@ -170,3 +174,18 @@ def _report_at_exit() -> None:
     if _reporter is not None:
         with suppress(StoreError):
             _reporter.report(is_last=True)
+
+
+def _report_before_os_exit() -> None:
+    """The forked children of Celery, RQ and multiprocessing end with os._exit(), which skips atexit."""
+    if not was_forked() or hasattr(exit_at_once := os._exit, "reports"):
+        return
+
+    def report_and_exit(status: int) -> NoReturn:
+        try:
+            _report_at_exit()
+        finally:
+            exit_at_once(status)
+
+    report_and_exit.reports = True  # type: ignore[attr-defined]
+    os._exit = report_and_exit

@@ -1,13 +1,18 @@
 """What a write has changed, and the two steps by which others learn of it."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from django.db import OperationalError
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..runtime import Runtime
+from ..utils.clock import monotonic
 from ..versions.base import StoreError
 from ..versions.marks import Mark
+from .keeper import keeper
+
+if TYPE_CHECKING:
+    from ..leases.lease import Lease
 
 
 class Change(NamedTuple):
@@ -31,29 +36,68 @@ def clearing(runtime: Runtime, chains: frozenset[str]) -> Change:
 
 
 class Announcement:
-    """Marks a change just before the database may commit it. finish() must follow."""
+    """
+    Tells others of a write: begin() just before the database may commit it, and finish() afterwards.
 
-    __slots__ = ("_alias", "_change", "_mark", "_runtime")
+    An exception may cut either short. Calling finish() again then makes up for it.
+    """
 
-    def __init__(self, runtime: Runtime, connection: BaseDatabaseWrapper, change: Change) -> None:
-        self._runtime, self._alias, self._change = runtime, connection.alias, change
+    __slots__ = ("__weakref__", "_change", "_connection", "_lease", "_mark", "_runtime", "began_at")
+
+    def __init__(
+        self, runtime: Runtime, connection: BaseDatabaseWrapper, change: Change, *, begin: bool = True
+    ) -> None:
+        self._runtime, self._connection, self._change = runtime, connection, change
         self._mark: Mark | None = None
-        if change.slots and runtime.store is not None:
-            self._mark = runtime.store.mark(change.slots, connection)
-            try:
-                self._mark.place()
-            except StoreError as error:
-                if runtime.config.on_store_error == "raise":
-                    raise _refusal(error) from error
+        self._lease: Lease | None = None
+        if begin:
+            self.begin()
+
+    def begin(self) -> None:
+        runtime, change = self._runtime, self._change
+        if runtime.store is None or not (change.slots or change.tables):
+            return
+        try:
+            self._mark = mark = runtime.store.mark(change.slots, self._connection)
+            self._lease = runtime.leases.of(self._connection)
+            is_registered = self._lease is None or self._lease.await_turn(self._connection)
+            self.began_at = monotonic()
+            keeper.keep(self)
+            if change.slots:
+                mark.place()
+            if not is_registered:
+                raise StoreError("The lease in the database cannot be renewed.")
+        except StoreError as error:
+            if runtime.config.on_store_error == "raise":
+                self._withdraw()
+                raise _refusal(error) from error
+        except BaseException:
+            self._withdraw()
+            raise
+
+    def renew(self) -> None:
+        if (mark := self._mark) is not None:
+            mark.renew()
+            if self._lease is not None:
+                self._lease.renew_if_due(None)
 
     def finish(self, *, is_outcome_known: bool = True) -> None:
-        if self._mark is None:
+        if (mark := self._mark) is None:
             return
+        keeper.drop(self)
         # For a lost connection the server may commit at any moment, so the mark stays until it lapses.
-        if is_outcome_known or self._mark.abandon() is None:
+        if mark.slots and (is_outcome_known or mark.abandon() is None):
+            mark.lift()
+        self._mark = None
+        if self._lease is not None and is_outcome_known:
+            self._lease.make_up_for_failure(self._connection)
+        self._runtime.note_invalidation(self._connection.alias, self._change.tables, self._change.chains)
+
+    def _withdraw(self) -> None:
+        keeper.drop(self)
+        if self._mark is not None and self._mark.abandon() is not None:
             self._mark.lift()
         self._mark = None
-        self._runtime.note_invalidation(self._alias, self._change.tables, self._change.chains)
 
 
 def announce(
@@ -68,6 +112,9 @@ def announce(
         runtime.store.owe()
         if may_refuse and runtime.config.on_store_error == "raise":
             raise _refusal(error) from error
+    except BaseException:
+        runtime.store.owe()  # An interruption has left it open whether the store has the change.
+        raise
     runtime.note_invalidation(connection.alias if connection else None, change.tables, change.chains)
 
 

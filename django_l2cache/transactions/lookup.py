@@ -4,11 +4,13 @@ import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ..caches.blocking import Load
 from ..caches.entry import OVERHEAD, Entry
 from ..conf.namespaces import Namespace
 from ..reasons import Bypass, Reason
 from ..runtime import Runtime
 from ..utils.clock import monotonic
+from ..utils.interrupts import reraise_interrupt
 from ..versions import slots as slot_of
 from ..versions.base import MARKED, StoreError
 from .keys import CacheKey, digest_of
@@ -43,6 +45,8 @@ class Lookup:
     key_length = 0
     newest = clock = 0  # From the latest look at the versions; the clock is 0 before the first.
     loaded: Entry | None = None
+    _load: Load | None = None  # The one for which others wait.
+    _is_claiming = False
     accepts: "Callable[[Lookup, Entry], bool] | None" = None  # A further test for a fresh entry.
 
     def __init__(
@@ -92,11 +96,15 @@ class Lookup:
             return None
         patience = blocking.timeout if may_block else 0
         deadline = monotonic() + patience
-        load, self.is_waited_for = blocking.claim(self.key)
+        self._is_claiming = True
+        load, is_owner = blocking.claim(self.key)
+        self._load, self.is_waited_for = load if is_owner else None, is_owner
+        self._is_claiming = False
         if self.is_waited_for:
             entry = self.chain.peek(self.key)  # A load may have ended since find().
         else:
-            load.done.wait(patience)
+            if not load.done.wait(patience) and monotonic() - load.began_at > blocking.timeout:
+                blocking.release(self.key, None, load)  # Its loader may be gone, so the next caller loads.
             entry = load.value
         if not self.is_waited_for or (entry is not None and entry.clock > self.clock):
             self._forget_versions()
@@ -130,6 +138,7 @@ class Lookup:
         try:
             entry.freeze()
         except Exception as error:
+            reraise_interrupt(error)
             raise Bypass(Reason.UNCOPYABLE) from error
         if entry.nbytes > chain.max_entry_bytes:
             raise Bypass(Reason.LARGE_RESULT)
@@ -146,9 +155,14 @@ class Lookup:
         return entry
 
     def close(self) -> None:
-        if self.is_waited_for and self.chain.blocking is not None:
-            self.is_waited_for = False
-            self.chain.blocking.release(self.key, self.loaded)
+        """It may be called again, and must be if an exception has cut it short."""
+        if (blocking := self.chain.blocking) is None:
+            return
+        if self._load is not None:
+            blocking.release(self.key, self.loaded, self._load)
+            self._load, self.is_waited_for = None, False
+        elif self._is_claiming:
+            blocking.release_own(self.key)
 
     def slots_for(self, *, found_rows: bool) -> tuple[int, ...]:
         footprint = self.footprint
@@ -227,7 +241,8 @@ class Lookup:
 
 
 def as_bypass(error: Exception) -> Bypass:
-    """Turn any fault of the cache into a reason to ask the database."""
+    """Turn any fault of the cache into a reason to ask the database. An interruption is raised again."""
+    reraise_interrupt(error)
     if isinstance(error, Bypass):
         return error
     if isinstance(error, StoreError):

@@ -82,8 +82,15 @@ class Block(ABC):
 
     def __call__(self, function: F) -> F:
         def call(*args: Any, **kwargs: Any) -> Any:
-            with self._fresh():
-                return function(*args, **kwargs)
+            request, bypass = current_request.get(), current_bypass.get()
+            try:
+                with self._fresh():
+                    return function(*args, **kwargs)
+            except BaseException:
+                # An interruption may have struck inside __enter__() or __exit__().
+                current_request.set(request)
+                current_bypass.set(bypass)
+                raise
 
         async def call_async(*args: Any, **kwargs: Any) -> Any:
             with self._fresh():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ..caches.entry import Entry
 from ..conf.namespaces import Chain
 from ..runtime import Runtime
+from ..utils.interrupts import reraise_interrupt
 from .first_level import MAX_BYTES, MAX_ENTRIES
 from .keys import CacheKey
 
@@ -43,6 +44,7 @@ def publish(runtime: Runtime, batch: Sequence[Loaded]) -> None:
     for chain, key, entry in batch:
         try:
             chain.cache.put(key, entry)
-        except Exception:
+        except Exception as error:
+            reraise_interrupt(error)
             logger.exception("The cache %r could not store an entry.", chain.name)
     runtime.versions.share_entries(batch)

@@ -11,6 +11,12 @@ class ForkAware(Protocol):
 
 _objects: WeakSet[ForkAware] = WeakSet()
 repair_after_fork = _objects.add
+_first_process = os.getpid()
+
+
+def was_forked() -> bool:
+    """Tell whether this process was forked after the package was imported."""
+    return os.getpid() != _first_process
 
 
 def _repair_all() -> None:

@@ -11,13 +11,13 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 from ..reasons import Notice
-from .board import Board
 
 if TYPE_CHECKING:
     from django.db.backends.base.base import BaseDatabaseWrapper
 
     from ..transactions.lookup import Lookup
     from ..transactions.staging import Loaded
+    from .board import Board
     from .marks import Mark
 
 # Stands for the version of a slot whose writer is committing: newer than every clock.
@@ -43,11 +43,19 @@ class VersionStore(ABC):
         """Return the newest version among the slots, and the clock."""
 
     @abstractmethod
-    def change(self, slots: Collection[int], *, mark: bool = False, lift: int | None = None) -> int:
+    def change(
+        self,
+        slots: Collection[int],
+        *,
+        mark: bool = False,
+        lift: int | None = None,
+        receipt: list[int] | None = None,
+    ) -> int:
         """
         Give the slots a new version, and return the current period.
 
-        `mark` places a mark on them, and `lift` takes off one that was placed in that period.
+        `mark` places a mark on them, and `lift` takes off one that was placed in that period. `receipt` is
+        left with the period of the mark that now stands, or empty, even if an exception interrupts the call.
         """
 
     @abstractmethod
@@ -67,7 +75,7 @@ class VersionStore(ABC):
         """Name the store so that only processes that share its versions get the same name."""
 
     @abstractmethod
-    def open_board(self, project: str) -> Board:
+    def open_board(self, project: str) -> "Board":
         """Return the place where the processes of this store share their figures."""
 
     def mark(self, slots: Collection[int], connection: "BaseDatabaseWrapper") -> "Mark":

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
+from .base import StoreError
+
 Field = tuple[str, ...]
 Tally = dict[Field, float]
 
@@ -23,6 +25,21 @@ class Board(ABC):
     @abstractmethod
     def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
         """Make the changes in one step, and return the number of fields."""
+
+
+class NoBoard(Board):
+    """Stands in where there is no place for the figures."""
+
+    interval = 3600
+
+    def __init__(self, cause: str) -> None:
+        self._cause = cause
+
+    def read(self, *fields: Field) -> tuple[Tally, float]:
+        raise StoreError(self._cause)
+
+    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+        raise StoreError(self._cause)
 
 
 def encoded(field: Field) -> str:

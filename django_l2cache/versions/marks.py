@@ -1,96 +1,52 @@
-"""A writer's mark, and the thread that keeps it from lapsing while a slow statement runs."""
+"""A writer's mark."""
 
 import logging
 from collections.abc import Collection
 from contextlib import suppress
-from threading import Lock, Thread
-from time import sleep
-from weakref import ref
+from threading import RLock
 
-from ..utils.clock import monotonic
-from ..utils.forks import repair_after_fork
-from .base import MARK_PERIOD, StoreError, VersionStore
+from .base import StoreError, VersionStore
 
 logger = logging.getLogger("django_l2cache")
 
-RENEW_EVERY = MARK_PERIOD / 5
-IDLE_ROUNDS = 10
-
 
 class Mark:
-    """While it stands, nothing is served or stored for its slots."""
+    """While it stands, nothing is served or stored for its slots. Each step may be cut short, or repeated."""
 
-    __slots__ = ("__weakref__", "_lock", "_period", "_store", "placed_at", "slots")
+    __slots__ = ("_is_kept", "_lock", "_receipt", "_store", "slots")
 
     def __init__(self, store: VersionStore, slots: Collection[int]) -> None:
         self._store = store
-        self._lock = Lock()
-        self._period: int | None = None
+        self._lock = RLock()  # Keeps a renewal, which another thread makes, apart from the lifting.
+        self._receipt: list[int] = []
+        self._is_kept = True
         self.slots = slots
-        self.placed_at = monotonic()
 
     def place(self) -> None:
-        self._period = self._store.change(self.slots, mark=True)
-        _keeper.keep(self)
+        self._store.change(self.slots, mark=True, receipt=self._receipt)
 
     def renew(self) -> None:
-        with self._lock, suppress(StoreError):
-            if self._period is not None:
-                self._period = self._store.change(self.slots, mark=True, lift=self._period)
+        if self._lock.acquire(blocking=False):
+            try:
+                with suppress(StoreError):
+                    if self._is_kept and self._receipt:
+                        self._store.change(
+                            self.slots, mark=True, lift=self._receipt[0], receipt=self._receipt
+                        )
+            finally:
+                self._lock.release()
 
     def lift(self) -> None:
         """Change the versions again, now that the write has ended."""
         try:
-            self._store.change(self.slots, lift=self.abandon())
+            self._store.change(self.slots, lift=self.abandon(), receipt=self._receipt)
         except StoreError as error:
+            self._receipt.clear()
             logger.warning("An invalidation is owed to the version store: %s", error)
             self._store.owe()
 
     def abandon(self) -> int | None:
-        """Leave the mark to lapse, as when the database may yet commit for a lost connection."""
-        _keeper.marks.pop(id(self), None)
+        """Leave the mark to lapse, and return its period if it stands."""
+        self._is_kept = False
         with self._lock:
-            period, self._period = self._period, None
-        return period
-
-
-class Keeper:
-    def __init__(self) -> None:
-        self.after_fork()
-        repair_after_fork(self)
-
-    def after_fork(self) -> None:
-        self.marks: dict[int, ref[Mark]] = {}  # Weakly, so that one whose writer is gone lapses.
-        self._lock = Lock()
-        self._is_running = False
-
-    def keep(self, mark: Mark) -> None:
-        with self._lock:
-            self.marks[id(mark)] = ref(mark)
-            if not self._is_running:
-                with suppress(RuntimeError):  # No new threads while the interpreter exits.
-                    Thread(target=self._run, name="l2cache-marks", daemon=True).start()
-                    self._is_running = True
-
-    def _run(self) -> None:
-        idle_rounds = 0
-        while True:
-            sleep(RENEW_EVERY)
-            with self._lock:
-                idle_rounds = 0 if self.marks else idle_rounds + 1
-                if idle_rounds >= IDLE_ROUNDS:
-                    self._is_running = False
-                    return
-            self._renew_marks()
-
-    def _renew_marks(self) -> None:
-        with self._lock:
-            found = {key: reference() for key, reference in self.marks.copy().items()}
-            for key in [key for key, mark in found.items() if mark is None]:
-                self.marks.pop(key, None)
-        for mark in found.values():
-            if mark is not None and monotonic() - mark.placed_at >= RENEW_EVERY:
-                mark.renew()
-
-
-_keeper = Keeper()
+            return self._receipt[0] if self._receipt else None

@@ -24,7 +24,13 @@ may_fork = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
 @pytest.fixture
 def store(tmp_path):
-    return MappedStore(tmp_path / "versions")
+    return opened(tmp_path / "versions")
+
+
+def opened(directory, **options):
+    store = MappedStore(directory, **options)
+    store.read(())
+    return store
 
 
 @pytest.fixture
@@ -135,7 +141,7 @@ def overwrite(path, data, at=0):
 
 
 def replace_with_a_new_file(path):
-    MappedStore(path.parent / "elsewhere")
+    opened(path.parent / "elsewhere")
     os.replace(path.parent / "elsewhere" / path.name, path)
 
 
@@ -156,7 +162,7 @@ DAMAGE = {
 @posix_only
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damage_to_the_file_hides_no_change_and_is_mended(store, damage):
-    writer, before = MappedStore(store.directory), clock(store)
+    writer, before = opened(store.directory), clock(store)
     writer.change([A])
     DAMAGE[damage](Path(store.location))
     assert not is_fresh(store, A, before)
@@ -193,8 +199,7 @@ def test_forked_writers_lose_no_change(store):
 @may_fork
 def test_a_fork_while_the_store_is_locked_does_not_hang_the_child(store):
     before = clock(store)
-    with store:
-        children = in_children(lambda: store.change([A]))
+    children = store.locked(in_children, lambda: store.change([A]))
     assert exit_codes(children) == [0]
     assert not is_fresh(store, A, before)
 
@@ -203,8 +208,7 @@ def test_a_fork_while_the_store_is_locked_does_not_hang_the_child(store):
 @may_fork
 def test_a_process_that_dies_holding_the_lock_frees_it(store):
     def die():
-        with store:
-            os._exit(3)
+        store.locked(os._exit, 3)
 
     before = clock(store)
     assert exit_codes(in_children(die)) == [3]
@@ -222,14 +226,14 @@ def test_a_new_directory_is_private_and_ignored_by_git(store):
 @posix_only
 def test_a_directory_that_a_group_shares_gets_a_file_that_it_shares(tmp_path):
     tmp_path.chmod(0o770)
-    assert stat.S_IMODE(os.stat(MappedStore(tmp_path).location).st_mode) == 0o660
+    assert stat.S_IMODE(os.stat(opened(tmp_path).location).st_mode) == 0o660
 
 
 @posix_only
 def test_a_default_directory_that_anyone_can_write_is_refused(tmp_path):
     tmp_path.chmod(0o777)
     with pytest.raises(StoreError, match="every user can write"):
-        MappedStore(tmp_path, is_default=True)
+        opened(tmp_path, is_default=True)
 
 
 @posix_only
@@ -237,7 +241,7 @@ def test_a_default_directory_that_is_a_link_is_refused(tmp_path):
     (tmp_path / "target").mkdir()
     (tmp_path / "link").symlink_to(tmp_path / "target")
     with pytest.raises(StoreError, match="is a link"):
-        MappedStore(tmp_path / "link", is_default=True)
+        opened(tmp_path / "link", is_default=True)
 
 
 @posix_only
@@ -245,5 +249,5 @@ def test_a_version_file_that_is_a_link_is_refused_and_its_target_untouched(tmp_p
     (tmp_path / "precious").write_text("keep")
     (tmp_path / mapped.FILE_NAME).symlink_to(tmp_path / "precious")
     with pytest.raises(StoreError, match=str(tmp_path)):
-        MappedStore(tmp_path)
+        opened(tmp_path)
     assert (tmp_path / "precious").read_text() == "keep"

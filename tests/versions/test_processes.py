@@ -25,6 +25,19 @@ pytestmark = pytest.mark.usefixtures("library")
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, or to delete an open file")
 
 
+@pytest.fixture
+def without_leases(database):
+    """For tests of the file alone. With leases, a store that is replaced also pauses caching."""
+    if settings.TEST_VENDOR != "sqlite":  # The servers' test databases are not migrated.
+        yield
+        return
+    beside = Path(f"{connections['default'].settings_dict['NAME']}-l2cache")
+    beside.unlink(missing_ok=True)
+    beside.mkdir()
+    yield
+    beside.rmdir()
+
+
 def title():
     return Book.objects.get(pk=1).title
 
@@ -105,6 +118,7 @@ def test_a_fork_inherits_a_warm_cache_and_shares_writes():
     [Path.unlink, lambda path: shutil.rmtree(path.parent), lambda path: path.write_text("damaged")],
     ids=["deleted", "directory deleted", "overwritten"],
 )
+@pytest.mark.usefixtures("without_leases")
 def test_damage_to_the_version_file_causes_misses(configure, tmp_path, other_process, damage, write_first):
     configure(VERSIONS_DIR=tmp_path / "store")
     other_process.run(warm, title)
@@ -118,6 +132,7 @@ def test_damage_to_the_version_file_causes_misses(configure, tmp_path, other_pro
 
 @posix_only
 @pytest.mark.store("file")
+@pytest.mark.usefixtures("without_leases")
 def test_while_the_version_file_is_unusable_reads_and_writes_go_to_the_database(configure, tmp_path):
     store = tmp_path / "store"
     configure(VERSIONS_DIR=store)
@@ -133,6 +148,7 @@ def test_while_the_version_file_is_unusable_reads_and_writes_go_to_the_database(
 @posix_only
 @pytest.mark.store("file")
 @pytest.mark.parametrize("write", [rename, transaction.atomic(rename)])
+@pytest.mark.usefixtures("without_leases")
 def test_with_raise_a_write_is_refused_while_the_version_file_is_unusable(configure, tmp_path, write):
     store = tmp_path / "store"
     configure(VERSIONS_DIR=store, ON_STORE_ERROR="raise")

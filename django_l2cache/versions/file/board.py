@@ -5,9 +5,10 @@ import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from time import time
 from urllib.parse import quote
 
+from ...utils.clock import time
+from ...utils.interrupts import reraise_interrupt
 from ..base import StoreError
 from ..board import Board, Field, Tally, decoded, encoded
 from . import directory as files
@@ -16,7 +17,8 @@ from . import directory as files
 class FileBoard(Board):
     interval = 2
 
-    def __init__(self, directory: Path, project: str) -> None:
+    def __init__(self, directory: Path, project: str, *, is_default: bool) -> None:
+        self._is_default = is_default
         self._path = directory / f"figures-{quote(project, safe='')}.json"
 
     def read(self, *fields: Field) -> tuple[Tally, float]:
@@ -25,14 +27,16 @@ class FileBoard(Board):
         return decoded((name, stored.get(name)) for name in names), time()
 
     def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+        lock_path = self._path.with_suffix(".lock")
         try:
-            with open(files.open_shared(self._path.with_suffix(".lock")), "rb") as lock:
-                files.lock(lock.fileno())
-                try:
+            files.prepare_directory(self._path.parent, is_default=self._is_default)
+            with open(files.open_shared(lock_path), "rb") as lock:  # Closing it unlocks it.
+                if files.lock(lock.fileno()):
                     return self._rewrite(add, put, drop)
-                finally:
-                    files.unlock(lock.fileno())
+            lock_path.unlink(missing_ok=True)
+            raise TimeoutError("a stopped process held its lock")
         except OSError as error:
+            reraise_interrupt(error)
             raise StoreError(f"Cannot write {self._path}: {error}") from error
 
     def _rewrite(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
