@@ -6,6 +6,10 @@ REDIS_PEERS = ("cachalot-redis", "cacheops")
 PEERS = ("cachalot-local", *REDIS_PEERS)
 USUAL = ("none", *PEERS, "l2cache", "l2cache-redis", "l2cache-database")
 RELEASE = ("release", "release-redis")
+TRIGGERS = ("none", "l2cache-database")
+SITE = (*USUAL, "l2cache-database-request", "release")
+# cacheops raises there: it pickles a basket's lines, which lead to the request.
+BASKET = tuple(name for name in SITE if name != "cacheops")
 WHOLE_PAGES = ("django-pages", "l2cache-pages")
 
 
@@ -126,12 +130,19 @@ _WORKLOADS = [
         effort=0.7,
     ),
     *_group(
-        "pages",
-        ("wagtail", "Wagtail: public pages", "page", 8),
-        contenders=(*USUAL, "l2cache-database-request", "release", *WHOLE_PAGES),
-        project="cms",
+        "triggers",
+        ("update_many", "update() of 10,000 rows", "update_all_orders", 1),
+        contenders=TRIGGERS,
         effort=0.7,
     ),
+    Workload("writers", "writers", "16 writers of 25 rows each", "write_together", 1, TRIGGERS, effort=0.7),
+    *_group(
+        "triggers",
+        ("update_no_wait", "update() of one row, not waiting for the disk", "update_no_wait", 20),
+        contenders=TRIGGERS,
+        effort=2,
+    ),
+    Workload("wagtail", "pages", "Wagtail: public pages", "page", 8, SITE + WHOLE_PAGES, "cms", effort=0.7),
     *_group(
         "unstored",
         ("wagtail_session", "Wagtail: a visitor with a session", "page_with_session", 4),
@@ -140,14 +151,8 @@ _WORKLOADS = [
         project="cms",
         effort=2,
     ),
-    *_group(
-        "pages",
-        ("oscar_product", "Oscar: product page", "product", 4),
-        ("oscar_basket", "Oscar: basket page", "basket", 2),
-        contenders=(*USUAL, "l2cache-database-request", "release"),
-        project="shop",
-        effort=0.5,
-    ),
+    Workload("oscar_product", "pages", "Oscar: product page", "product", 4, SITE, "shop", effort=0.5),
+    Workload("oscar_basket", "pages", "Oscar: basket page", "basket", 2, BASKET, "shop", effort=0.5),
 ]
 WORKLOADS = {workload.name: workload for workload in _WORKLOADS}
 

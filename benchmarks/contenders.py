@@ -77,6 +77,11 @@ class DjangoCache(Contender):
         settings["MIDDLEWARE"].insert(0, "django.middleware.cache.UpdateCacheMiddleware")
         settings["MIDDLEWARE"].append("django.middleware.cache.FetchFromCacheMiddleware")
 
+    def forget(self):
+        from django.core.cache import cache
+
+        cache.clear()
+
     def cache_function(self, function, reads):
         from django.core.cache import cache
 

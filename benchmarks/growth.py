@@ -1,53 +1,53 @@
-"""Whether the one-host cache slows down as it fills, and whether it keeps to MAX_BYTES."""
+"""Whether the cache slows down as it or the database's log fills, and whether it keeps to MAX_BYTES."""
 
 import itertools
 import os
 import subprocess
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import replace
 
-from benchmarks.catalogue import WORKLOADS
-from benchmarks.contenders import CACHED_MODELS, CONTENDERS
-from benchmarks.measure import BenchmarkError, measure, require_expected_statements
+import psycopg
+
+from benchmarks.catalogue import WORKLOADS, Workload
+from benchmarks.contenders import CONTENDERS
+from benchmarks.measure import Batch, BenchmarkError, Figure, measure
 from benchmarks.process import Process
 from benchmarks.worker import Worker
 
-FEW_ENTRIES = 1000
+ENTRIES = (1000, 1_000_000)
+LOGGED_WRITES = (1000, 10_000)
 MAX_BYTES = 8 * 2**20
-CONTENDER = CONTENDERS["l2cache"]
+CATCH_UP = Workload("catch_up", "worst", "a read after another program's write", "get", 20)
 
 
-@dataclass(frozen=True)
-class Growth:
-    times: dict  # workload name -> entries -> Figure
-    memory: dict  # kind of entry -> growth of the resident set, as a multiple of MAX_BYTES
-
-
-class GrowingWorker(Worker):
-    def __init__(self, place, max_bytes):
-        options = {"SIZE": 10**9, "MAX_BYTES": max_bytes}
-        super().__init__(CONTENDER, place, CONTENDER.settings(place, CACHED_MODELS, **options))
+class FillingWorker(Worker):
+    def __init__(self, place, max_bytes, cpu_time):
+        contender = replace(CONTENDERS["l2cache"], namespace={"SIZE": 10**9, "MAX_BYTES": max_bytes})
+        super().__init__("store", contender, place, cpu_time)
 
     def fill(self, entries):
         """Add results of a cached function of one row: a million queries would take many minutes."""
         from django_l2cache import cached
 
-        @cached("store")
+        @cached("main")
         def price_of(quantity):
             return self.operations.get(0).price * quantity
 
         for quantity in range(entries):
             price_of(quantity)
         if _stats().size < entries:
-            raise BenchmarkError(f"growth: the cache holds {_stats().size} entries, not {entries}.")
+            raise BenchmarkError(f"The cache holds {_stats().size} entries, not {entries}.")
 
     def overflow(self, rows):
         """Store results of `rows` rows until all have been replaced once; return the bytes gained."""
+        from benchmarks.store.content import PRODUCTS
         from benchmarks.store.models import Product
-        from benchmarks.store.rows import PRODUCTS
 
         def read(n):
-            products = Product.objects.filter(id__gt=n % (PRODUCTS - rows), stock__gt=-1 - n)
-            list(products.order_by("id")[:rows])
+            # Twice, or the cache would give up storing what is never read again.
+            for _ in range(2):
+                products = Product.objects.filter(id__gt=n % (PRODUCTS - rows), stock__gt=-1 - n)
+                list(products.order_by("id")[:rows])
 
         read(0)
         before = _resident_bytes()
@@ -56,34 +56,77 @@ class GrowingWorker(Worker):
             if n % 10 == 0 and (stats := _stats()).evictions >= stats.size:
                 break
         if not stats.size:
-            raise BenchmarkError("growth: nothing was stored.")
+            raise BenchmarkError("Nothing was stored.")
         return _resident_bytes() - before
 
 
-def measure_growth(services, template, rounds, entries):
-    def start(max_bytes):
-        return Process(GrowingWorker, services.place(CONTENDER, template), max_bytes)
+class LoggingWorker(Worker):
+    """Another connection writes before each call, so that each must catch up with the log."""
 
-    with start(2**40) as small, start(2**40) as large:
-        runners = {FEW_ENTRIES: small, entries: large}
-        for count, runner in runners.items():
-            runner.call("fill", count)
-        times = {}
-        for workload in (WORKLOADS["get"], WORKLOADS["save"]):
-            times[workload.name] = measure(workload, runners, rounds)
-            for figure in times[workload.name].values():
-                require_expected_statements(workload, CONTENDER, figure)
-    memory = {}
+    def __init__(self, place, cpu_time):
+        super().__init__("store", CONTENDERS["l2cache-database"], place, cpu_time)
+        self.outsider = psycopg.connect(dbname=place.database, autocommit=True)
+        self.outsider.execute("SET synchronous_commit = off")
+
+    def fill(self, writes):
+        for n in range(writes):
+            self._write(n)
+
+    def time(self, workload, batch):
+        seconds = 0
+        self.statements.clear()
+        for n in range(workload.calls):
+            self._write(n)
+            start = self.clock()
+            self.operations.get(0)
+            seconds += self.clock() - start
+        return Batch(seconds, workload.calls, **self.statements)
+
+    def _write(self, n):
+        self.outsider.execute("UPDATE store_order SET step = step + 1 WHERE id = %s", [n % 1000 + 1])
+
+
+def _filled(stack, services, contender, sizes, unit, factory, *args):
+    workers = {}
+    for size in sizes:
+        process = Process(factory, services.place(CONTENDERS[contender], "store"), *args)
+        workers[f"{size:,} {unit}"] = stack.enter_context(process)
+        process.call("fill", size)
+    return workers
+
+
+def growth(services, rounds, cpu_time):
+    with ExitStack() as stack:
+        workers = _filled(stack, services, "l2cache", ENTRIES, "entries", FillingWorker, 2**40, cpu_time)
+        return {f"growth: {name}": measure(WORKLOADS[name], workers, rounds) for name in ("get", "save")}
+
+
+def memory(services, rounds, cpu_time):
+    """The one round of each figure is the growth of the resident set, as a multiple of MAX_BYTES."""
+    figures = {}
     for label, rows in (("1 row", 1), ("100 rows", 100)):
-        with start(MAX_BYTES) as runner:
-            memory[f"{label}, {MAX_BYTES // 2**20} MiB in all"] = runner.call("overflow", rows) / MAX_BYTES
-    return Growth(times, memory)
+        with Process(
+            FillingWorker, services.place(CONTENDERS["l2cache"], "store"), MAX_BYTES, False
+        ) as worker:
+            figures[label] = Figure([worker.call("overflow", rows) / MAX_BYTES])
+    return {"memory": figures}
+
+
+def catch_up(services, rounds, cpu_time):
+    with ExitStack() as stack:
+        workers = _filled(
+            stack, services, "l2cache-database", LOGGED_WRITES, "writes", LoggingWorker, cpu_time
+        )
+        return {"catch_up": measure(CATCH_UP, workers, rounds)}
+
+
+STUDIES = {study.__name__: study for study in (growth, memory, catch_up)}
 
 
 def _stats():
     from django_l2cache import stats
 
-    return stats()["store"]
+    return stats()["main"]
 
 
 def _resident_bytes():

@@ -98,6 +98,7 @@ def check_edits(edits, workloads, workers, ours):
             if name in ours:
                 raise WrongData(f"After the edit {edit!r}, {name} served another page than no cache.")
             stale[name].append(edit)
+            workers[name].call("start_afresh", workloads)  # Or the next edit would be blamed too.
         if before == (before := [each["none"] for each in digests]):
             raise BenchmarkError(f"The edit {edit!r} changed no page, so it shows nothing.")
     return stale

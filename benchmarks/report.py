@@ -1,51 +1,65 @@
-"""A run's figures as Markdown, for the terminal and for docs/performance.md."""
+"""The results as Markdown, for the terminal and for docs/performance.md."""
 
 import os
 import platform
 import re
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks.catalogue import CLOSE_ROUNDS, PAGE, WORKLOADS
-from benchmarks.chart import draw
+from benchmarks.catalogue import EDITS, PEERS, REDIS_PEERS, WORKLOADS, in_groups
+from benchmarks.chart import TITLE, draw
 from benchmarks.contenders import CONTENDERS
+from benchmarks.growth import CATCH_UP, MAX_BYTES
 from benchmarks.measure import BenchmarkError
-from benchmarks.targets import PEERS, REDIS_PEERS, speedup, targets
+from benchmarks.targets import TARGETS, hit_ratio, speed
 
 DOCUMENT = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
-CHART = "![Speed of a cache hit against no cache, for each workload and cache](performance.svg)"
 PACKAGES = ["Django", "psycopg", "redis", "hiredis", "django-cachalot", "django-cacheops", "django-redis"]
+PACKAGES += ["wagtail", "django-oscar"]
 COMPARISONS = {
-    "hits": {
-        "One host against the fastest peer": ("l2cache", PEERS),
-        "Redis against the faster Redis peer": ("l2cache-redis", REDIS_PEERS),
-    }
+    "File against the fastest peer": speed("l2cache", *PEERS),
+    "Redis against the Redis peers": speed("l2cache-redis", *REDIS_PEERS),
+    "Database against the Redis peers": speed("l2cache-database", *REDIS_PEERS),
 }
+PAIRS = {"file": ("release", "l2cache"), "Redis": ("release-redis", "l2cache-redis")}
 
 
-def sections(figures, growth, servers, rounds):
-    """Section name to Markdown; a section that this run has nothing for is empty."""
+def sections(results):
+    """Block name to Markdown; a block that has no figures is empty."""
+    figures = results.figures
     return {
-        "targets": _targets(figures, growth),
-        "hits": _times(figures, "hits"),
+        "wagtail": _pages(results, "cms"),
+        "oscar": _pages(results, "shop"),
+        "unstored": _times(figures, "unstored"),
+        "hits": _times(figures, "simple", comparisons=COMPARISONS),
+        "everyday": _times(figures, "everyday", comparisons=COMPARISONS),
         "results": _times(figures, "results"),
-        "costs": _times(figures, "misses", "writes", "others", "worst"),
-        "loads": _times(figures, "mixed", "page"),
-        "growth": _growth(growth),
-        "machine": _machine(servers, rounds),
+        "loads": _times(figures, "mixed"),
+        "costs": _times(figures, "misses", "others", "writes", "worst"),
+        "triggers": _times(figures, "triggers", "writers"),
+        "release": _release(figures),
+        "growth": _growth(figures),
+        "targets": _targets(figures, with_missing=results.path is not None),
+        "machine": results.machine,
     }
 
 
-def rewrite_document(sections, figures):
-    text = DOCUMENT.read_text(encoding="utf-8")
-    for name, content in {**sections, "hits": f"{CHART}\n\n{sections['hits']}"}.items():
+def rewrite_document(results):
+    text, unmarked = DOCUMENT.read_text(encoding="utf-8"), []
+    for name, content in {"chart": f"![{TITLE}](performance.svg)", **sections(results)}.items():
         opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
         before, _, rest = text.partition(opening)
-        if closing not in rest:
-            raise BenchmarkError(f"{DOCUMENT} lacks the markers {opening} and {closing}.")
-        text = f"{before}{opening}\n\n{content}\n\n{closing}{rest.partition(closing)[2]}"
+        if closing in rest:
+            text = (
+                f"{before}{opening}\n\n{content or 'Not measured.'}\n\n{closing}{rest.partition(closing)[2]}"
+            )
+        else:
+            unmarked.append(f"{opening} {closing}")
     DOCUMENT.write_text(text, encoding="utf-8")
-    DOCUMENT.with_suffix(".svg").write_text(draw(figures), encoding="utf-8")
+    DOCUMENT.with_suffix(".svg").write_text(draw(results.figures), encoding="utf-8")
+    if unmarked:
+        raise BenchmarkError(f"{DOCUMENT} lacks these markers: {', '.join(unmarked)}.")
 
 
 def _table(header, rows):
@@ -58,72 +72,125 @@ def _table(header, rows):
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _targets(figures, growth):
-    rows = [
-        [
-            target.label,
-            f"{'at least' if target.is_floor else 'at most'} {target.bound:g}x",
-            f"{target.measured.value:.2f}x",
-            _interval(target.measured),
-            "pass" if target.met else "**FAIL**",
-        ]
-        for target in targets(figures, growth)
-    ]
-    return _table(["Ratio", "Target", "Measured", "95% interval", "Result"], rows)
-
-
-def _interval(ratio):
-    return f"{ratio.low:.2f} to {ratio.high:.2f}" if ratio.low < ratio.high else ""
-
-
-def _times(figures, *groups):
-    workloads = [w for w in (*WORKLOADS.values(), PAGE) if w.group in groups and w.name in figures]
-    names = [name for name in CONTENDERS if any(name in figures[w.name] for w in workloads)]
-    comparisons = {
-        label: (ours, peers)
-        for label, (ours, peers) in COMPARISONS.get(groups[0], {}).items()
-        if {ours, *peers} <= set(names)
-    }
-    rows = []
-    for workload in workloads:
-        measured = figures[workload.name]
-        ratios = [speedup(measured, *sides) for sides in comparisons.values()]
-        rows.append(
-            [
-                workload.label,
-                *(_microseconds(measured[name]) for name in names),
-                *(f"**{ratio.value:.1f}x**" for ratio in ratios),
-            ]
-        )
-        if workload.group in ("mixed", "page"):
-            rows.append(["its statements per call", *(f"{measured[name].statements:.2f}" for name in names)])
-    return _table(["µs per call", *(CONTENDERS[name].label for name in names), *comparisons], rows)
-
-
-def _growth(growth):
-    if growth is None:
-        return ""
-    rows = [
-        [WORKLOADS[name].label, *map(_microseconds, figures.values())]
-        for name, figures in growth.times.items()
-    ]
-    return _table(["µs per call", *(f"{entries:,} entries" for entries in growth.times["get"])], rows)
-
-
 def _microseconds(figure):
     return f"{figure.microseconds:,.{1 if figure.microseconds < 100 else 0}f}"
 
 
-def _machine(servers, rounds):
-    installed = {package.name.lower(): package.version for package in metadata.distributions()}
-    versions = [f"{name} {installed[name.lower()]}" for name in PACKAGES if name.lower() in installed]
+def _cell(compare, figures, form):
+    try:
+        return form.format(compare(figures).value)
+    except KeyError:  # That contender did not run.
+        return ""
+
+
+def _pages(results, project):
+    tables = []
+    for workload in in_groups("pages"):
+        if workload.project != project or workload.name not in results.figures:
+            continue
+        figures, rows = results.figures[workload.name], []
+        for name, figure in figures.items():
+            stale = results.stale.get(project, {}).get(name)
+            rows.append(
+                [
+                    CONTENDERS[name].label,
+                    f"{figure.microseconds / 1000:.{2 if figure.microseconds < 1000 else 1}f}",
+                    _cell(speed(name, "none"), figures, "{:.2f}x"),
+                    f"{figure.statements:.1f}",
+                    f"{figure.own:.2f}" if CONTENDERS[name].is_ours else "",
+                    "" if stale is None else f"{len(stale)} of {len(EDITS[project])}",
+                ]
+            )
+        header = ["ms", "Against no cache", "Statements", "The cache's own", "Edits that left a stale page"]
+        tables.append(_table([workload.label, *header], rows))
+    return "\n\n".join(tables)
+
+
+def _times(figures, *groups, comparisons=None):
+    comparisons = comparisons or {}
+    workloads = [workload for workload in in_groups(*groups) if workload.name in figures]
+    names = [name for name in CONTENDERS if any(name in figures[each.name] for each in workloads)]
+    names = [name for name in names if not name.startswith("release")]
+    rows = []
+    for workload in workloads:
+        measured = figures[workload.name]
+        times = [
+            _microseconds(measured[name]) + " (not cached)" * (name in workload.not_cached_by)
+            for name in names
+        ]
+        ratios = [_cell(compare, measured, "**{:.1f}x**") for compare in comparisons.values()]
+        rows.append([workload.label, *times, *ratios])
+        if workload.group == "mixed":
+            rows.append(["its hit ratio", *(f"{hit_ratio(measured[name]):.1%}" for name in names)])
+    return _table(["µs per call", *(CONTENDERS[name].label for name in names), *comparisons], rows)
+
+
+def _release(figures):
+    rows = []
+    for workload in in_groups("simple", "busy", "writes"):
+        measured = figures.get(workload.name, {})
+        for store, (old, new) in PAIRS.items():
+            with suppress(KeyError):
+                times = [_microseconds(measured[old]), _microseconds(measured[new])]
+                ratio = f"{measured[new].over(measured[old]).value:.2f}x"
+                rows.append([f"{workload.label}, {store}", *times, ratio])
+    table = _table(["µs per call", "Release 0.1", "Now", "Time against 0.1"], rows)
+    if busy := figures.get("busy_get", {}).get("l2cache"):
+        rate = busy.own / busy.microseconds * 1e6
+        table += f"\n\nWhile busy, the cache sent {rate:.1f} statements of its own a second."
+    return table
+
+
+def _growth(figures):
+    tables = []
+    for labels in (
+        {f"growth: {name}": WORKLOADS[name].label for name in ("get", "save")},
+        {"catch_up": CATCH_UP.label},
+    ):
+        if labels.keys() <= figures.keys():
+            rows = [[label, *map(_microseconds, figures[name].values())] for name, label in labels.items()]
+            tables.append(_table(["µs per call", *figures[next(iter(labels))]], rows))
+    rows = [
+        [f"entries of {kind}", f"{each.rounds[0]:.2f}x"] for kind, each in figures.get("memory", {}).items()
+    ]
+    tables.append(_table([f"MAX_BYTES of {MAX_BYTES // 2**20} MiB", "Memory against it"], rows))
+    return "\n\n".join(filter(None, tables))
+
+
+def _targets(figures, with_missing):
+    tables = []
+    for heading, targets in TARGETS.items():
+        rows = [_target(target, figures) for target in targets]
+        rows = [row for row in rows if with_missing or row[2]]
+        tables.append(_table([heading, "Target", "Measured", "95% interval", "Result"], rows))
+    return "\n\n".join(filter(None, tables))
+
+
+def _target(target, figures):
+    bound = f"at most {target.at_most:g}" if target.at_least is None else f"at least {target.at_least:g}"
+    try:
+        ratio, worst = target.measure(figures)
+    except KeyError:
+        return [target.label, bound + target.unit, "", "", "not measured"]
+    return [
+        f"{target.label} (the worst: {WORKLOADS[worst].label})" if worst else target.label,
+        bound + target.unit,
+        f"{ratio.value:.2f}{target.unit}",
+        f"{ratio.low:.2f} to {ratio.high:.2f}" if ratio.low < ratio.high else "",
+        "pass" if target.is_met_by(ratio) else "**FAIL**",
+    ]
+
+
+def describe_machine(servers, rounds):
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
+    counts = sorted(workload.rounds(rounds) for workload in WORKLOADS.values())
     return "\n".join(
         [
             f"- {_processor()}, {os.cpu_count()} cores, {platform.system()} on {platform.machine()}, "
             f"load average {os.getloadavg()[1]:.1f} over the run's last five minutes",
             f"- {servers}",
-            f"- Python {platform.python_version()}, {', '.join(versions)}",
-            f"- {rounds} rounds; {rounds * CLOSE_ROUNDS} for misses, writes and models in no namespace",
+            f"- Python {platform.python_version()}, {versions}",
+            f"- {rounds} rounds for a hit; {counts[0]} to {counts[-1]} for the other workloads",
         ]
     )
 

@@ -1,77 +1,140 @@
-"""The project's speed targets, as ratios within one run."""
+"""The project's targets. Each compares figures that were measured side by side."""
 
 import statistics
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from benchmarks.catalogue import WORKLOADS
+from benchmarks.catalogue import PEERS, REDIS_PEERS, WORKLOADS, in_groups
 from benchmarks.measure import Ratio
 
-HITS = [name for name, workload in WORKLOADS.items() if workload.group == "hits"]
-REDIS_PEERS = ["cachalot-redis", "cacheops"]
-PEERS = ["cachalot-local", *REDIS_PEERS]
-SPEED_FLOORS = {"mixed": 5, "fragment": 20}  # by workload
-TIME_CEILINGS = {"misses": 1.25, "writes": 1.15, "others": 1.03}  # by group
+SIMPLE, EVERYDAY = ([workload.name for workload in in_groups(group)] for group in ("simple", "everyday"))
+HITS = SIMPLE + EVERYDAY
 # "The same" for two processes on one machine, whose times differ by some percent on identical work.
 SAME = 1.1
 
 
 @dataclass(frozen=True)
 class Target:
+    """`compare` takes one workload's figures. Of several, the geometric mean or the worst counts."""
+
     label: str
-    measured: Ratio
-    bound: float
-    is_floor: bool
+    workloads: list[str]
+    compare: Callable
+    at_least: float | None = None
+    at_most: float | None = None
+    each: bool = False
+    unit: str = "x"
 
-    @property
-    def met(self):
-        return self.measured.value >= self.bound if self.is_floor else self.measured.value <= self.bound
+    def measure(self, figures):
+        """Return the ratio, and the workload that set it if one did. KeyError if a figure is missing."""
+        ratios = {name: self.compare(figures[name]) for name in self.workloads}
+        if len(ratios) == 1:
+            return ratios[self.workloads[0]], None
+        if not self.each:
+            return geometric_mean(ratios.values()), None
+        worst = (max if self.at_least is None else min)(ratios, key=ratios.get)
+        return ratios[worst], worst
 
-
-def speedup(figures, ours, others):
-    """How many times faster `ours` is than the fastest of `others`, or None unless all were measured."""
-    if not figures.keys() >= {ours, *others}:
-        return None
-    return min(figures[name].over(figures[ours]) for name in others)
-
-
-def targets(figures, growth):
-    """Yield each target for which this run has all the figures."""
-    yield from _hit_targets(figures)
-    for name, workload in WORKLOADS.items():
-        if "l2cache" not in figures.get(name, {}):
-            continue
-        ours, plain = figures[name]["l2cache"], figures[name]["none"]
-        if floor := SPEED_FLOORS.get(name):
-            yield Target(f"Speed against no cache: {workload.label}", plain.over(ours), floor, True)
-        elif ceiling := TIME_CEILINGS.get(workload.group):
-            yield Target(f"Time against no cache: {workload.label}", ours.over(plain), ceiling, False)
-    if growth:
-        yield from _growth_targets(growth)
+    def is_met_by(self, ratio):
+        return ratio.value <= self.at_most if self.at_least is None else ratio.value >= self.at_least
 
 
-def _hit_targets(figures):
-    one_host = {name: speedup(figures.get(name, {}), "l2cache", PEERS) for name in HITS}
-    label = "One-host hits against the fastest peer"
-    if all(one_host.values()):
-        lowest = min(one_host, key=one_host.get)
-        yield Target(f"{label}: geometric mean", _geometric_mean(one_host.values()), 3, True)
-        yield Target(f"{label}: the lowest ({WORKLOADS[lowest].label})", one_host[lowest], 1.2, True)
-    if one_host["get"]:
-        yield Target(f"{label}: get", one_host["get"], 8, True)
-    redis = [speedup(figures.get(name, {}), "l2cache-redis", REDIS_PEERS) for name in HITS]
-    if all(redis):
-        label = "Redis hits against the faster Redis peer: geometric mean"
-        yield Target(label, _geometric_mean(redis), 2.5, True)
-
-
-def _geometric_mean(ratios):
+def geometric_mean(ratios):
     return Ratio(*map(statistics.geometric_mean, zip(*ratios, strict=True)))
 
 
-def _growth_targets(growth):
-    for name, figures in growth.times.items():
-        few, many = sorted(figures)
-        label = f"Time with {many:,} entries against {few:,}: {WORKLOADS[name].label}"
-        yield Target(label, figures[many].over(figures[few]), SAME, False)
-    for kind, multiple in growth.memory.items():
-        yield Target(f"Memory against MAX_BYTES: entries of {kind}", Ratio.of([multiple]), 1.5, False)
+def speed(ours, *others):
+    """How many times faster `ours` is than the fastest of `others`."""
+    return lambda figures: min(figures[name].over(figures[ours]) for name in others)
+
+
+def time(ours, other):
+    return lambda figures: figures[ours].over(figures[other])
+
+
+def hit_ratio(figure):
+    """For the mixed loads, whose every call makes one read."""
+    return 1 - figure.reads
+
+
+def _statements(figures):
+    return Ratio.of([figures["l2cache"].statements])
+
+
+def _hits_against_cacheops(figures):
+    return Ratio.of([hit_ratio(figures["l2cache-database"]) / hit_ratio(figures["cacheops"])])
+
+
+def _large_against_small(figures):
+    small, large = figures.values()
+    return large.over(small)
+
+
+def _memory(figures):
+    return Ratio.of([max(figure.rounds[0] for figure in figures.values())])
+
+
+def _one_each(names, comparison, compare, **bound):
+    return [Target(f"{WORKLOADS[name].label}: {comparison}", [name], compare, **bound) for name in names]
+
+
+def _speed(names, ours, other, label, at_least):
+    return _one_each(names, f"speed against {label}", speed(ours, other), at_least=at_least)
+
+
+def _time(names, ours, other, label, at_most):
+    return _one_each(names, f"time against {label}", time(ours, other), at_most=at_most)
+
+
+FILE, REDIS, DATABASE, PAGES = "l2cache", "l2cache-redis", "l2cache-database", "l2cache-pages"
+TARGETS = {
+    "Real pages, file store": [
+        *_speed(["wagtail"], FILE, "cachalot-local", "cachalot in local memory", 2.2),
+        *_one_each(["wagtail"], "statements when warm", _statements, at_most=0, unit=""),
+        *_speed(["oscar_product", "oscar_basket"], FILE, "none", "no cache", 1.8),
+    ],
+    "Whole pages": [
+        *_speed(["wagtail"], PAGES, "none", "no cache", 50),
+        *_speed(["wagtail"], PAGES, "cachalot-local", "cachalot in local memory", 30),
+        *_time(["wagtail"], PAGES, "django-pages", "Django's cache middleware", 2),
+        *_time(["wagtail_session", "wagtail_form"], PAGES, FILE, "no middleware", 1.05),
+    ],
+    "Hits": [
+        Target("Everyday queries: speed against the fastest peer", EVERYDAY, speed(FILE, *PEERS), at_least=4),
+        Target("Every hit: speed against the fastest peer", HITS, speed(FILE, *PEERS), at_least=2, each=True),
+        *_one_each(["get"], "speed against the fastest peer", speed(FILE, *PEERS), at_least=8),
+        Target("Redis: speed against the faster Redis peer", HITS, speed(REDIS, *REDIS_PEERS), at_least=2.5),
+        *_speed(["fragment"], FILE, "none", "no cache", 20),
+        *_speed(["skewed"], FILE, "none", "no cache", 5),
+    ],
+    "Costs, file store": [
+        *_time(["miss_get", "miss_filter", "miss_rows"], FILE, "none", "no cache", 1.25),
+        *_time(["other_get", "other_filter"], FILE, "none", "no cache", 1.03),
+        *_time(["update", "save"], FILE, "none", "no cache", 1.15),
+    ],
+    "Time against release 0.1": [
+        Target("Simple hits", SIMPLE, time(FILE, "release"), at_most=1),
+        Target("Every simple hit", [*SIMPLE, "busy_get"], time(FILE, "release"), at_most=1.05, each=True),
+        Target("Simple hits, Redis", SIMPLE, time(REDIS, "release-redis"), at_most=1.05),
+        *_one_each(["update", "save"], "file", time(FILE, "release"), at_most=1.05),
+        *_one_each(["update", "save"], "Redis", time(REDIS, "release-redis"), at_most=1.05),
+    ],
+    "Database store": [
+        Target(
+            "Hits: speed against the faster Redis peer", HITS, speed(DATABASE, *REDIS_PEERS), at_least=2.5
+        ),
+        *_time(["wagtail"], "l2cache-database-request", FILE, 'the file store, with VALIDATE "request"', 1.1),
+        *_time(["update", "update_no_wait"], DATABASE, "none", "the plain table", 1.4),
+        *_time(["update_many"], DATABASE, "none", "the plain table", 2),
+        *_speed(["writers"], DATABASE, "none", "the plain table", 0.7),
+        *_one_each(["customers"], "hit ratio against cacheops", _hits_against_cacheops, at_least=1),
+        Target("Catching up: time with ten times the log", ["catch_up"], _large_against_small, at_most=SAME),
+    ],
+    "Growth": [
+        Target("get: time with 1,000 times the entries", ["growth: get"], _large_against_small, at_most=SAME),
+        Target(
+            "save: time with 1,000 times the entries", ["growth: save"], _large_against_small, at_most=SAME
+        ),
+        Target("Memory against MAX_BYTES", ["memory"], _memory, at_most=1.5),
+    ],
+}

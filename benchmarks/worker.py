@@ -52,6 +52,12 @@ class Worker:
             self.run(workload, 0)
         gc.collect()
 
+    def start_afresh(self, workloads):
+        self.contender.forget()
+        for workload in workloads:
+            if self.contender.name in workload.contenders:
+                self.run(workload, 0)
+
     def edit(self, name):
         getattr(self.operations, name)()
 

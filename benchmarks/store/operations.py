@@ -1,10 +1,12 @@
 """The measured code, written as an application would write it. `n` picks the parameters of one call."""
 
 import itertools
+import multiprocessing
 import random
 from datetime import timedelta
 from decimal import Decimal
 
+from django.db import connection
 from django.db.models import (
     Avg,
     Case,
@@ -22,7 +24,7 @@ from django.db.models import (
 )
 from django.template import engines
 
-from benchmarks.store.content import CATEGORIES, CUSTOMERS, PRODUCTS, START
+from benchmarks.store.content import CATEGORIES, CUSTOMERS, ORDERS, PRODUCTS, START
 from benchmarks.store.models import Category, Draft, Order, Product, Review, Tag
 
 FRAGMENT_BODY = (
@@ -32,6 +34,8 @@ FRAGMENT_BODY = (
     "{% endfor %}</ul>"
 )
 CALLS_PER_WRITE = 20
+WRITERS = 16
+WRITES_EACH = 25
 
 
 def summarize(category):
@@ -48,6 +52,11 @@ def in_category(category):
 
 def latest_orders(customer):
     return list(Order.objects.filter(customer_id=customer).order_by("-id")[:10])
+
+
+def advance_orders(first):
+    keys = (key % ORDERS + 1 for key in range(first, first + WRITES_EACH))
+    return sum(Order.objects.filter(pk=key).update(step=F("step") + 1) for key in keys)
 
 
 def zipf_keys(count):
@@ -207,6 +216,23 @@ class Operations:
     def churn(self, n):
         self.save(n)
         return list(in_category(self.product.category_id)[:20])
+
+    def update_all_orders(self, n):
+        return Order.objects.filter(pk__lte=ORDERS).update(step=n)
+
+    def prepare_write_together(self):
+        connection.close()  # Each process opens its own.
+        self.writers = multiprocessing.get_context("fork").Pool(WRITERS)
+
+    def write_together(self, n):
+        firsts = [(n * WRITERS + writer) * WRITES_EACH for writer in range(WRITERS)]
+        return self.writers.map(advance_orders, firsts, chunksize=1)
+
+    def prepare_update_no_wait(self):
+        with connection.cursor() as cursor:
+            cursor.execute("SET synchronous_commit = off")
+
+    update_no_wait = update
 
     # Mixed loads. Each starts as a long-running process would: having seen all that is asked for.
 
