@@ -10,7 +10,6 @@ TRIGGERS = ("none", "l2cache-database")
 SITE = (*USUAL, "l2cache-database-request", "release")
 # cacheops raises there: it pickles a basket's lines, which lead to the request.
 BASKET = tuple(name for name in SITE if name != "cacheops")
-WHOLE_PAGES = ("django-pages", "l2cache-pages")
 
 
 @dataclass(frozen=True)
@@ -142,7 +141,14 @@ _WORKLOADS = [
         contenders=TRIGGERS,
         effort=2,
     ),
-    Workload("wagtail", "pages", "Wagtail: public pages", "page", 8, SITE + WHOLE_PAGES, "cms", effort=0.7),
+    *_group(
+        "pages",
+        ("wagtail", "Wagtail: public pages", "page", 8),
+        contenders=(*SITE, "django-pages", "l2cache-pages"),
+        project="cms",
+        effort=0.7,
+        seconds=0.1,
+    ),
     *_group(
         "unstored",
         ("wagtail_session", "Wagtail: a visitor with a session", "page_with_session", 4),

@@ -10,8 +10,43 @@ from django.db import connection
 from benchmarks.catalogue import WORKLOADS
 from benchmarks.contenders import CONTENDERS
 from benchmarks.measure import Figure
+from benchmarks.process import Process
 from benchmarks.services import Services
 from benchmarks.worker import Worker
+
+
+class ProfilingWorker(Worker):
+    def show_time(self, workload, batches):
+        figure = Figure.of([self.time(workload, batch) for batch in batches])
+        print(
+            f"Per call: {figure.microseconds:,.1f} µs of processor time (best {min(figure.rounds):,.1f}), "
+            f"{figure.reads:.3g} reads, {figure.writes:.3g} writes, {figure.own:.3g} of the cache's own"
+        )
+
+    def show_statements(self, workload, batch):
+        sent = Counter()
+
+        def note(execute, sql, *args):
+            sent[sql if len(sql) < 200 else f"{sql[:50]} ... {sql[-150:]}"] += 1
+            return execute(sql, *args)
+
+        with connection.execute_wrapper(note):
+            self.run(workload, batch)
+        for sql, count in sent.most_common(10):
+            print(f"{count} in {workload.calls} calls: {sql}")
+        if self.contender.is_ours:
+            from django_l2cache import stats
+
+            print("Since the process began:", stats()["main"])
+
+    def show_profile(self, workload, batches, options):
+        with cProfile.Profile() as profile:
+            for batch in batches:
+                self.run(workload, batch)
+        print(f"\nA profile of {len(batches) * workload.calls} calls:")
+        pstats.Stats(profile).sort_stats(options.sort).print_stats(options.lines)
+        if options.output:
+            profile.dump_stats(options.output)
 
 
 def parse_arguments():
@@ -25,53 +60,18 @@ def parse_arguments():
     return parser.parse_args()
 
 
-def show_time(worker, workload, batches):
-    figure = Figure.of([worker.time(workload, batch) for batch in batches])
-    print(
-        f"Per call: {figure.microseconds:,.1f} µs of processor time (best {min(figure.rounds):,.1f}), "
-        f"{figure.reads:.3g} reads, {figure.writes:.3g} writes, {figure.own:.3g} of the cache's own"
-    )
-
-
-def show_statements(worker, workload, batch):
-    sent = Counter()
-
-    def note(execute, sql, *args):
-        sent[sql if len(sql) < 200 else f"{sql[:50]} ... {sql[-150:]}"] += 1
-        return execute(sql, *args)
-
-    with connection.execute_wrapper(note):
-        worker.run(workload, batch)
-    for sql, count in sent.most_common(10):
-        print(f"{count} in {workload.calls} calls: {sql}")
-    if worker.contender.is_ours:
-        from django_l2cache import stats
-
-        print("Since the process began:", stats()["main"])
-
-
-def show_profile(worker, workload, batches, options):
-    with cProfile.Profile() as profile:
-        for batch in batches:
-            worker.run(workload, batch)
-    print(f"\nA profile of {len(batches) * workload.calls} calls:")
-    pstats.Stats(profile).sort_stats(options.sort).print_stats(options.lines)
-    if options.output:
-        profile.dump_stats(options.output)
-
-
 def main():
     options = parse_arguments()
     workload, contender, rounds = WORKLOADS[options.workload], CONTENDERS[options.contender], options.rounds
     with Services(keep_content=True) as services:
         place = services.place(contender, workload.project)
-        worker = Worker(workload.project, contender, place, cpu_time=True)
-        worker.prepare(workload)
-        worker.run(workload, 0)
-        show_time(worker, workload, range(1, rounds + 1))
-        show_statements(worker, workload, rounds + 1)
-        if options.lines or options.output:
-            show_profile(worker, workload, range(rounds + 2, 2 * rounds + 2), options)
+        with Process(ProfilingWorker, workload.project, contender, place, True) as worker:
+            worker.call("prepare", workload)
+            worker.call("digest", workload, 0)
+            worker.call("show_time", workload, range(1, rounds + 1))
+            worker.call("show_statements", workload, rounds + 1)
+            if options.lines or options.output:
+                worker.call("show_profile", workload, range(rounds + 2, 2 * rounds + 2), options)
 
 
 if __name__ == "__main__":
