@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import venv
 from importlib.metadata import distributions
 from pathlib import Path
@@ -65,6 +66,11 @@ def files_in(directory):
 def wheel(source):
     # The wheel is built from the source distribution, so this covers that too.
     run(sys.executable, "-m", "build", "--no-isolation", cwd=source)
+    [sdist] = (source / "dist").glob("*.tar.gz")
+    with tarfile.open(sdist) as archive:
+        packed = {Path(*Path(member.name).parts[1:]) for member in archive if member.isfile()}
+    assert {"docs" / file for file in files_in(source / "docs")} <= packed
+    assert not [file for file in packed if file.is_relative_to("tests")]
     [built] = (source / "dist").glob("*-py3-none-any.whl")
     return str(built)
 
