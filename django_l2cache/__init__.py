@@ -1,6 +1,6 @@
 """A two-level query cache for the Django ORM."""
 
-from .api import bypass, clear, explain, invalidate, request_scope, stats
+from .api import bypass, cache, clear, explain, flush_cache, invalidate, nocache, request_scope, stats
 from .querysets.mixin import CachedQuerySetMixin
 from .results.decorator import cached
 from .transactions.keys import CacheKey
@@ -9,10 +9,13 @@ __all__ = [
     "CacheKey",
     "CachedQuerySetMixin",
     "bypass",
+    "cache",
     "cached",
     "clear",
     "explain",
+    "flush_cache",
     "invalidate",
+    "nocache",
     "request_scope",
     "stats",
 ]

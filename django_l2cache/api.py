@@ -1,22 +1,30 @@
 """The functions that users call."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from datetime import timedelta
+from typing import Any, TypeVar, overload
 
 from django.db import connections
-from django.db.models import Manager, Model, QuerySet
+from django.db.models import Model, QuerySet
+from django.db.models.manager import BaseManager
 
 from .conf.problems import suggest
 from .conf.tables import model_named, tables_of
 from .connections import invalidation
 from .monitoring.counters import Outcomes
 from .querysets.explaining import Explanation, explain_queryset
+from .querysets.mixin import CachedQuerySetMixin, Default
 from .reasons import Reason
 from .runtime import current
 from .transactions.changes import Change, announce
 from .transactions.scopes import Block, Bypassing, RequestScope
 from .versions import slots
+
+F = TypeVar("F", bound=Callable[..., Any])
+M = TypeVar("M", bound=Model)
+Q = TypeVar("Q", bound="QuerySet[Any, Any]")
+Timeout = float | timedelta | Default | None
 
 
 @dataclass
@@ -68,22 +76,61 @@ def evict(digest: bytes) -> None:
     announce(current(), None, Change(frozenset({slots.of_entry(digest)})))
 
 
-def explain(queryset: QuerySet[Any, Any] | Manager[Any]) -> Explanation:
+def explain(queryset: "QuerySet[Any, Any] | BaseManager[Any]") -> Explanation:
     """Tell where a queryset is cached, or why it is not. It runs no query."""
-    if isinstance(queryset, Manager):
-        queryset = queryset.all()
-    if not isinstance(queryset, QuerySet):
-        raise TypeError(f"explain() takes a queryset, not a {type(queryset).__name__}.")
-    return explain_queryset(current(), queryset)
+    return explain_queryset(current(), _queryset("explain", queryset))
 
 
-def bypass(function: Any = None, /) -> Block:
+@overload
+def cache(queryset: Q, /, timeout: Timeout = ...) -> Q: ...
+@overload
+def cache(queryset: "BaseManager[M]", /, timeout: Timeout = ...) -> "QuerySet[M]": ...
+def cache(queryset: object, /, timeout: Timeout = Default.TIMEOUT) -> object:
+    """Return `queryset.cache(timeout)`, in a way that type checkers follow."""
+    return CachedQuerySetMixin.cache(_queryset("cache", queryset), timeout)
+
+
+@overload
+def nocache(queryset: Q, /) -> Q: ...
+@overload
+def nocache(queryset: "BaseManager[M]", /) -> "QuerySet[M]": ...
+def nocache(queryset: object, /) -> object:
+    """Return `queryset.nocache()`, in a way that type checkers follow."""
+    return CachedQuerySetMixin.nocache(_queryset("nocache", queryset))
+
+
+@overload
+def flush_cache(queryset: Q, /) -> Q: ...
+@overload
+def flush_cache(queryset: "BaseManager[M]", /) -> "QuerySet[M]": ...
+def flush_cache(queryset: object, /) -> object:
+    """Return `queryset.flush_cache()`, in a way that type checkers follow."""
+    return CachedQuerySetMixin.flush_cache(_queryset("flush_cache", queryset))
+
+
+def _queryset(caller: str, given: object) -> Any:  # It has the mixin's methods, which its type does not say.
+    if isinstance(given, BaseManager):
+        return given.all()
+    if not isinstance(given, QuerySet):
+        raise TypeError(f"{caller}() takes a queryset or a manager, not a {type(given).__name__}.")
+    return given
+
+
+@overload
+def bypass() -> Block: ...
+@overload
+def bypass(function: F, /) -> F: ...
+def bypass(function: F | None = None, /) -> Block | F:
     """Send every read in a block or function to the database. Its writes still invalidate."""
     block = Bypassing(Reason.BYPASS)
     return block if function is None else block(function)
 
 
-def request_scope(function: Any = None, /) -> Block:
+@overload
+def request_scope() -> Block: ...
+@overload
+def request_scope(function: F, /) -> F: ...
+def request_scope(function: F | None = None, /) -> Block | F:
     """Give a block or function a first-level cache, as a request has."""
     block = RequestScope()
     return block if function is None else block(function)
