@@ -3,24 +3,60 @@
 from contextlib import suppress
 from typing import Any
 
+from django.conf import settings
 from django.core import checks
 from django.db import router
+from django.utils.module_loading import import_string
 
+from ..conf.doubts import doubts
 from ..runtime import read_settings
 from .messages import warning
 
 # A router may pick one of several replicas at random.
 ROUTER_SAMPLES = 20
+PAGE_MIDDLEWARE = "django_l2cache.middleware.PageCacheMiddleware"
 
 
 def register() -> None:
     checks.register(check_settings, checks.Tags.caches)
+    checks.register(check_middleware, checks.Tags.caches)
     checks.register(check_routers, checks.Tags.caches)
 
 
 def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
-    _, _, problems = read_settings()
-    return [checks.Error(message, hint, id=f"django_l2cache.{id}") for id, message, hint in problems]
+    config, membership, problems = read_settings()
+    if problems:  # Defaults stand in for the wrong values, and would raise doubts of their own.
+        return [checks.Error(message, hint, id=f"django_l2cache.{id}") for id, message, hint in problems]
+    return [warning(*doubt) for doubt in doubts(config, membership)]
+
+
+def check_middleware(**kwargs: Any) -> list[checks.CheckMessage]:
+    config, _, problems = read_settings()
+    positions = [at for at, path in enumerate(settings.MIDDLEWARE) if _is_page_middleware(path)]
+    if problems or (config.pages is None and not positions):
+        return []
+    if config.pages is None:
+        message = "PageCacheMiddleware is in MIDDLEWARE, but L2CACHE has no PAGES."
+        return [checks.Error(message, "Add 'PAGES': {'NAMESPACE': name}.", id="django_l2cache.E017")]
+    if not positions:
+        message = "L2CACHE has PAGES, but no middleware caches pages."
+        return [warning("W026", message, f"Put {PAGE_MIDDLEWARE!r} first in MIDDLEWARE.")]
+    if positions[0] > 0:
+        hint = (
+            "A hit skips only the middleware after it. Put before it only what must run for every request, "
+            "such as access control, logging or the choice of a tenant; then silence this check."
+        )
+        return [warning("W027", "PageCacheMiddleware is not first in MIDDLEWARE.", hint)]
+    return []
+
+
+def _is_page_middleware(path: str) -> bool:
+    if path == PAGE_MIDDLEWARE:
+        return True
+    with suppress(ImportError):
+        bases = getattr(import_string(path), "__mro__", ())
+        return any(f"{base.__module__}.{base.__name__}" == PAGE_MIDDLEWARE for base in bases)
+    return False
 
 
 def check_routers(**kwargs: Any) -> list[checks.CheckMessage]:

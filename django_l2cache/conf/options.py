@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,11 @@ def option(default: Any, convert: Callable[[Any], Any], *, of_chain: bool = Fals
 def chain_option(default: Any, convert: Callable[[Any], Any]) -> Any:
     """Declare an option that a namespace with a CACHE_REF takes from the one it refers to."""
     return option(default, convert, of_chain=True)
+
+
+def keys_of(options: type) -> list[str]:
+    """List the keys that the setting may have for one of the classes below."""
+    return [each.name.upper() for each in fields(options) if each.metadata]
 
 
 def eviction(value: Any) -> Any:
@@ -75,7 +80,7 @@ class RedisOptions:
 class PageOptions:
     namespace: str = option("", values.text)
     timeout: float | None = option(None, values.lifetime)  # None for the namespace's.
-    exclude: tuple[str, ...] = option((), values.texts)
+    exclude: tuple[str, ...] = option((), values.patterns)
 
 
 @dataclass(frozen=True)

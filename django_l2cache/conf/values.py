@@ -3,6 +3,7 @@
 import inspect
 import math
 import os
+import re
 from collections.abc import Callable, Mapping
 from datetime import timedelta
 from pathlib import Path
@@ -24,37 +25,46 @@ class NotImportable(Invalid):
     id = "E008"
 
 
-def flag(value: Any) -> bool:
+def flag(value: object) -> bool:
     if not isinstance(value, bool):
         raise Invalid("True or False")
     return value
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     if not isinstance(value, str) or not value:
         raise Invalid("a string that is not empty")
     return value
 
 
-def texts(value: Any) -> tuple[str, ...]:
+def texts(value: object) -> tuple[str, ...]:
     if not isinstance(value, list | tuple | set | frozenset) or not all(isinstance(v, str) for v in value):
         raise Invalid("a list of strings")
     return tuple(value)
 
 
-def count(value: Any) -> int:
+def patterns(value: object) -> tuple[str, ...]:
+    for pattern in texts(value):
+        try:
+            re.compile(pattern)
+        except re.error as error:
+            raise Invalid(f"regular expressions, such as '^/admin/' ({pattern!r}: {error})") from None
+    return texts(value)
+
+
+def count(value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or value < 0:
         raise Invalid("a whole number, 0 or more")
     return int(value)
 
 
-def positive_count(value: Any) -> int:
+def positive_count(value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or value < 1:
         raise Invalid("a whole number, 1 or more")
     return int(value)
 
 
-def seconds(value: Any) -> float:
+def seconds(value: object) -> float:
     if isinstance(value, timedelta):
         value = value.total_seconds()
     if isinstance(value, bool) or not isinstance(value, int | float) or not value >= 0:
@@ -62,17 +72,17 @@ def seconds(value: Any) -> float:
     return float(value)
 
 
-def interval(value: Any) -> float:
+def interval(value: object) -> float:
     if not 0 < (result := seconds(value)) < math.inf:
         raise Invalid("seconds or a timedelta, more than 0")
     return result
 
 
-def lifetime(value: Any) -> float:
+def lifetime(value: object) -> float:
     return math.inf if value is None else seconds(value)
 
 
-def path(value: Any) -> Path:
+def path(value: object) -> Path:
     # A relative path would give each working directory a store of its own.
     if not isinstance(value, str | os.PathLike) or not Path(value).expanduser().is_absolute():
         raise Invalid("an absolute path")
@@ -136,7 +146,7 @@ def optional(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def choice(*choices: str) -> Callable[[Any], str]:
-    def convert(value: Any) -> str:
+    def convert(value: object) -> str:
         if not isinstance(value, str) or value.lower() not in choices:
             raise Invalid(" or ".join(map(repr, choices)))
         return value.lower()
@@ -145,7 +155,7 @@ def choice(*choices: str) -> Callable[[Any], str]:
 
 
 def mapping(convert: Callable[[Any], Any] = lambda value: value) -> Callable[[Any], dict[str, Any]]:
-    def convert_all(value: Any) -> dict[str, Any]:
+    def convert_all(value: object) -> dict[str, Any]:
         if not isinstance(value, Mapping) or not all(isinstance(key, str) and key for key in value):
             raise Invalid("a dictionary whose keys are strings")
         try:
