@@ -1,8 +1,9 @@
 """The forms that confirm and carry out an operation."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 from django import forms
+from django.db.models import Model
 from django.http import Http404, HttpRequest
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
@@ -11,15 +12,19 @@ from ..models import Namespace
 from ..monitoring import operations
 from ..runtime import current
 
+if TYPE_CHECKING:
+    from django_stubs_ext import StrPromise
+
 
 class Action(forms.Form):
-    question: Any
-    consequence: Any
-    verb: Any
+    question: "StrPromise"
+    consequence: "StrPromise"
+    verb: "StrPromise"
+    needs_namespaces = True
 
     @classmethod
     def for_request(cls, request: HttpRequest) -> Self:
-        if not current().namespaces:
+        if cls.needs_namespaces and not current().namespaces:
             raise Http404(_("There are no namespaces."))
         if request.method == "POST":
             return cls(request.POST)
@@ -53,7 +58,7 @@ class Clear(Action):
         return _("Cleared the namespace “%s”.") % name if name else _("Cleared all namespaces.")
 
 
-def _cached_models() -> dict[str, Any]:
+def _cached_models() -> dict[str, type[Model]]:
     return dict(sorted((model._meta.label, model) for model in current().namespace_of))
 
 
@@ -102,6 +107,7 @@ class Reset(Action):
     question = gettext_lazy("Reset the statistics?")
     consequence = gettext_lazy("Every process starts counting from zero. The entries stay.")
     verb = gettext_lazy("Yes, reset")
+    needs_namespaces = False
 
     def perform(self) -> str:
         operations.reset_statistics()

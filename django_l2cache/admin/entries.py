@@ -1,11 +1,12 @@
 """Lists this process's entries, without counting a request or changing the order of eviction."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 from django.core.paginator import Paginator
-from django.http import Http404
+from django.http import Http404, QueryDict
+from django.utils.text import Truncator
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
@@ -17,12 +18,13 @@ from ..runtime import Runtime, current
 from ..transactions.keys import CacheKey
 from ..utils.clock import monotonic
 from ..versions.base import StoreError
-from .preview import parameters, preview
+from .preview import kind_of, parameters, preview, readable
 
 PER_PAGE = 25
 MAX_SQL_LENGTH = 10_000
+MAX_BRIEF_LENGTH = 80
 
-ORDERS: dict[str, tuple[Any, Callable[[Entry], float] | None]] = {
+ORDERS: dict[str, tuple[object, Callable[[Entry], float] | None]] = {
     "kept": (gettext_lazy("Last to be evicted"), None),
     "hits": (gettext_lazy("Most hits"), lambda entry: entry.hits),
     "size": (gettext_lazy("Largest"), lambda entry: entry.nbytes),
@@ -30,12 +32,12 @@ ORDERS: dict[str, tuple[Any, Callable[[Entry], float] | None]] = {
 }
 
 
-def listing(query: Mapping[str, Any], *, may_inspect: bool) -> dict[str, Any]:
+def listing(query: QueryDict, *, may_inspect: bool) -> dict[str, Any]:
     runtime, name, words = current(), query.get("cache", ""), query.get("q", "").strip()
     if name and name not in runtime.namespaces:
         raise Http404(_("There is no namespace “%s”.") % name)
     chains = [runtime.namespaces[name].chain] if name else list(runtime.chains.values())
-    order = query["o"] if query.get("o") in ORDERS else "kept"
+    order = asked if (asked := query.get("o", "")) in ORDERS else "kept"
 
     found = [(chain, key) for chain in chains for key in _search(chain, words, may_inspect)]
     if measure := ORDERS[order][1]:
@@ -88,7 +90,8 @@ def _row(runtime: Runtime, chain: Chain, key: CacheKey, entry: Entry, may_inspec
         "cache": chain.name,
         "key": (entry.name or key.digest()).hex(),
         "model": key.model,
-        "summary": abridged(key.sql),
+        "kind": kind_of(key.model, key.sql),
+        "summary": readable(abridged(key.sql)),
         "sql": key.sql[:MAX_SQL_LENGTH],
         "tables": entry.tables,
         "age": age,
@@ -98,7 +101,9 @@ def _row(runtime: Runtime, chain: Chain, key: CacheKey, entry: Entry, may_inspec
         "state": _("expired") if age >= entry.lifetime else _state(runtime, entry),
     }
     if may_inspect:
-        row |= {"parameters": parameters(key), "preview": preview(entry, is_query=bool(key.model))}
+        row["parameters"] = shown = parameters(key)
+        row["brief_parameters"] = Truncator(", ".join(shown)).chars(MAX_BRIEF_LENGTH)
+        row["preview"] = preview(key, entry)
     return row
 
 

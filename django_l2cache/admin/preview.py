@@ -1,9 +1,11 @@
-"""Short texts for an entry's parameters and value."""
+"""Short texts for an entry's query, parameters and value."""
 
+import re
 import reprlib
 from typing import Any, NamedTuple
 
 from django.db.models import Model
+from django.utils.translation import gettext as _
 
 from ..caches.entry import Entry
 from ..caches.frozen import IMMUTABLE, thaw
@@ -14,6 +16,12 @@ MAX_COLUMNS = 40
 MAX_PARAMETERS = 50
 MAX_CELL_LENGTH = 100
 MAX_TEXT_LENGTH = 1000
+PAGE = "page /"  # How the name in a page's key begins.
+
+# A string is matched only so that it stays as it is.
+QUOTED_NAME = re.compile(r"""('[^']*')|["`](\w+)["`]""")
+PLAIN_JOIN = re.compile(r"(?:INNER|LEFT OUTER) (JOIN \w+(?: \w+)?) ON \([\w.]+ = [\w.]+\)")
+ONLY_TABLE = re.compile(r" FROM (\w+)")
 
 
 class Preview(NamedTuple):
@@ -23,6 +31,21 @@ class Preview(NamedTuple):
     error: str | None = None
 
 
+def kind_of(model: str, sql: str) -> str:
+    """Head an entry or a query, given those parts of its key."""
+    return model or (_("Page") if sql.startswith(PAGE) else _("Function or fragment"))
+
+
+def readable(sql: str) -> str:
+    """Drop quotes, the joins' keys and a lone table's name, so that the conditions come into view."""
+    if sql.startswith(PAGE):
+        return sql.partition(" ")[2]
+    sql = QUOTED_NAME.sub(lambda match: match[1] or match[2], sql)
+    if len(tables := ONLY_TABLE.findall(sql)) == 1 and " JOIN " not in sql:
+        return re.sub(rf"\b{tables[0]}\.", "", sql)
+    return PLAIN_JOIN.sub(r"\1", sql)
+
+
 def parameters(key: CacheKey) -> list[str]:
     shown = [
         _cut(text, MAX_CELL_LENGTH) for text in key._replace(params=key.params[:MAX_PARAMETERS]).parameters()
@@ -30,11 +53,14 @@ def parameters(key: CacheKey) -> list[str]:
     return shown if len(key.params) <= MAX_PARAMETERS else [*shown, "…"]
 
 
-def preview(entry: Entry, *, is_query: bool) -> Preview:
+def preview(key: CacheKey, entry: Entry) -> Preview:
     try:
         value = thaw(entry.value)
+        if key.sql.startswith(PAGE):
+            status, reason, _class, _headers, content, *_rest = value
+            value = f"{status} {reason}: {content[: 4 * MAX_TEXT_LENGTH].decode(errors='replace')}"
         if (
-            is_query
+            key.model
             and isinstance(value, tuple | list)
             and all(isinstance(r, tuple | list) for r in value[:MAX_ROWS])
         ):

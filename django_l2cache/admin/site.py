@@ -14,29 +14,35 @@ from django.urls import URLPattern, path, reverse
 from django.utils.translation import gettext as _
 from django.views.decorators.http import require_http_methods
 
+from ..monitoring.notices import read_notices
 from ..versions.base import StoreError
 from . import actions, entries, pages
 
 URL_NAME = "django_l2cache_namespace_{}"
 
 
+def _may(request: HttpRequest, action: str) -> bool:
+    # The stubs know only AbstractBaseUser, which has no permissions.
+    return bool(request.user.has_perm(f"django_l2cache.{action}_namespace"))  # type: ignore[union-attr]
+
+
 class NamespaceAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     def has_module_permission(self, request: HttpRequest) -> bool:
         return self.has_view_permission(request)
 
-    def has_inspect_permission(self, request: Any) -> bool:
-        return bool(request.user.has_perm("django_l2cache.inspect_namespace"))
+    def has_inspect_permission(self, request: HttpRequest) -> bool:
+        return _may(request, "inspect")
 
-    def has_clear_permission(self, request: Any) -> bool:
-        return bool(request.user.has_perm("django_l2cache.clear_namespace"))
+    def has_clear_permission(self, request: HttpRequest) -> bool:
+        return _may(request, "clear")
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return False
 
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+    def has_change_permission(self, request: HttpRequest, obj: object = None) -> bool:
         return False
 
-    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+    def has_delete_permission(self, request: HttpRequest, obj: object = None) -> bool:
         return False
 
     def get_urls(self) -> list[URLPattern]:
@@ -103,6 +109,7 @@ class NamespaceAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
             **self.admin_site.each_context(request),
             "opts": self.opts,
             "page_name": page,
+            "notices": read_notices(),
             "may_clear": self.has_clear_permission(request),
             "breadcrumbs_are_list": django.VERSION >= (6, 1),
         }

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from ..transactions.keys import CacheKey
 
 MAX_DETAILS = 200
+# When queries must be forgotten, a rare one that saves much time ranks with a frequent one.
+READS_PER_SECOND_SAVED = 1000
 
 # Called when a namespace counts something for the first time since its creation, a reset or a fork.
 on_first_count: list[Callable[[], None]] = []
@@ -47,6 +49,10 @@ class ReadCounts:
         return self.hits + self.misses
 
     @property
+    def weight(self) -> float:
+        return self.reads + self.seconds_saved * READS_PER_SECOND_SAVED
+
+    @property
     def hit_ratio(self) -> float:
         return self.hits / self.reads if self.reads else 0.0
 
@@ -68,7 +74,7 @@ class Counters:
         self.bypasses: Counter[str] = Counter()
         self.uncached: Counter[tuple[str, str, str]] = Counter()  # By reason, detail and model.
         self.invalidated_by: Counter[str] = Counter()
-        self.tables_read: set[str] = set()
+        self.tables_read: dict[str, set[str]] = {}  # By the model whose queries read them.
         self.queries: dict[str, Query] = {}  # The busiest, by SQL.
         self.models: dict[str, ReadCounts] = {}  # By label.
         self._has_counted = False
@@ -96,7 +102,7 @@ class Counters:
 
     def miss(self, sender: object, key: "CacheKey", duration: float, tables: Iterable[str]) -> None:
         self.misses += 1
-        self.tables_read.update(tables)
+        self.tables_read.setdefault(key.model, set()).update(tables)
         _, own, of_model = self.queries.get(key.sql) or self._new_query(key)
         own.misses += 1
         of_model.misses += 1
@@ -131,7 +137,7 @@ class Counters:
     def _new_query(self, key: "CacheKey") -> Query:
         self._note_counting()  # The first hit or miss is of a new query, so hit() need not check.
         if len(self.queries) >= MAX_DETAILS:
-            busiest = sorted(self.queries.copy().items(), key=lambda item: -item[1].own.reads)
+            busiest = sorted(self.queries.copy().items(), key=lambda item: -item[1].own.weight)
             self.queries = dict(busiest[: MAX_DETAILS // 2])
         query = Query(key.model, ReadCounts(), self.models.setdefault(key.model, ReadCounts()))
         return self.queries.setdefault(key.sql, query)

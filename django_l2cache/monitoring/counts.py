@@ -5,15 +5,21 @@ Figures as a flat map, so that processes can add theirs to one shared copy. Its 
     table, namespace, table                 uncached, namespace, reason, detail, model
     query, namespace, model, sql, measure   minute, namespace, minute, measure
     seen, process                           held, process, cache, measure
-    read, namespace, table                  model, namespace, model, measure
-    sampled, table, measure                 joins, table, other table
+    read, namespace, model, table           model, namespace, model, measure
+    sampled, namespace, table, measure      joins, namespace, table, other table
+    too large, namespace, model, limit      full, cache, option, limit
+
+A sampled table that is not cached has an empty namespace, so its figures start again when it is added.
+Likewise, a limit is part of its field, so that the advice to raise it ends once it has been raised.
 """
 
 import re
 from collections import defaultdict
 
+from ..reasons import Reason
 from ..runtime import Runtime
 from ..versions.board import Field
+from .counters import READS_PER_SECOND_SAVED
 
 Counts = dict[Field, float]
 
@@ -24,6 +30,7 @@ MINUTES = 60
 GONE_AFTER = 60
 KEPT_PER_NAMESPACE = 50
 MAX_SQL_LENGTH = 800
+NEARLY_FULL = 0.75
 
 LONG_COLUMN_LIST = re.compile(r"^(SELECT .{1,60}?), .{40,}?(?= FROM )", re.DOTALL)
 LONG_GROUPING = re.compile(r'( GROUP BY [\w"`.]+)(?:, [\w"`.]+){3,}+')
@@ -42,10 +49,12 @@ def counted(runtime: Runtime) -> Counts:
             counts["bypass", name, reason] = count
         for table, count in dict(counters.invalidated_by).items():
             counts["table", name, table] = count
-        for table in list(counters.tables_read):
-            counts["read", name, table] = 1
-        for why, count in dict(counters.uncached).items():
-            counts["uncached", name, *why] = count
+        for model, tables in dict(counters.tables_read).items():
+            counts |= {("read", name, model, table): 1 for table in list(tables)}
+        for (reason, detail, model), count in dict(counters.uncached).items():
+            counts["uncached", name, reason, detail, model] = count
+            if reason == Reason.LARGE_RESULT:
+                counts["too large", name, model, str(namespace.chain.max_entry_bytes)] = count
         for measure in ("hits", "misses", "seconds_saved"):
             for sql, query in dict(counters.queries).items():
                 counts["query", name, query.model, sql, measure] = getattr(query.own, measure)
@@ -53,7 +62,21 @@ def counted(runtime: Runtime) -> Counts:
                 counts["model", name, model, measure] = getattr(of_model, measure)
     for name, chain in runtime.chains.items():
         counts["total", name, "evictions"] = chain.bounds.evictions
+        bounds, options = chain.bounds, chain.options
+        limits = (("SIZE", bounds.size(), options.size), ("MAX_BYTES", bounds.bytes, options.max_bytes))
+        for option, used, limit in limits:
+            if bounds.evictions and used >= limit * NEARLY_FULL:
+                counts["full", name, option, str(limit)] = 1
+    for table, use in dict(runtime.sampler.tables).items():
+        name = namespace_of_table(runtime, table)
+        for measure in ("reads", "repeats", "writes", "seconds"):
+            counts["sampled", name, table, measure] = getattr(use, measure)
+        counts |= {("joins", name, table, other): count for other, count in dict(use.joins).items()}
     return counts
+
+
+def namespace_of_table(runtime: Runtime, table: str) -> str:
+    return min(runtime.tables.namespaces.get(table, ()), default="")
 
 
 def held(runtime: Runtime, process: str) -> Counts:
@@ -113,6 +136,10 @@ def surplus(counts: Counts, now: float) -> list[Field]:
             case ("table" | "uncached", *_):
                 lists[field[:2]][field].append(field)
     for rows in lists.values():
-        busiest = sorted(rows.values(), key=lambda row: -sum(counts[field] for field in row))
+        busiest = sorted(rows.values(), key=lambda row: -sum(_weight(field, counts) for field in row))
         unwanted += (field for row in busiest[KEPT_PER_NAMESPACE:] for field in row)
     return unwanted
+
+
+def _weight(field: Field, counts: Counts) -> float:
+    return counts[field] * (READS_PER_SECOND_SAVED if field[-1] == "seconds_saved" else 1)

@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from ..conf.namespaces import Namespace
-from ..conf.options import EVICTIONS
+from ..conf.options import EVICTIONS, PageOptions
 from ..conf.tables import table_of
 from ..runtime import Runtime
 
@@ -15,7 +15,7 @@ HIDDEN = "********"
 
 def describe(runtime: Runtime) -> dict[str, Any]:
     config, store = runtime.config, runtime.store
-    shown_otherwise = ("namespaces", "versions_dir", "redis_url", "redis_options", "version_store", "pages")
+    shown_otherwise = ("namespaces", "versions_dir", "redis_url", "redis_options")
     names = [field.name for field in fields(config) if field.name not in shown_otherwise]
     return {
         "store": store and {"kind": store.kind, "location": store.location},
@@ -41,7 +41,9 @@ def describe_namespace(namespace: Namespace) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
+    if isinstance(value, PageOptions):
+        return {field.name.upper(): _plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):

@@ -1,15 +1,16 @@
 """The figures of all processes, as the admin, the command and the collector show them."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from time import perf_counter, time
 
-from ..runtime import current
+from ..runtime import Runtime, current
 from ..versions.base import StoreError
 from ..versions.board import Field
 from .counters import Outcomes, ReadCounts
-from .counts import MINUTES, SINCE, Counts, counted, growth, held, live_processes
+from .counts import MINUTES, SINCE, Counts, counted, growth, held, live_processes, namespace_of_table
 from .reporter import current_reporter, process_name
+from .sampling import TableUse
 
 
 @dataclass
@@ -22,8 +23,11 @@ class Figures(Outcomes):
     holdings: dict[str, Counter[str]] = field(default_factory=dict)  # Process to "size" and "bytes".
     bypasses: Counter[str] = field(default_factory=Counter)
     uncached: Counter[tuple[str, str, str]] = field(default_factory=Counter)  # By reason, detail and model.
+    too_large: Counter[tuple[str, str]] = field(default_factory=Counter)  # By model and MAX_ENTRY_BYTES.
+    limits_reached: set[tuple[str, str]] = field(default_factory=set)  # An option, and its value then.
     invalidated_by: Counter[str] = field(default_factory=Counter)
-    tables_read: set[str] = field(default_factory=set)
+    tables_read: dict[str, set[str]] = field(default_factory=dict)  # By model; "" for functions and pages.
+    models: dict[str, ReadCounts] = field(default_factory=dict)  # Likewise.
     queries: dict[tuple[str, str], ReadCounts] = field(default_factory=dict)  # By model and SQL.
     history: Counter[tuple[int, str]] = field(default_factory=Counter)  # By minutes ago, "hits" or "misses".
 
@@ -43,6 +47,7 @@ class Figures(Outcomes):
 @dataclass
 class Totals:
     namespaces: dict[str, Figures]
+    sampled: defaultdict[str, TableUse] = field(default_factory=lambda: defaultdict(TableUse))  # By table.
     processes: list[str] = field(default_factory=list)
     seconds_counted: float | None = None
     store_latency: float = 0.0
@@ -53,12 +58,11 @@ class Totals:
 def read_totals() -> Totals:
     runtime = current()
     totals = Totals({name: Figures() for name in runtime.namespaces})
-    if not runtime.namespaces:
-        return totals
     try:
-        began = perf_counter()
-        runtime.versions.read([chain.slot for chain in runtime.chains.values()])
-        totals.store_latency = perf_counter() - began
+        if runtime.namespaces:
+            began = perf_counter()
+            runtime.versions.read([chain.slot for chain in runtime.chains.values()])
+            totals.store_latency = perf_counter() - began
     except StoreError as error:
         totals.store_error = str(error)
     try:
@@ -68,15 +72,14 @@ def read_totals() -> Totals:
     except StoreError as error:
         totals.sharing_error, now = str(error), time()
         # Without the minutes, which would all be this one.
-        counts = {
-            key: count for key, count in growth({}, counted(runtime), now).items() if key[0] != "minute"
-        }
+        own = growth({}, counted(runtime), now)
+        counts = {key: count for key, count in own.items() if key[0] != "minute"}
         counts |= {**held(runtime, process_name()), ("seen", process_name()): now}
-    _fill(totals, counts, now)
+    _fill(totals, runtime, counts, now)
     return totals
 
 
-def _fill(totals: Totals, counts: Counts, now: float) -> None:
+def _fill(totals: Totals, runtime: Runtime, counts: Counts, now: float) -> None:
     live = live_processes(counts, now)
     totals.processes = sorted(live)
     totals.seconds_counted = max(now - counts[SINCE], 0) if SINCE in counts else None
@@ -87,6 +90,11 @@ def _fill(totals: Totals, counts: Counts, now: float) -> None:
                 totals.namespaces[name].holdings.setdefault(process, Counter())[measure] = int(number)
             case ("minute", name, minute, measure) if minute in minutes_ago and name in totals.namespaces:
                 totals.namespaces[name].history[minutes_ago[minute], measure] = int(number)
+            case ("sampled", name, table, "reads" | "repeats" | "writes" | "seconds" as measure):
+                if name == namespace_of_table(runtime, table):
+                    setattr(totals.sampled[table], measure, number if measure == "seconds" else int(number))
+            case ("joins", name, table, other) if name == namespace_of_table(runtime, table):
+                totals.sampled[table].joins[other] = int(number)
             case (kind, name, *details) if name in totals.namespaces:
                 _note(totals.namespaces[name], (kind, *details), number)
 
@@ -98,11 +106,17 @@ def _note(figures: Figures, key: Field, number: float) -> None:
             setattr(figures, key[-1], amount)
         case ("query", model, sql, "hits" | "misses" | "seconds_saved"):
             setattr(figures.queries.setdefault((model, sql), ReadCounts()), key[-1], amount)
+        case ("model", model, "hits" | "misses" | "seconds_saved"):
+            setattr(figures.models.setdefault(model, ReadCounts()), key[-1], amount)
         case ("bypass", reason):
             figures.bypasses[reason] = int(number)
         case ("uncached", reason, detail, model):
             figures.uncached[reason, detail, model] = int(number)
-        case ("read", table):
-            figures.tables_read.add(table)
+        case ("too large", model, limit):
+            figures.too_large[model, limit] = int(number)
+        case ("full", option, limit):
+            figures.limits_reached.add((option, limit))
+        case ("read", model, table):
+            figures.tables_read.setdefault(model, set()).add(table)
         case ("table", table):
             figures.invalidated_by[table] = int(number)

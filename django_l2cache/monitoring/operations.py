@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from django.db import OperationalError
+from django.db.models import Model
 
 from .. import api
 from ..runtime import current
@@ -19,7 +19,7 @@ def clear(namespace: str | None) -> None:
         current_reporter().post_cleared()
 
 
-def invalidate(models_or_tables: Sequence[Any], using: str | None = None) -> None:
+def invalidate(models_or_tables: Sequence[type[Model] | str], using: str | None = None) -> None:
     with _delivered():
         api.invalidate(*models_or_tables, using=using)
 

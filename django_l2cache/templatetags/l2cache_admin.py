@@ -26,6 +26,17 @@ def percent(ratio: float) -> str:
     return _("%(number)s%%") % {"number": number_format(math.floor(round(ratio * 1000, 6)) / 10, 1)}
 
 
+@register.filter
+def mebibytes(size: int) -> str:
+    return _("%s MiB") % _rounded(max(size / 1024**2, 0.01) if size else 0)
+
+
+@register.filter
+def kibibytes(size: int) -> str:
+    """For one entry, which is mostly too small to show in MiB."""
+    return _("%s KiB") % _rounded(size / 1024) if size < 1024**2 else mebibytes(size)
+
+
 def _rounded(number: float) -> str:
     places = 0 if number >= 10 or number == 0 else 1 if number >= 1 else 2
     return number_format(round(number, places), places, force_grouping=True)

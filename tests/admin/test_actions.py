@@ -73,8 +73,8 @@ def test_reset(operator, worker):
     worker.run(read_book, times=3)
     worker.run(report)
     read_book(2)
-    assert "Requests 4" in text_of(operator.get(url("changelist")))
-    assert "Requests 0" in text_of(operator.post(url("reset"), follow=True))
+    assert "Queries 4" in text_of(operator.get(url("changelist")))
+    assert "Queries 0" in text_of(operator.post(url("reset"), follow=True))
     assert django_l2cache.stats()["library"].requests == 0
     assert log() == [("All namespaces", "Reset the statistics.")]
 

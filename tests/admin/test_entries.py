@@ -3,6 +3,7 @@ from unittest import mock
 
 import pytest
 from django.template import Context, Template
+from django.utils.html import strip_tags
 
 import django_l2cache
 from django_l2cache.conf.namespaces import Chain
@@ -48,9 +49,22 @@ def test_an_entry_shows_its_query_and_its_rows(operator):
     text = text_of(operator.get(url("entries")))
     assert "entries of one process" in text
     assert "1 entry" in text
-    assert "testapp.Book SELECT" in text
+    assert re.search(r"testapp.Book 'Ann' #\w{6} SELECT", text)
     assert "Parameters 'Ann' Rows (2 of 2) Alpha 1 NULL Beta 2 NULL" in text
-    assert re.search(r"testapp_author, testapp_book fresh [\d.]+ m?s [\d.]+ KB 2", text)
+    assert re.search(r"testapp_author, testapp_book fresh [\d.]+ m?s [\d.]+ KiB 2", text)
+
+
+def test_entries_of_one_query_are_told_apart_without_opening_them(staff):
+    read_book(1)
+    read_book(2)
+
+    def headings(client):
+        found = re.findall(r"<summary>(.*?)</summary>", client.get(url("entries")).text, re.DOTALL)
+        return [" ".join(strip_tags(each).split()) for each in found]
+
+    second, first = headings(staff("view", "inspect"))
+    assert re.fullmatch(r"testapp.Book 1 #\w{6} SELECT id, … FROM testapp_book WHERE id = %s LIMIT 21", first)
+    assert headings(staff("view")) == [second.replace(" 2 #", " #"), first.replace(" 1 #", " #")]
 
 
 def test_an_entry_says_when_it_is_no_longer_served(operator):
@@ -151,7 +165,7 @@ def test_functions_and_fragments(operator):
     with recorded_queries() as queries:
         text = text_of(operator.get(url("entries")))
     assert not [sql for sql in queries if "testapp" in sql]
-    assert re.search(r"Function or fragment \S*shelf Arguments label\('?top", text)
+    assert re.search(r"Function or fragment label.* \S*shelf Arguments label\('?top", text)
     assert "{'books': [<testapp.Book 1>, <testapp.Book 2>], 'other': <Loud>}" in text
     assert "Value <b>2</b>" in text
     assert [row["model"] for row in rows(operator, q="testapp_tag")] == ["", "testapp.Tag"]

@@ -11,7 +11,10 @@ from django.utils.translation import trans_real
 
 import django_l2cache
 from django_l2cache.admin import Namespace, NamespaceAdmin
-from django_l2cache.templatetags.l2cache_admin import duration, percent
+from django_l2cache.connections import catalog
+from django_l2cache.reasons import Notice
+from django_l2cache.runtime import current
+from django_l2cache.templatetags.l2cache_admin import duration, kibibytes, mebibytes, percent
 from tests.admin.pages import text_of, url
 from tests.support.figures import read_book, report, unreachable_redis
 from tests.testapp.models import Author, Book, Tag
@@ -40,20 +43,27 @@ def test_the_overview_adds_up_all_processes(operator, configure, worker):
     Author.objects.nocache().count()
     Author.objects.update(age=1)
     text = text_of(operator.get(url("changelist")))
-    assert "Hit ratio 66.6% Requests 9" in text
+    assert "Hit ratio 66.6% Queries 9" in text
     assert "Not cached 1 Entries 3" in text
     assert re.search(
-        r"books 75.0% 8 [\d.]+ m?s 0 3 [\d.]+ KB 0 authors 0.0% 1 0 s 1 uses the cache of books", text
+        r"books 75.0% 8 [\d.]+ m?s 0 3 0.01 MiB 0 authors 0.0% 1 0 s 1 uses the cache of books", text
     )
     assert "Hits: 6 Misses: 3" in text
     assert "Healthy" in text
     assert "2 are running" in text
 
 
-def test_without_namespaces_it_shows_how_to_add_one(operator, configure):
+def test_without_namespaces_it_says_what_to_cache(operator, configure):
     configure({})
-    assert '"NAMESPACES": { "catalog": {"MODELS"' in text_of(operator.get(url("changelist")))
-    assert "testapp.Book" in text_of(operator.get(url("uncached")))
+    read_book(times=30)
+    text = text_of(operator.get(url("changelist")))
+    assert re.search(r"testapp.Book not cached .*?30 29 0 – [\d.]+ m?s – Add Its reads repeat", text)
+    assert re.search(r"neither read nor written .*testapp.Publisher not cached", text)
+    assert '"default": { "MODELS": ["testapp.Book"], },' in text
+    assert "django_l2cache.Namespace" not in text
+    operator.post(url("reset"))
+    assert '"MODELS"' not in text_of(operator.get(url("changelist")))
+    assert "No read has gone past" in text_of(operator.get(url("uncached")))
     assert "holds no entries" in text_of(operator.get(url("entries")))
     assert operator.post(url("clear")).status_code == 404
 
@@ -70,7 +80,8 @@ def test_a_namespace(operator, configure):
     assert "shared with: books" in text
     assert "Table Invalidations testapp_author 1" in text
     assert "testapp.Author testapp_author" in text
-    assert "EVICTION 'FIFO' SIZE 5" in text
+    assert "EVICTION 'FIFO' SIZE 5 MAX_BYTES 64 MiB" in text
+    assert re.findall(r"<h2.*>(.*)</h2>", response.text)[-2:] == ["Effective options", "Decorator chain"]
     assert re.search(r"testapp.Author SELECT .* > %s 3 66.6% .* testapp.Author SELECT COUNT.* 1 0.0%", text)
     assert re.findall(r'<rect class="l2-(\w+)".* height="(.*)"', response.text) == [
         ("hits", "50.0"),
@@ -98,9 +109,6 @@ def test_reads_that_were_not_cached_have_reasons_and_remedies(operator, configur
         r"nondeterministic × 1 What to do: .*DETERMINISTIC_FUNCTIONS",
         text,
     )
-    outside = text.partition("Models in no namespace")[2].split()
-    assert "testapp.Publisher" in outside
-    assert not {"testapp.Book", "django_l2cache.Namespace"} & set(outside)
 
 
 def test_a_function_that_is_not_stored_is_listed(operator):
@@ -123,18 +131,44 @@ def test_advice_on_more_writes_than_reads(operator):
     for number in range(25):
         Tag.objects.update(name=number)
     for page in (url("changelist"), url("change", "library")):
-        assert "written more than it is read (invalidations: 25, requests: 0)" in text_of(operator.get(page))
-        assert "busiest table is testapp_tag" in text_of(operator.get(page))
-    read_book(times=30)
-    assert "written more" not in text_of(operator.get(url("changelist")))
+        assert "testapp.Tag library 0 0 25 – 0 s 0 s Exclude It is written more" in text_of(
+            operator.get(page)
+        )
+    assert '"EXCLUDE": ["testapp.Untracked", "testapp.Tag"]' in text_of(operator.get(url("changelist")))
+
+
+def test_queries_are_listed_by_the_time_that_they_saved(operator):
+    read_book(times=5)
+    Tag.objects.count()
+    chain = current().chains["library"]
+    chain.peek(chain.keys()[-1]).cost = 60
+    Tag.objects.count()
+    queries = operator.get(url("change", "library")).context["queries"]
+    assert [(model, counts.reads) for model, _sql, counts in queries] == [
+        ("testapp.Tag", 2),
+        ("testapp.Book", 5),
+    ]
+
+
+def test_notices_head_every_page_and_one_that_fails_breaks_none(operator, monkeypatch, caplog):
+    monkeypatch.setattr(
+        current().leases, "notices", lambda: [Notice("other_store", "<b>Two</b>", "Keep one.")]
+    )
+    monkeypatch.setattr(current().versions, "notices", lambda: 1 / 0)
+    monkeypatch.setattr(catalog, "notices", lambda runtime: [Notice("trigger", "A trigger.", "Declare it.")])
+    for page in (url("changelist"), url("change", "library"), url("uncached"), url("entries")):
+        text = text_of(operator.get(page))
+        assert re.search("<b>Two</b> What to do: Keep one.*ZeroDivisionError.*A trigger.*Declare it", text)
+        assert "Healthy" not in text
+    assert "ZeroDivisionError" in caplog.text
 
 
 def test_advice_on_whole_database_invalidations_waits_for_reads(operator):
     for _ in range(30):
         django_l2cache.invalidate(using="default")
-    assert "written more" not in text_of(operator.get(url("changelist")))
+    assert "Raw SQL or migrations" not in text_of(operator.get(url("changelist")))
     read_book(times=20)
-    assert "Most come from raw SQL or migrations" in text_of(operator.get(url("changelist")))
+    assert "Raw SQL or migrations" in text_of(operator.get(url("changelist")))
 
 
 @pytest.mark.parametrize(("option", "limit"), [("SIZE", 5), ("MAX_BYTES", 15_000), ("SIZE", 100)])
@@ -227,3 +261,10 @@ def test_filters():
     durations = [duration(seconds) for seconds in (0, 0.00002, 0.25, 1.54, 600, 4e6)]
     assert durations == ["0 s", "0.02 ms", "250 ms", "1.5 s", "10 min", "1,111 h"]
     assert [percent(ratio) for ratio in (0, 0.57, 0.99999, 1)] == ["0.0%", "57.0%", "99.9%", "100.0%"]
+    assert [mebibytes(size) for size in (0, 1, 1 << 19, 1 << 31)] == [
+        "0 MiB",
+        "0.01 MiB",
+        "0.50 MiB",
+        "2,048 MiB",
+    ]
+    assert [kibibytes(size) for size in (1536, 4 << 20)] == ["1.5 KiB", "4.0 MiB"]

@@ -52,6 +52,17 @@ def test_plain(transactional_db, turn):
     with assert_cache(hits=1, misses=1):
         assert Item.objects.count() == Item.objects.count() == 0
 """,
+    "traffic.py": """
+import django
+from django.core.management import call_command
+from django.test.utils import CaptureQueriesContext
+django.setup()
+call_command("migrate", run_syncdb=True, verbosity=0)
+from shop.models import Item
+with CaptureQueriesContext(django.db.connection) as queries:
+    assert {Item.objects.count() for _ in range(30)} == {0}
+print(len(queries))
+""",
     "commands.py": """
 import django
 from django.core.management import call_command
@@ -89,6 +100,19 @@ def test_the_app_has_no_table_and_no_command_looks_for_one(python):
     output = python("commands.py")
     assert "No changes detected" in output
     assert "[][]cleared: all\n['django_migrations', 'shop_item']" in output.replace("[]\n", "[]")
+
+
+def test_a_newcomer_goes_from_no_setting_to_hits(python, tmp_path):
+    settings = tmp_path / "settings.py"
+    settings.write_text(FILES["settings.py"].partition("L2CACHE")[0])
+    assert "l2cache advise" in python("-m", "django", "check")
+    assert "No reads have been counted" in python("-m", "django", "l2cache", "advise")
+    assert not (tmp_path / ".l2cache").exists()
+    assert python("traffic.py") == "30\n"
+    block = python("-m", "django", "l2cache", "advise", "--skip-checks").rpartition("\n\n")[2]
+    assert block.startswith("L2CACHE = {")
+    settings.write_text(settings.read_text() + block)
+    assert python("traffic.py") == "1\n"
 
 
 def test_djangos_runner(python):

@@ -3,9 +3,12 @@ from datetime import timedelta
 from io import StringIO
 
 import pytest
+from django.contrib.auth.models import Group
 from django.core.management import CommandError, call_command, execute_from_command_line
 
 from django_l2cache.caches import PerpetualCache
+from django_l2cache.reasons import Notice
+from django_l2cache.runtime import current
 from tests.support.databases import execute_unseen
 from tests.support.figures import read_book, report
 from tests.support.queries import hit, kept, miss, warm
@@ -78,6 +81,29 @@ def test_invalidate_shows_a_change_made_outside_django_to_another_process(worker
     assert worker.run(read_book) == "New"
 
 
+def test_invalidate_an_app_or_everything(configure):
+    configure({"all": {"MODELS": ["*"]}})
+    warm(read_book)
+    with kept(Group.objects.all()):
+        assert run("invalidate", "testapp") == "invalidated: testapp\n"
+    miss(read_book)
+    run("invalidate", "--database=other")
+    hit(read_book)
+    assert as_json("invalidate") == {"invalidated": ["*"]}
+    miss(read_book)
+    miss(Group.objects.all())
+
+
+def test_stats_begin_with_the_notices(monkeypatch):
+    monkeypatch.setattr(
+        current().leases, "notices", lambda: [Notice("other_store", "Two stores.", "Keep one.")]
+    )
+    assert run("stats").startswith("Notice (other_store): Two stores.\n  What to do: Keep one.\n")
+    assert as_json("stats")["notices"] == [
+        {"kind": "other_store", "text": "Two stores.", "remedy": "Keep one."}
+    ]
+
+
 def test_invalidate_in_one_database():
     warm(read_book)
     run("invalidate", "testapp.Book", "--database=other")
@@ -93,7 +119,7 @@ def test_json_may_stand_anywhere_on_the_command_line(capsys):
 
 
 def test_config_shows_the_options_in_effect(configure):
-    configure(THREE)
+    configure(THREE, PAGES={"NAMESPACE": "tags", "EXCLUDE": ["/api/"]})
     result = as_json("config")
     authors = result["namespaces"]["authors"]
     assert (authors["cache"], authors["models"]) == ("books", {"testapp.Author": "testapp_author"})
@@ -101,6 +127,8 @@ def test_config_shows_the_options_in_effect(configure):
     assert authors["chain"][-2:] == ["FifoCache", "PerpetualCache"]
     assert result["namespaces"]["tags"]["options"]["TIMEOUT"] is None
     assert result["options"]["ENABLED"] is True
+    assert result["options"]["VERSION_STORE"] == result["store"]["kind"]
+    assert result["options"]["PAGES"] == {"NAMESPACE": "tags", "TIMEOUT": None, "EXCLUDE": ["/api/"]}
     text = run("config", "tags")
     assert "      SIZE: 100000\n" in text
     assert "authors" not in text
@@ -126,9 +154,10 @@ def test_config_shows_no_password(configure):
         (["clear", "library", "x"], "no namespace 'x'. Choose from: library."),
         (["stats", "x"], "Choose from: library."),
         (["config", "x"], "Choose from: library."),
-        (["invalidate"], "Name a model or a table. Choose from: testapp."),
+        (["invalidate", "auth"], "no cached app, model or table 'auth'"),
+        (["advise", "library"], "takes no names"),
         (["invalidate", "testapp.Book", "testapp.Bok"], "Did you mean 'testapp.Book'?"),
-        (["invalidate", "testapp.Untracked"], "no cached model or table 'testapp.Untracked'"),
+        (["invalidate", "testapp.Untracked"], "no cached app, model or table 'testapp.Untracked'"),
         (["invalidate", "testapp.Book", "--database=x"], "Choose from: default, other, twin."),
         (["clear", "--database=default"], "only with invalidate"),
         (["flush"], "invalid choice"),
@@ -142,13 +171,14 @@ def test_a_mistake_changes_nothing_and_lists_the_valid_names(arguments, message)
 
 def test_without_namespaces(configure):
     configure({})
-    assert as_json("stats") == {"processes": [], "namespaces": {}}
+    assert as_json("stats") == {"notices": [], "processes": [], "namespaces": {}}
+    assert "l2cache advise" in run("stats")
     assert as_json("config")["store"] is None
     with pytest.raises(CommandError, match="is empty"):
         run("clear")
 
 
-@pytest.mark.parametrize("arguments", [["stats"], ["clear"], ["invalidate", "testapp.Book"]])
+@pytest.mark.parametrize("arguments", [["stats"], ["advise"], ["clear"], ["invalidate", "testapp.Book"]])
 def test_it_fails_when_redis_is_down(redis_is_down, arguments):
     with pytest.raises(CommandError, match="version store cannot be used") as raised:
         run(*arguments)

@@ -1,7 +1,12 @@
+import asyncio
+import re
+
 import pytest
 from prometheus_client import CollectorRegistry, generate_latest
 
 from django_l2cache import prometheus
+from django_l2cache.reasons import Notice
+from django_l2cache.runtime import current
 from tests.support.figures import read_book, report
 from tests.testapp.models import Book
 
@@ -29,6 +34,22 @@ def test_a_scrape_of_one_process_covers_all(registry, worker):
         1,
     )
     assert b"# TYPE l2cache_saved_seconds_total counter" in generate_latest(registry)
+
+
+def test_notices_are_counted_by_kind_and_the_help_says_what_to_set(registry, monkeypatch):
+    assert registry.get_sample_value("l2cache_notices", {"kind": "other_store"}) == 0
+
+    def notices():
+        Book.objects.nocache().count()
+        return [Notice("no_triggers", table, "Run migrate.") for table in "ab"]
+
+    async def scrape():
+        return generate_latest(registry).decode()
+
+    monkeypatch.setattr(current().versions, "notices", notices)
+    text = asyncio.run(scrape())
+    assert 'l2cache_notices{kind="no_triggers"} 2.0' in text
+    assert re.search("# HELP l2cache_notices .*VERSION_STORE.*For no_triggers: Run migrate.", text)
 
 
 def test_without_redis_only_its_health_is_exported(registry, redis_is_down):

@@ -1,44 +1,50 @@
 import json
-from collections.abc import Iterator
+from collections import defaultdict
 from difflib import get_close_matches
 from typing import Any
 
 from django.apps import apps
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.db import connections
+from django.db.models import Model
 
 from ...conf.tables import table_of
 from ...monitoring import operations
+from ...monitoring.advice import advise as advise_models
+from ...monitoring.advice import warnings_on
 from ...monitoring.description import describe
-from ...monitoring.figures import read_totals
-from ...runtime import current
+from ...monitoring.figures import Totals, read_totals
+from ...monitoring.notices import read_notices
+from ...monitoring.proposal import settings_block
+from ...runtime import WHOLE_DATABASE, current
 from ...versions.base import StoreError
-
-Result = dict[str, Any]
+from ..layout import Result, advice_lines, outline, stats_lines
 
 MEASURES = (
     *("hit_ratio", "requests", "hits", "local_hits", "misses", "bypasses"),
     *("size", "bytes", "evictions", "invalidations", "seconds_saved"),
 )
+MODEL_MEASURES = ("reads", "repeats", "writes", "hits", "hit_ratio", "seconds_spent", "seconds_saved")
 
 
 class Command(BaseCommand):
-    help = "Show, clear and invalidate the query caches of all processes."
+    help = "Say what to cache; show, clear and invalidate the query caches of all processes."
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--json", action="store_true", dest="as_json", help="print the result as JSON")
         parser.add_argument(
             "action",
-            choices=["stats", "clear", "invalidate", "config"],
-            help="stats: the figures of all processes; clear: drop a namespace's entries; "
-            "invalidate: drop those that read a model or table; config: the settings in effect",
+            choices=["advise", "stats", "clear", "invalidate", "config"],
+            help="advise: what to cache, with settings to paste; "
+            "stats: the figures of all processes; clear: drop a namespace's entries; "
+            "invalidate: drop those that read an app, model or table; config: the settings in effect",
         )
         parser.add_argument(
             "names",
             nargs="*",
             default=[],
             metavar="name",
-            help="for invalidate, models (app.Model) or tables; otherwise namespaces (default: all)",
+            help="for invalidate, apps, models (app.Model) or tables; otherwise namespaces (default: all)",
         )
         parser.add_argument("--database", help="for invalidate: one alias (default: all)")
         # Or argparse takes the names for absent when an option stands before them.
@@ -47,11 +53,15 @@ class Command(BaseCommand):
     def handle(self, *, action: str, names: list[str], database: str | None, as_json: bool, **_: Any) -> None:
         if database is not None and action != "invalidate":
             raise CommandError("--database goes only with invalidate.")
+        if names and action == "advise":
+            raise CommandError("advise takes no names: it covers every model.")
         if action in ("clear", "invalidate") and not current().namespaces:
             raise CommandError("L2CACHE['NAMESPACES'] is empty, so nothing is cached.")
         try:
             if action == "invalidate":
                 result = invalidate(names, database)
+            elif action == "advise":
+                result = advise()
             else:
                 for name in names:
                     require_known("namespace", name, list(current().namespaces))
@@ -61,14 +71,43 @@ class Command(BaseCommand):
         if as_json:
             self.stdout.write(json.dumps(result, indent=2))
         else:
-            self.stdout.write("\n".join(stats_table(result) if action == "stats" else outline(result)))
+            lines = {"advise": advice_lines, "stats": stats_lines}.get(action, outline)
+            self.stdout.write("\n".join(lines(result)))
 
 
-def stats(names: list[str]) -> Result:
+def shared_totals() -> Totals:
+    """This process's own figures, which the admin falls back on, would all be zero."""
     totals = read_totals()
     if error := totals.sharing_error or totals.store_error:
         raise StoreError(error)
+    return totals
+
+
+def advise() -> Result:
+    runtime, totals = current(), shared_totals()
+    advice = advise_models(runtime, totals)
+    warnings = {name: list(warnings_on(runtime, each, totals)) for name, each in runtime.namespaces.items()}
     return {
+        "notices": [notice._asdict() for notice in read_notices()],
+        "models": {
+            each.use.label: {
+                "namespace": each.use.namespace and each.use.namespace.name,
+                **{measure: getattr(each.use, measure) for measure in MODEL_MEASURES},
+                "advice": each.action,
+                "summary": each.verb,
+                "why": each.why,
+            }
+            for each in advice
+        },
+        "warnings": {name: texts for name, texts in warnings.items() if texts},
+        "settings": settings_block(advice),
+    }
+
+
+def stats(names: list[str]) -> Result:
+    totals = shared_totals()
+    return {
+        "notices": [notice._asdict() for notice in read_notices()],
         "processes": totals.processes,
         "namespaces": {
             name: {measure: getattr(totals.namespaces[name], measure) for measure in MEASURES}
@@ -86,19 +125,22 @@ def clear(names: list[str]) -> Result:
 
 
 def invalidate(names: list[str], database: str | None) -> Result:
-    tables = current().tables.dependants
-    models = {model._meta.label: model for model in apps.get_models(True) if table_of(model) in tables}
-    valid = [*sorted(models), *sorted(tables)]
-    if not names:
-        raise CommandError(f"Name a model or a table. Choose from: {', '.join(valid)}.")
     if database is not None:
         require_known("database", database, list(connections))
-    by_folded = {name.casefold(): name for name in valid}
-    names = [by_folded.get(name.casefold(), name) for name in names]
+    tables = current().tables.dependants
+    meanings: dict[str, list[type[Model] | str]] = defaultdict(list)
+    for model in apps.get_models(include_auto_created=True):
+        if table_of(model) in tables:
+            meanings[model._meta.app_label].append(model)
+            meanings[model._meta.label].append(model)
+    for table in tables:
+        meanings[table].append(table)
+    by_folded = {name.casefold(): name for name in meanings}
+    names = [name if name in meanings else by_folded.get(name.casefold(), name) for name in names]
     for name in names:
-        require_known("cached model or table", name, valid)
-    operations.invalidate([models.get(name, name) for name in names], database)
-    return {"invalidated": names}
+        require_known("cached app, model or table", name, sorted(meanings))
+    operations.invalidate([meaning for name in names for meaning in meanings[name]], database)
+    return {"invalidated": names or [WHOLE_DATABASE]}
 
 
 def config(names: list[str]) -> Result:
@@ -114,30 +156,3 @@ def require_known(kind: str, name: str, valid: list[str]) -> None:
         raise CommandError(
             f"There is no {kind} {name!r}.{guess} Choose from: {', '.join(valid) or '(none)'}."
         )
-
-
-def stats_table(result: Result) -> Iterator[str]:
-    rows = [["namespace", *MEASURES]]
-    reasons = []
-    for name, figures in result["namespaces"].items():
-        shown = figures | {
-            "hit_ratio": f"{figures['hit_ratio']:.1%}",
-            "bypasses": figures["bypasses"].total(),
-            "seconds_saved": f"{figures['seconds_saved']:.2f}",
-        }
-        rows.append([name, *map(str, shown.values())])
-        if counts := [f"{reason} {count}" for reason, count in figures["bypasses"].most_common()]:
-            reasons.append(f"Bypasses in {name}: {', '.join(counts)}")
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for name, *cells in rows:
-        yield "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-    yield from ("", *reasons, f"Running processes: {len(result['processes'])}")
-
-
-def outline(result: Result, indent: str = "") -> Iterator[str]:
-    for key, value in result.items():
-        if isinstance(value, dict) and value:
-            yield f"{indent}{key}:"
-            yield from outline(value, indent + "  ")
-        else:
-            yield f"{indent}{key}: {', '.join(value) if isinstance(value, list) and value else value}"

@@ -1,0 +1,199 @@
+"""Says for each model whether to add it, exclude it or raise a limit, going by how it is used."""
+
+from collections.abc import Iterator
+from enum import StrEnum
+from typing import NamedTuple
+
+from django.utils.translation import gettext as _
+from django.utils.translation import gettext_lazy
+
+from ..conf.namespaces import Chain, Namespace
+from ..conf.options import NamespaceOptions
+from ..reasons import Reason
+from ..runtime import WHOLE_DATABASE, Runtime
+from .figures import Totals
+from .remedies import cause, remedy
+from .usage import ModelUse, usage
+
+ENOUGH = 20  # Fewer events than this are no pattern.
+WARMED_UP = 100  # Before so many reads, few hits only show that the cache was empty.
+# Adding asks for more than staying does, so that the advice on a model does not swing to and fro.
+REPEATS_TO_ADD, HITS_TO_STAY = 0.25, 0.1
+REPEATS_PER_WRITE = 10
+EVICTIONS_PER_MISS = 0.25
+DEFAULTS = NamespaceOptions()
+
+
+class Action(StrEnum):
+    """In the order in which they are listed."""
+
+    ADD = "add"
+    RAISE = "raise"
+    EXCLUDE = "exclude"
+    EXAMINE = "examine"  # It loses hits, and no change to its namespace would help.
+    KEEP = "keep"
+    LEAVE = "leave"
+    WAIT = "wait"
+
+
+VERBS = {
+    Action.ADD: gettext_lazy("Add"),
+    Action.RAISE: gettext_lazy("Raise a limit"),
+    Action.EXCLUDE: gettext_lazy("Exclude"),
+    Action.EXAMINE: gettext_lazy("Look into it"),
+    Action.KEEP: gettext_lazy("Keep"),
+    Action.LEAVE: gettext_lazy("Leave out"),
+    Action.WAIT: gettext_lazy("Too few reads to tell"),
+}
+
+
+class Advice(NamedTuple):
+    use: ModelUse
+    action: Action
+    why: str = ""
+    limit: tuple[str, int] | None = None  # The option to raise, and its new value.
+
+    @property
+    def verb(self) -> str:
+        if self.limit:
+            return _("Raise %s") % self.limit[0]
+        return str(VERBS[self.action])
+
+    @property
+    def is_idle(self) -> bool:
+        """A model that others only join has no reads of its own, but may have advice."""
+        return not (self.use.reads or self.use.writes or self.why)
+
+    @property
+    def changes_settings(self) -> bool:
+        return self.action in (Action.ADD, Action.RAISE, Action.EXCLUDE)
+
+
+def advise(runtime: Runtime, totals: Totals) -> list[Advice]:
+    """Return advice for every model: changes first, and within each kind the most database time first."""
+    uses = usage(runtime, totals)
+    found = {
+        use.label: _on_cached(use, use.namespace, totals) if use.namespace else _on_uncached(runtime, use)
+        for use in uses
+    }
+    # A query is cached only if all its tables are.
+    readers = [each.use for each in found.values() if each.action is Action.ADD or each.use.namespace]
+    for use in uses:
+        if not use.namespace and found[use.label].action is not Action.ADD and _is_trackable(runtime, use):
+            found[use.label] = _on_joined(use, readers) or found[use.label]
+
+    def order(advice: Advice) -> tuple[int, float, int, str]:
+        use = advice.use
+        seconds = use.seconds_spent + use.seconds_saved
+        return list(Action).index(advice.action), -seconds, -use.writes, use.label
+
+    # A many-to-many table is no model of the project's, so it is listed only if there is something to say.
+    listed = (each for each in found.values() if not (each.use.model._meta.auto_created and each.is_idle))
+    return sorted(listed, key=order)
+
+
+def _on_uncached(runtime: Runtime, use: ModelUse) -> Advice:
+    if use.reads < ENOUGH and use.writes < ENOUGH:
+        return Advice(use, Action.WAIT)
+    if use.writes > use.reads:
+        return Advice(use, Action.LEAVE, _("It is written more than it is read."))
+    if use.repeat_ratio < REPEATS_TO_ADD:
+        return Advice(use, Action.LEAVE, _("Few of its reads repeat."))
+    if use.repeats < use.writes * REPEATS_PER_WRITE:
+        return Advice(use, Action.LEAVE, _("Writes would outdate its entries too soon."))
+    if not _is_trackable(runtime, use):
+        why = _(
+            "Its reads repeat, but it is unmanaged. Name the models behind it in DEPENDS_ON, then add it."
+        )
+        return Advice(use, Action.EXAMINE, why)
+    return Advice(use, Action.ADD, _("Its reads repeat, and it is seldom written."))
+
+
+def _is_trackable(runtime: Runtime, use: ModelUse) -> bool:
+    is_seen_anyway = runtime.config.version_store == "database"
+    return is_seen_anyway or use.table in runtime.tables.managed or use.table in runtime.tables.sources
+
+
+def _on_joined(use: ModelUse, readers: list[ModelUse]) -> Advice | None:
+    repeats = {reader.label: count for reader in readers if (count := reader.joins[use.table])}
+    if sum(repeats.values()) < max(ENOUGH // 2, use.writes * REPEATS_PER_WRITE):
+        return None
+    why = _("Repeated reads of %s join it, and are cached only if it is.")
+    return Advice(use, Action.ADD, why % max(repeats, key=repeats.__getitem__))
+
+
+def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:
+    chain, missed = namespace.chain, use.repeats - use.hits
+    if chain.options.size == 0:  # It is there to be joined to, not to be read.
+        return Advice(use, Action.KEEP)
+    if missed >= max(ENOUGH, use.reads * HITS_TO_STAY) and (advice := _on_missed(use, chain, totals)):
+        return advice
+    if use.writes >= ENOUGH and use.writes > use.reads:
+        return _exclude(use, _("It is written more than it is read."))
+    if use.reads < ENOUGH:
+        return Advice(use, Action.WAIT)
+    if use.hit_ratio >= HITS_TO_STAY:
+        return Advice(use, Action.KEEP)
+    if use.reads < WARMED_UP:
+        return Advice(use, Action.WAIT)
+    if use.repeat_ratio < REPEATS_TO_ADD:
+        return _exclude(use, _("Few of its reads repeat."))
+    if use.repeats < use.writes * REPEATS_PER_WRITE:
+        return _exclude(use, _("Writes outdate its entries before they are read again."))
+    why = _("Its reads repeat, but miss. See which tables invalidate its namespace.")
+    return Advice(use, Action.EXAMINE, why)
+
+
+def _on_missed(use: ModelUse, chain: Chain, totals: Totals) -> Advice | None:
+    """Find what keeps the cache from answering reads that repeat, unless it is writes."""
+    most = (use.repeats - use.hits) / 2
+    if use.too_large >= most:
+        limit = "MAX_ENTRY_BYTES", max(4 * chain.max_entry_bytes, DEFAULTS.max_entry_bytes)
+        return Advice(use, Action.RAISE, _("Its repeated results are too large to be stored."), limit)
+    for (reason, detail), count in use.uncached.most_common():
+        # These two follow from other causes, which are looked for below.
+        if count >= most and reason not in (Reason.LARGE_RESULT, Reason.NEVER_REPEATED):
+            why = _("A query that repeats is not cached, as %s.") % cause(reason, detail)
+            return Advice(use, Action.EXAMINE, f"{why} {remedy(reason)}".strip())
+    if use.writes >= most:
+        return None
+    for option, reached in _limits_reached(chain, totals):
+        limit = option, max(2 * reached, getattr(DEFAULTS, option.lower()))
+        return Advice(use, Action.RAISE, _("Its entries are evicted before they are read again."), limit)
+    if chain.options.timeout < DEFAULTS.timeout and use.writes * REPEATS_PER_WRITE < most:
+        limit = "TIMEOUT", int(DEFAULTS.timeout)
+        return Advice(use, Action.RAISE, _("Its entries expire before they are read again."), limit)
+    return None
+
+
+def _exclude(use: ModelUse, why: str) -> Advice:
+    if not use.needed_for:
+        return Advice(use, Action.EXCLUDE, why)
+    if label := max(use.needed_for):
+        return Advice(use, Action.KEEP, _("Cached reads of %s depend on it.") % label)
+    return Advice(use, Action.KEEP, _("Cached functions, fragments or pages depend on it."))
+
+
+def _limits_reached(chain: Chain, totals: Totals) -> Iterator[tuple[str, int]]:
+    figures = totals.namespaces[chain.name]
+    for option, limit in (("MAX_BYTES", chain.options.max_bytes), ("SIZE", chain.options.size)):
+        if figures.evictions >= ENOUGH and (option, str(limit)) in figures.limits_reached:
+            yield option, limit
+
+
+def warnings_on(runtime: Runtime, namespace: Namespace, totals: Totals) -> Iterator[str]:
+    """Word the trouble of a whole namespace, which may also hold functions and pages."""
+    figures, chain = totals.namespaces[namespace.name], namespace.chain
+    if chain.options.size == 0:
+        return
+    # With few reads it is a new project that has just been migrated.
+    if figures.invalidated_by[WHOLE_DATABASE] > figures.requests >= ENOUGH:
+        yield _("Raw SQL or migrations that may have changed any table invalidate it more than it is read.")
+    misses = sum(totals.namespaces[n.name].misses for n in runtime.namespaces.values() if n.chain is chain)
+    if figures.evictions >= misses * EVICTIONS_PER_MISS:
+        text = _(
+            "It is full and keeps evicting (evictions: %(evictions)d, misses: %(misses)d). Raise %(option)s "
+            "above %(limit)d, or mark queries that never repeat with nocache()."
+        )
+        for option, limit in _limits_reached(chain, totals):
+            yield text % {"evictions": figures.evictions, "misses": misses, "option": option, "limit": limit}

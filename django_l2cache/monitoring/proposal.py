@@ -1,0 +1,129 @@
+"""Turns advice into a block to paste into the settings."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from django.conf import settings
+
+from ..conf import Config, parse
+from ..conf.membership import assign_models
+from ..conf.options import MEBIBYTE
+from .advice import DEFAULTS, Action, Advice
+from .usage import ModelUse
+
+Namespaces = dict[str, dict[str, Any]]  # As the setting has them.
+
+NEW_NAME = "default"
+WIDTH = 100
+
+
+def settings_block(advice: list[Advice]) -> str:
+    """Return Python that follows the advice, or nothing if it asks for no change."""
+    if not any(each.changes_settings for each in advice):
+        return ""
+    setting = getattr(settings, "L2CACHE", {})
+    after = {name: dict(options) for name, options in setting.get("NAMESPACES", {}).items()}
+    # Many-to-many tables last, since either of their ends brings them along.
+    for each in sorted(advice, key=lambda each: bool(each.use.model._meta.auto_created)):
+        if each.action is Action.ADD:
+            _add(after, each.use)
+        elif each.action is Action.EXCLUDE:
+            _exclude(after, each.use)
+        elif each.limit and each.use.namespace:
+            _raise(after[each.use.namespace.chain.name], *each.limit)
+    body = [line for name in after for line in _namespace_lines(name, after[name])]
+    # The other options are never restated: they hold passwords, or differ between environments.
+    if setting.keys() <= {"NAMESPACES"} and not any("**L2CACHE" in line for line in body):
+        lines = ["L2CACHE = {", '    "NAMESPACES": {', *(f"    {line}" for line in body), "    },", "}"]
+    else:
+        lines = ["# Put this below the L2CACHE that you have.", 'L2CACHE["NAMESPACES"] = {', *body, "}"]
+    return "\n".join(lines)
+
+
+def _parsed(namespaces: Namespaces) -> Config:
+    return parse({"NAMESPACES": namespaces})[0]
+
+
+def _home_of(namespaces: Namespaces, use: ModelUse) -> str | None:
+    return assign_models(_parsed(namespaces))[0].get(use.model)
+
+
+def _add(namespaces: Namespaces, use: ModelUse) -> None:
+    if use.model._meta.auto_created and _home_of(namespaces, use):
+        return
+    _strike(namespaces, "EXCLUDE", use)
+    if _home_of(namespaces, use):
+        return
+    config = _parsed(namespaces)
+    unfit = {
+        name
+        for name, options in config.namespaces.items()
+        if not (options.use_cache and config.namespaces[config.owner_of(name)].size)
+    }
+    homes = Counter(
+        name
+        for model, name in assign_models(config)[0].items()
+        if model._meta.app_label == use.model._meta.app_label and name not in unfit
+    )
+    name = homes.most_common(1)[0][0] if homes else NEW_NAME
+    while name in unfit:
+        name += "_2"
+    _append(namespaces.setdefault(name, {}), "MODELS", use.label)
+
+
+def _exclude(namespaces: Namespaces, use: ModelUse) -> None:
+    _strike(namespaces, "MODELS", use)
+    # It may pass from one namespace to the next that matches it.
+    for _ in namespaces:
+        if name := _home_of(namespaces, use):
+            _append(namespaces[name], "EXCLUDE", use.label)
+
+
+def _raise(options: dict[str, Any], key: str, value: int) -> None:
+    options[key] = max(value, options[key]) if key == "MAX_BYTES" and key in options else value
+    if key == "MAX_ENTRY_BYTES" and options.get("MAX_BYTES", DEFAULTS.max_bytes) < 4 * value:
+        options["MAX_BYTES"] = 4 * value
+
+
+def _append(options: dict[str, Any], key: str, label: str) -> None:
+    options[key] = [*options.get(key, ()), label]
+
+
+def _strike(namespaces: Namespaces, key: str, use: ModelUse) -> None:
+    labels = {label.lower() for label in (use.label, *use.proxies)}
+    for options in namespaces.values():
+        if key in options:
+            options[key] = [pattern for pattern in options[key] if pattern.lower() not in labels]
+
+
+def _namespace_lines(name: str, options: dict[str, Any]) -> Iterator[str]:
+    yield f"    {_text(name)}: {{"
+    literals = {key: _literal(key, value) for key, value in options.items()}
+    if None in literals.values():
+        yield f'        **L2CACHE["NAMESPACES"][{_text(name)}],'
+    for key, literal in literals.items():
+        if literal is None or (literal == "[]" and key == "EXCLUDE" and None not in literals.values()):
+            continue
+        if len(line := f'        "{key}": {literal},') > WIDTH and literal.startswith("["):
+            yield from (f'        "{key}": [', *(f"            {_text(each)}," for each in options[key]))
+            line = "        ],"
+        yield line
+    yield "    },"
+
+
+def _literal(key: str, value: object) -> str | None:
+    """Return None for what is not to be written out: objects, and OPTIONS, which may hold a password."""
+    if isinstance(value, str):
+        return _text(value)
+    if isinstance(value, list | tuple | set | frozenset) and all(isinstance(each, str) for each in value):
+        return f"[{', '.join(map(_text, value))}]"
+    if type(value) is int and key.endswith("_BYTES") and value % MEBIBYTE == 0:
+        return f"{value // MEBIBYTE} * 1024 * 1024"
+    is_plain = value is None or type(value) in (bool, int) or (type(value) is float and value < float("inf"))
+    return repr(value) if is_plain else None
+
+
+def _text(value: str) -> str:
+    return json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,100 @@
+"""How each model is used, cached or not: the cache's own counts joined with the sampled ones."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from django.db.models import Model
+
+from ..conf.membership import all_models
+from ..conf.namespaces import Namespace
+from ..conf.tables import table_of
+from ..runtime import Runtime
+from .figures import Totals
+
+
+@dataclass
+class ModelUse:
+    """A model with its proxies, which the database cannot tell from it."""
+
+    model: type[Model]
+    namespace: Namespace | None
+    proxies: list[str] = field(default_factory=list)
+    reads: int = 0
+    repeats: int = 0  # Reads with the SQL and parameters of a recent one in their process. Hits are such.
+    writes: int = 0
+    hits: int = 0
+    seconds_spent: float = 0.0
+    seconds_saved: float = 0.0
+    joins: Counter[str] = field(default_factory=Counter)  # Other tables, by the repeats that went to them.
+    uncached: Counter[tuple[str, str]] = field(default_factory=Counter)  # By reason and detail.
+    too_large: int = 0
+    needed_for: set[str] = field(
+        default_factory=set
+    )  # Other models with hits that read it; "" for functions.
+
+    @property
+    def label(self) -> str:
+        return self.model._meta.label
+
+    @property
+    def table(self) -> str:
+        return table_of(self.model)
+
+    @property
+    def hit_ratio(self) -> float:
+        return self.hits / self.reads if self.reads else 0.0
+
+    @property
+    def repeat_ratio(self) -> float:
+        return self.repeats / self.reads if self.reads else 0.0
+
+
+def usage(runtime: Runtime, totals: Totals) -> list[ModelUse]:
+    models = [model for model in all_models() if not model._meta.swapped]
+    uses = {
+        model._meta.label: ModelUse(model, runtime.namespace_of.get(model))
+        for model in models
+        if not model._meta.proxy
+    }
+    by_label = dict(uses)
+    for model in models:
+        concrete = model._meta.concrete_model
+        if model._meta.proxy and concrete and (use := uses.get(concrete._meta.label)):
+            use.proxies.append(model._meta.label)
+            use.namespace = use.namespace or runtime.namespace_of.get(model)
+            by_label[model._meta.label] = use
+    cached = {label: use for label, use in by_label.items() if use.namespace}
+    _add_counted(cached, totals)
+    _add_dependants(runtime, cached, totals)
+    for use in uses.values():
+        sampled = totals.sampled[use.table]
+        use.reads = use.hits + max(use.reads, sampled.reads)
+        use.repeats = use.hits + sampled.repeats
+        use.writes, use.seconds_spent, use.joins = sampled.writes, sampled.seconds, sampled.joins
+    return list(uses.values())
+
+
+def _add_counted(cached: dict[str, ModelUse], totals: Totals) -> None:
+    for figures in totals.namespaces.values():
+        for label, counts in figures.models.items():
+            if use := cached.get(label):
+                use.hits += counts.hits
+                use.reads += counts.misses
+                use.seconds_saved += counts.seconds_saved
+        for (reason, detail, label), count in figures.uncached.items():
+            if use := cached.get(label):
+                use.uncached[reason, detail] += count
+        for (label, limit), count in figures.too_large.items():
+            if (use := cached.get(label)) and use.namespace:
+                use.too_large += count if limit == str(use.namespace.chain.max_entry_bytes) else 0
+
+
+def _add_dependants(runtime: Runtime, cached: dict[str, ModelUse], totals: Totals) -> None:
+    by_table = {use.table: use for use in cached.values()}
+    for figures in totals.namespaces.values():
+        for label, counts in figures.models.items():
+            if not counts.hits:
+                continue
+            for table in runtime.tables.with_sources(figures.tables_read.get(label, ())):
+                if (use := by_table.get(table)) and use is not cached.get(label):
+                    use.needed_for.add(label)
