@@ -1,7 +1,7 @@
 """
 Measures the reads and writes that reach the database, by table, whether or not the table is cached.
 
-A process looks at every read until it is busy, and then at one in sixteen, which counts for the others.
+In each period a process looks at its first reads, and then at one in sixteen, which counts for the others.
 To tell a repeat it keeps a hash of each read, and never the SQL or its parameters.
 """
 
@@ -17,11 +17,9 @@ from ..utils.interrupts import reraise_interrupt
 from ..versions.names import bare_table
 from .counters import on_first_count
 
-# A process is busy once it has made this many reads in a period of so many seconds.
-BUSY_READS, BUSY_PERIOD = 2500, 10
+PERIOD = 300  # Seconds, as the default TIMEOUT. A read repeats only one of the same period.
+FIRST_READS = 2500
 MEAN_GAP = 16
-# A read repeats another within this many seconds, which is the default TIMEOUT.
-REPEAT_PERIOD = 300
 MAX_READS_KEPT = 16_000
 MAX_STATEMENTS_KEPT = 4000
 
@@ -50,8 +48,8 @@ class Sampler:
         self.tables: dict[str, TableUse] = {}
         self._statements: dict[int, tuple[list[str], bool]] = {}
         self._seen: set[int] = set()
-        self._seen_until = self._period_end = 0.0
-        self._reads_in_period = 0
+        self._period_end = 0.0
+        self._first_reads_left = 0
         self._gap = self._countdown = 1
 
     def after_fork(self) -> None:
@@ -63,14 +61,20 @@ class Sampler:
         if self._countdown > 0 or sql is None:
             return
         now = monotonic()
-        weight = self._next_gap(now)
+        if now >= self._period_end:
+            self._seen, self._first_reads_left, self._period_end = set(), FIRST_READS, now + PERIOD
+        weight = self._gap
+        self._first_reads_left -= 1
+        # At random, as a fixed gap could fall on the same query of every request.
+        gap = 1 if self._first_reads_left > 0 else 1 + int(self._random.random() * (2 * MEAN_GAP - 1))
+        self._gap = self._countdown = gap
         tables, may_repeat = self._statements.get(hash(sql)) or self._learn(sql)
         if not tables:
             return
         use = self.tables.get(tables[0]) or self._add_table(tables[0])
         use.reads += weight
         use.seconds += (now - began) * weight
-        if may_repeat and self._is_repeat(alias, sql, params, now):
+        if may_repeat and self._is_repeat(alias, sql, params):
             use.repeats += weight
             for table in tables[1:]:
                 use.joins[table] += weight
@@ -80,17 +84,6 @@ class Sampler:
         for table in tables:
             if table in self._known_tables:
                 (self.tables.get(table) or self._add_table(table)).writes += 1
-
-    def _next_gap(self, now: float) -> int:
-        """Choose the next read to look at, and return how many this one stands for."""
-        if now >= self._period_end:
-            self._period_end, self._reads_in_period = now + BUSY_PERIOD, 0
-        weight = self._gap
-        self._reads_in_period += 1
-        # At random, as a fixed gap could fall on the same query of every request.
-        is_busy = self._reads_in_period > BUSY_READS
-        self._gap = self._countdown = 1 + int(self._random.random() * (2 * MEAN_GAP - 1)) if is_busy else 1
-        return weight
 
     def _learn(self, sql: str) -> tuple[list[str], bool]:
         """Find the tables, with that of the outermost SELECT first, and whether a cache could answer."""
@@ -107,13 +100,11 @@ class Sampler:
         learnt = self._statements[hash(sql)] = (tables, not any(part in sql for part in NEVER_CACHED))
         return learnt
 
-    def _is_repeat(self, alias: str, sql: str, params: object, now: float) -> bool:
-        if now >= self._seen_until:
-            self._seen, self._seen_until = set(), now + REPEAT_PERIOD
+    def _is_repeat(self, alias: str, sql: str, params: object) -> bool:
         seen = self._seen
         try:
             read = hash((alias, sql, _hashable(params)))
-        except Exception as error:  # It is the project's own __hash__().
+        except Exception as error:  # Some parameter cannot be hashed.
             reraise_interrupt(error)
             return False
         if read in seen:
@@ -130,5 +121,5 @@ class Sampler:
         return self.tables.setdefault(table, TableUse())
 
 
-def _hashable(params: object) -> object:
-    return tuple(map(_hashable, params)) if type(params) is list else params
+def _hashable(value: object) -> object:
+    return tuple(map(_hashable, value)) if type(value) is tuple or type(value) is list else value

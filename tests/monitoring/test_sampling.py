@@ -44,7 +44,7 @@ def test_what_no_cache_would_answer_is_no_repeat():
 
 def test_a_repeat_is_recent(monkeypatch):
     read_book(times=2)
-    monkeypatch.setattr(sampling, "monotonic", lambda: monotonic() + sampling.REPEAT_PERIOD)
+    monkeypatch.setattr(sampling, "monotonic", lambda: monotonic() + sampling.PERIOD)
     read_book(times=2)
     assert sampled() == {"testapp_book": (4, 2, 0)}
 
@@ -57,7 +57,7 @@ def test_neither_values_nor_sql_are_kept():
 
 
 @pytest.mark.parametrize(
-    ("params", "repeats"), [([[1, 2]], 1), (None, 1), ({"a": 1}, 0), ((bytearray(),), 0)]
+    ("params", "repeats"), [([[1, 2]], 1), (([1], 2), 1), (None, 1), ({"a": 1}, 0), ((bytearray(),), 0)]
 )
 def test_any_parameters(params, repeats):
     for _ in range(2):
