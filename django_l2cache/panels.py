@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from debug_toolbar.panels import Panel
+from django.http import HttpRequest, HttpResponseBase
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
@@ -46,7 +47,7 @@ class L2CachePanel(Panel):
         self._watch.close()
         _current_panel.set(None)
 
-    def generate_stats(self, request: Any, response: Any) -> None:
+    def generate_stats(self, request: HttpRequest, response: HttpResponseBase) -> None:
         reads = [
             {**read._asdict(), "sql": abridged(read.sql), "remedy": remedy(read.reason)}
             for read in self._reads

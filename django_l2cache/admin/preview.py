@@ -74,7 +74,7 @@ def preview(key: CacheKey, entry: Entry) -> Preview:
         return Preview([], error=type(error).__name__)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if value is None:
         return "NULL"
     is_scalar = type(value) in IMMUTABLE - {tuple, bytes}

@@ -23,6 +23,10 @@ def all_models() -> list[type[Model]]:
     return [model for app in installed for model in list(app.values())]
 
 
+def concrete_model(model: type[Model]) -> type[Model]:
+    return model._meta.concrete_model or model
+
+
 def assign_models(config: Config) -> tuple[dict[type[Model], str], list[Problem]]:
     """Map each model to the namespace that matches it most closely."""
     models = all_models()
@@ -72,17 +76,17 @@ def _originals(model: Any) -> Iterator[type[Model]]:
         yield model
 
 
-def _companions(models: Iterable[Any]) -> dict[type[Model], list[type[Model]]]:
+def _companions(models: Iterable[type[Model]]) -> dict[type[Model], list[type[Model]]]:
     """Map each model to those whose queries need it, and that so bring it along."""
-    by_concrete = defaultdict(list)
+    by_concrete: dict[type[Model], list[type[Model]]] = defaultdict(list)
     for model in models:
-        meta = model._meta.concrete_model._meta
+        meta = concrete_model(model)._meta
         for needed in (meta.model, *meta.get_parent_list()):
             by_concrete[needed].append(model)
     companions = {}
     for model in models:
         ends = [f.related_model for f in model._meta.fields if f.is_relation and model._meta.auto_created]
-        concrete = [end._meta.concrete_model for end in (model, *ends) if not isinstance(end, str)]
+        concrete = [concrete_model(end) for end in (model, *ends) if isinstance(end, type)]
         companions[model] = [companion for end in concrete for companion in by_concrete[end]]
     return companions
 

@@ -1,14 +1,19 @@
 """Namespaces, and the decorator chains that they own or refer to."""
 
 import sys
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
+
+from django.db.models import Model
 
 from .. import caches
 from ..caches.entry import Entry
 from ..monitoring.counters import Counters
 from . import NamespaceOptions
 from .options import EVICTIONS, accepted_options
+
+Layer = TypeVar("Layer", bound=caches.Cache)
 
 
 class Chain:
@@ -47,19 +52,20 @@ class Chain:
         with self.lock_holder.lock:
             return self.bounds.keys()
 
-    def peek(self, key: Any) -> Entry | None:
+    def peek(self, key: Hashable) -> Entry | None:
         """Return an entry without counting a request or changing the order of eviction."""
         with self.lock_holder.lock:
             entry: Entry | None = self.store.get(key)
             return entry
 
-    def _add(self, decorator: Any, *args: Any, **kwargs: Any) -> Any:
-        self.cache = decorator(self.cache, *args, **kwargs)
-        self.layers.insert(0, self.cache)
-        return self.cache
+    def _add(self, decorator: Callable[..., Layer], *args: object, **kwargs: object) -> Layer:
+        self.cache = layer = decorator(self.cache, *args, **kwargs)
+        self.layers.insert(0, layer)
+        return layer
 
-    def _add_eviction(self) -> Any:
+    def _add_eviction(self) -> caches.FifoCache:
         options = self.options
+        bounds: caches.FifoCache
         if options.eviction in EVICTIONS.values():
             bounds = self._add(options.eviction, options.size, options.max_bytes)
         else:
@@ -79,4 +85,4 @@ class Namespace:
     options: NamespaceOptions  # Its own; those of its cache are chain.options.
     chain: Chain
     counters: Counters
-    models: list[Any] = field(default_factory=list)
+    models: list[type[Model]] = field(default_factory=list)

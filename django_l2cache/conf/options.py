@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from ..caches import FifoCache, LruCache, PerpetualCache, SoftCache, WeakCache
+from ..caches import Cache, FifoCache, LruCache, PerpetualCache, SoftCache, WeakCache
 from . import values
 
 EVICTIONS = {"LRU": LruCache, "FIFO": FifoCache, "SOFT": SoftCache, "WEAK": WeakCache}
@@ -27,7 +27,7 @@ def keys_of(options: type) -> list[str]:
     return [each.name.upper() for each in fields(options) if each.metadata]
 
 
-def eviction(value: Any) -> Any:
+def eviction(value: object) -> Callable[..., Cache]:
     if isinstance(value, str) and "." not in value:
         if value.upper() not in EVICTIONS:
             raise values.Invalid(f"{', '.join(map(repr, EVICTIONS))} or a dotted path")
@@ -60,7 +60,7 @@ class NamespaceOptions:
     blocking_timeout: float = chain_option(5.0, values.interval)
     flush_scope: str = chain_option("auto", values.choice("auto", "namespace"))
     type: Any = chain_option(PerpetualCache, values.store)
-    decorators: tuple[Any, ...] = chain_option((), values.decorators)
+    decorators: tuple[Callable[..., Cache], ...] = chain_option((), values.decorators)
     options: Mapping[str, Any] = chain_option({}, values.mapping())
 
 

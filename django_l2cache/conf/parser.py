@@ -87,7 +87,7 @@ def _hint_for_unknown(options: type, key: object, value: object) -> str:
     return suggest(key, keys_of(options))
 
 
-def _namespace(name: str, raw: Any, problems: list[Problem]) -> NamespaceOptions:
+def _namespace(name: str, raw: object, problems: list[Problem]) -> NamespaceOptions:
     where = f"L2CACHE['NAMESPACES'][{name!r}]"
     if not isinstance(raw, Mapping):
         hint = f"Each namespace has a name, and a dictionary of options: {EXAMPLE}."

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from django.db import models
+from django.db.models import Model
 
 from ..versions.names import bare_table
 from . import Config
-from .membership import all_models
+from .membership import all_models, concrete_model
 from .problems import suggest
 
 
@@ -18,7 +19,7 @@ class PrimaryKey(NamedTuple):
 
 
 class Tables:
-    def __init__(self, config: Config, namespace_of: Mapping[Any, str]) -> None:
+    def __init__(self, config: Config, namespace_of: Mapping[type[Model], str]) -> None:
         self.namespaces: dict[str, set[str]] = defaultdict(set)  # Only tables that are cached.
         self.of_chain: dict[str, set[str]] = defaultdict(set)
         for model, name in namespace_of.items():
@@ -57,19 +58,19 @@ class Tables:
         return found
 
 
-def table_of(model: Any) -> str:
+def table_of(model: type[Model]) -> str:
     return bare_table(model._meta.db_table)
 
 
-def tables_of(model: Any) -> set[str]:
+def tables_of(model: type[Model]) -> set[str]:
     """Return the tables that hold a model's rows: its own and its parents'."""
-    concrete = model._meta.concrete_model
+    concrete = concrete_model(model)
     return {table_of(each) for each in (concrete, *concrete._meta.get_parent_list())}
 
 
-def model_named(given: object) -> Any:
+def model_named(given: object) -> type[Model]:
     """Return the model that a caller means by a class, an instance, a label or a table's name."""
-    if isinstance(given, models.Model) or (isinstance(given, type) and issubclass(given, models.Model)):
+    if isinstance(given, Model) or (isinstance(given, type) and issubclass(given, Model)):
         if given._meta.abstract:
             raise ValueError(f"{given._meta.label} is abstract, so it has no table.")
         return given._meta.model
@@ -83,15 +84,16 @@ def model_named(given: object) -> Any:
     raise ValueError(f"There is no model or table {given!r}. {suggest(given, known)}")
 
 
-def _is_real_table(model: Any) -> bool:
-    return bool(model._meta.concrete_model._meta.managed)
+def _is_real_table(model: type[Model]) -> bool:
+    return bool(concrete_model(model)._meta.managed)
 
 
-def _primary_keys(every_model: Iterable[Any]) -> dict[str, PrimaryKey]:
+def _primary_keys(every_model: Iterable[type[Model]]) -> dict[str, PrimaryKey]:
     """Find the tables whose rows have versions of their own. Text keys don't: 'a' may equal 'A'."""
     candidates: dict[str, set[PrimaryKey | None]] = defaultdict(set)
     for model in filter(_is_real_table, every_model):
-        target = field = model._meta.concrete_model._meta.pk
+        field: Any = concrete_model(model)._meta.pk  # Any kind of field, or a relation that leads to one.
+        target = field
         while target.is_relation and not isinstance(target.related_model, str):
             target = target.target_field
         is_uuid = isinstance(target, models.UUIDField)

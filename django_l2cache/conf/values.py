@@ -89,13 +89,13 @@ def path(value: object) -> Path:
     return Path(value).expanduser()
 
 
-def key_prefix(value: Any) -> str:
-    if "{" in text(value) or "}" in value:
+def key_prefix(value: object) -> str:
+    if {"{", "}"} & set(text(value)):
         raise Invalid("a string without braces, which Redis Cluster reserves")
     return str(value)
 
 
-def redis_url(value: Any) -> str:
+def redis_url(value: object) -> str:
     try:
         parts = urlsplit(text(value))
         if parts.scheme in ("redis", "rediss", "unix") and parts.port != 0:
@@ -105,11 +105,11 @@ def redis_url(value: Any) -> str:
     raise Invalid("a URL such as redis://host:6379/0, rediss://host or unix:///path")
 
 
-def importable(value: Any) -> Any:
+def importable(value: object) -> Callable[..., Any]:
     if isinstance(value, str) and value.startswith("."):
         raise NotImportable("a dotted path that starts with its package")
     try:
-        found = value if callable(value) else import_string(text(value))
+        found: object = value if callable(value) else import_string(text(value))
     except ImportError as error:
         raise NotImportable(f"a dotted path that can be imported ({error})") from None
     if not callable(found):
@@ -117,7 +117,7 @@ def importable(value: Any) -> Any:
     return found
 
 
-def cache_factory(value: Any) -> Any:
+def cache_factory(value: object) -> Callable[..., Cache]:
     found = importable(value)
     if isinstance(found, type):
         methods = Cache.__abstractmethods__
@@ -128,14 +128,14 @@ def cache_factory(value: Any) -> Any:
     return found
 
 
-def store(value: Any) -> Any:
+def store(value: object) -> Callable[..., Cache]:
     found = cache_factory(value)
-    if isinstance(found, type) and issubclass(found, CacheDecorator):
+    if CacheDecorator in getattr(found, "__mro__", ()):
         raise NotImportable("a base store; a decorator belongs in DECORATORS")
     return found
 
 
-def decorators(value: Any) -> tuple[Any, ...]:
+def decorators(value: object) -> tuple[Callable[..., Cache], ...]:
     if not isinstance(value, list | tuple):
         raise Invalid("a list of dotted paths")
     return tuple(map(cache_factory, value))

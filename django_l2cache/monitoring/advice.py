@@ -128,12 +128,10 @@ def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:
         return Advice(use, Action.KEEP)
     if missed >= max(ENOUGH, use.reads * HITS_TO_STAY) and (advice := _on_missed(use, chain, totals)):
         return advice
+    if use.reads >= ENOUGH and use.hit_ratio >= HITS_TO_STAY:
+        return Advice(use, Action.KEEP)
     if use.writes >= ENOUGH and use.writes > use.reads:
         return _exclude(use, _("It is written more than it is read."))
-    if use.reads < ENOUGH:
-        return Advice(use, Action.WAIT)
-    if use.hit_ratio >= HITS_TO_STAY:
-        return Advice(use, Action.KEEP)
     if use.reads < WARMED_UP:
         return Advice(use, Action.WAIT)
     if use.repeat_ratio < REPEATS_TO_ADD:

@@ -1,13 +1,13 @@
 """Turns advice into a block to paste into the settings."""
 
 import json
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 from django.conf import settings
+from django.db.models import Model
 
-from ..conf import Config, parse
+from ..conf import parse
 from ..conf.membership import assign_models
 from ..conf.options import MEBIBYTE
 from .advice import DEFAULTS, Action, Advice
@@ -25,11 +25,9 @@ def settings_block(advice: list[Advice]) -> str:
         return ""
     setting = getattr(settings, "L2CACHE", {})
     after = {name: dict(options) for name, options in setting.get("NAMESPACES", {}).items()}
-    # Many-to-many tables last, since either of their ends brings them along.
-    for each in sorted(advice, key=lambda each: bool(each.use.model._meta.auto_created)):
-        if each.action is Action.ADD:
-            _add(after, each.use)
-        elif each.action is Action.EXCLUDE:
+    _add(after, [each.use for each in advice if each.action is Action.ADD])
+    for each in advice:
+        if each.action is Action.EXCLUDE:
             _exclude(after, each.use)
         elif each.limit and each.use.namespace:
             _raise(after[each.use.namespace.chain.name], *each.limit)
@@ -42,43 +40,42 @@ def settings_block(advice: list[Advice]) -> str:
     return "\n".join(lines)
 
 
-def _parsed(namespaces: Namespaces) -> Config:
-    return parse({"NAMESPACES": namespaces})[0]
+def _membership(namespaces: Namespaces) -> dict[type[Model], str]:
+    return assign_models(parse({"NAMESPACES": namespaces})[0])[0]
 
 
-def _home_of(namespaces: Namespaces, use: ModelUse) -> str | None:
-    return assign_models(_parsed(namespaces))[0].get(use.model)
-
-
-def _add(namespaces: Namespaces, use: ModelUse) -> None:
-    if use.model._meta.auto_created and _home_of(namespaces, use):
-        return
-    _strike(namespaces, "EXCLUDE", use)
-    if _home_of(namespaces, use):
-        return
-    config = _parsed(namespaces)
+def _add(namespaces: Namespaces, uses: list[ModelUse]) -> None:
+    """Put each model where most of its app is, or else into one new namespace."""
+    for use in uses:
+        _strike(namespaces, "EXCLUDE", use)
+    config = parse({"NAMESPACES": namespaces})[0]
     unfit = {
         name
         for name, options in config.namespaces.items()
         if not (options.use_cache and config.namespaces[config.owner_of(name)].size)
     }
-    homes = Counter(
-        name
-        for model, name in assign_models(config)[0].items()
-        if model._meta.app_label == use.model._meta.app_label and name not in unfit
-    )
-    name = homes.most_common(1)[0][0] if homes else NEW_NAME
-    while name in unfit:
-        name += "_2"
-    _append(namespaces.setdefault(name, {}), "MODELS", use.label)
+    new_name = NEW_NAME
+    while new_name in unfit:
+        new_name += "_2"
+    # Many-to-many tables last, since either of their ends brings them along.
+    for is_automatic in (False, True):
+        membership = _membership(namespaces)
+        for use in uses:
+            meta = use.model._meta
+            if bool(meta.auto_created) == is_automatic and use.model not in membership:
+                homes = [
+                    name for model, name in membership.items() if model._meta.app_label == meta.app_label
+                ]
+                name = max((name for name in homes if name not in unfit), key=homes.count, default=new_name)
+                _append(namespaces.setdefault(name, {}), "MODELS", use.label)
 
 
 def _exclude(namespaces: Namespaces, use: ModelUse) -> None:
     _strike(namespaces, "MODELS", use)
-    # It may pass from one namespace to the next that matches it.
-    for _ in namespaces:
-        if name := _home_of(namespaces, use):
-            _append(namespaces[name], "EXCLUDE", use.label)
+    for _ in namespaces:  # It may pass from one namespace to the next that matches it.
+        if (name := _membership(namespaces).get(use.model)) is None:
+            return
+        _append(namespaces[name], "EXCLUDE", use.label)
 
 
 def _raise(options: dict[str, Any], key: str, value: int) -> None:

@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from django.dispatch import Signal
+
 from .. import signals
+from ..transactions.keys import CacheKey
 
 OUTCOMES = {signals.cache_hit: "hit", signals.cache_miss: "miss", signals.cache_bypass: "bypass"}
 
@@ -24,7 +27,7 @@ class Read(NamedTuple):
 def watching(note: Callable[[Read], None]) -> Iterator[None]:
     """Pass on each read of any thread."""
 
-    def receive(signal: Any, namespace: str, key: Any = None, **details: Any) -> None:
+    def receive(signal: Signal, namespace: str, key: CacheKey | None = None, **details: Any) -> None:
         if key is not None:
             source, sql = (key.model, key.sql) if key.model else (key.sql, "")
         else:

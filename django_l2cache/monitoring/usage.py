@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from django.db.models import Model
 
-from ..conf.membership import all_models
+from ..conf.membership import all_models, concrete_model
 from ..conf.namespaces import Namespace
 from ..conf.tables import table_of
 from ..runtime import Runtime
@@ -58,8 +58,7 @@ def usage(runtime: Runtime, totals: Totals) -> list[ModelUse]:
     }
     by_label = dict(uses)
     for model in models:
-        concrete = model._meta.concrete_model
-        if model._meta.proxy and concrete and (use := uses.get(concrete._meta.label)):
+        if model._meta.proxy and (use := uses.get(concrete_model(model)._meta.label)):
             use.proxies.append(model._meta.label)
             use.namespace = use.namespace or runtime.namespace_of.get(model)
             by_label[model._meta.label] = use

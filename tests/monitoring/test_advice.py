@@ -156,6 +156,13 @@ def test_a_model_whose_entries_are_outdated_first_is_excluded():
     assert "Writes outdate" in advise()["models"]["testapp.Tag"]["why"]
 
 
+def test_a_model_with_many_hits_is_kept_however_often_it_is_written():
+    write_tags(40)
+    for _ in range(25):
+        Tag.objects.count()
+    assert advise()["models"]["testapp.Tag"]["advice"] == "keep"
+
+
 def test_a_model_that_others_hits_depend_on_is_kept():
     write_tags(25)
     assert changes() == {"Tag": "Exclude"}
