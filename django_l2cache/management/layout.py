@@ -55,9 +55,13 @@ def advice_lines(result: Result) -> Iterator[str]:
     yield from _aligned([MODEL_COLUMNS, *rows], left=[0, 1, 8])
     if idle := [label for label in result["models"] if label not in used]:
         yield from ("", textwrap.fill(f"Neither read nor written: {', '.join(idle)}", WIDTH))
-    reasons = [f"{label}: {row['summary']}. {row['why']}" for label, row in used.items() if row["why"]]
+    alike: dict[tuple[str, str], list[str]] = {}
+    for label, row in used.items():
+        alike.setdefault((row["summary"], row["why"]), []).append(label)
+    reasons = [f"{verb}: {', '.join(labels)}. {why}" for (verb, why), labels in alike.items() if why]
     reasons += [f"Namespace {name}: {text}" for name, texts in result["warnings"].items() for text in texts]
-    yield from ("", *reasons) if reasons else ()
+    if reasons:
+        yield from ("", *(textwrap.fill(reason, WIDTH, subsequent_indent="  ") for reason in reasons))
     yield from ("", result["settings"] or "These figures call for no change to the settings.")
 
 
