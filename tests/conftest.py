@@ -10,13 +10,14 @@ from django.test import override_settings
 from django.test.utils import setup_databases, teardown_databases
 
 import django_l2cache
-from tests.support.databases import empty_tables, execute, stop_autovacuum
+from tests.support.databases import empty_tables, execute, install_triggers, stop_autovacuum
 from tests.support.library import fill_library
 from tests.support.processes import OtherProcess
 from tests.support.requirements import require
 from tests.support.threads import OtherConnection
 
 LIBRARY = settings.L2CACHE["NAMESPACES"]["library"]
+EVERYTHING = {**settings.TEST_STORE_SETTINGS, "NAMESPACES": {"everything": {"MODELS": ["*"]}}}
 TOP_LEVEL_OPTIONS = {
     *("ENABLED", "LOCAL_CACHE_SCOPE", "VALIDATE", "DEPENDS_ON", "DETERMINISTIC_FUNCTIONS", "VARY"),
     *("VERSIONS_DIR", "REDIS_URL", "REDIS_OPTIONS", "KEY_PREFIX", "ON_STORE_ERROR"),
@@ -76,6 +77,10 @@ def django_db_setup(django_test_environment, django_db_blocker):
         stop_autovacuum()
         if settings.TEST_VENDOR == "postgresql":  # Waiting for the disk would double the time of a run.
             execute(f"ALTER DATABASE {settings.TEST_RUN} SET synchronous_commit = off")
+        if settings.TEST_STORE == "database":  # Tests choose their namespaces, and do not migrate.
+            with override_settings(L2CACHE=EVERYTHING):
+                install_triggers("default")
+                install_triggers("other")
         connections.close_all()
     yield
     with django_db_blocker.unblock():
@@ -89,14 +94,13 @@ def database(django_db_setup, django_db_blocker):
 
     The database "other" is emptied afterwards only if the test's own thread has connected to it.
     """
-    everything = {**settings.TEST_STORE_SETTINGS, "NAMESPACES": {"everything": {"MODELS": ["*"]}}}
     with django_db_blocker.unblock():
         with override_settings(L2CACHE={**settings.L2CACHE}):
             yield
         has_used_other = connections["other"].connection is not None
         # Closing forgets whatever the test set on its connections.
         connections.close_all()
-        with override_settings(L2CACHE=everything):
+        with override_settings(L2CACHE=EVERYTHING):
             empty_tables("default")
             if has_used_other:
                 empty_tables("other")

@@ -16,7 +16,7 @@ def _choice(variable, *allowed):
 
 
 TEST_VENDOR = _choice("L2CACHE_TEST_DATABASE", "sqlite", "postgresql", "mysql")
-TEST_STORE = _choice("L2CACHE_TEST_STORE", "file", "redis")
+TEST_STORE = _choice("L2CACHE_TEST_STORE", "file", "redis", "database")
 TEST_REDIS_URL = os.environ.get("L2CACHE_TEST_REDIS_URL")
 
 # Child processes inherit the run's name, and with it the databases and the version store.
@@ -67,6 +67,10 @@ if TEST_STORE == "redis":
         "REDIS_OPTIONS": {"TIMEOUT": 10},
         "KEY_PREFIX": TEST_RUN,
     }
+if TEST_STORE == "database":
+    if TEST_VENDOR != "postgresql":
+        raise ImproperlyConfigured("L2CACHE_TEST_STORE=database needs L2CACHE_TEST_DATABASE=postgresql.")
+    TEST_STORE_SETTINGS = {"VERSION_STORE": "database", "KEY_PREFIX": TEST_RUN}
 
 L2CACHE = {
     "NAMESPACES": {"library": {"MODELS": ["testapp"], "EXCLUDE": ["testapp.Untracked"]}},

@@ -1,21 +1,26 @@
 """Works out once, from the text of a SELECT, on which versions its results depend."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from ..conf.namespaces import Namespace
 from ..connections.identity import Identity
 from ..connections.parameters import encode_all, row_key
 from ..reasons import Bypass, Reason
 from ..runtime import Runtime
+from ..sql.conditions import confined_tables
 from ..sql.selects import Select, read_select
-from ..sql.tokens import Name
+from ..sql.tokens import Name, tokenize
 from ..transactions.lookup import Footprint
 from ..versions import names as database_names
 from ..versions import slots
+from ..versions.database.keys import key_columns, slots_of_keys
 
 MAX_SQL_LENGTH = 250_000
 MAX_PARAMETERS = 20_000
+MAX_KEYS = 256  # A longer IN list depends on its whole table.
+
+RowSlots = Callable[[tuple[Any, ...]], tuple[int, ...] | None]
 
 
 class Statement(NamedTuple):
@@ -58,12 +63,16 @@ def analyse(runtime: Runtime, identity: Identity, namespace: Namespace, sql: str
 
 def _analyse(runtime: Runtime, identity: Identity, namespace: Namespace, sql: str, count: int) -> Statement:
     select = read_select(identity.vendor, sql, runtime.functions)
-    if select.placeholders != count:  # One stands inside a string or a comment.
+    has_places = select.placeholders == count  # If not, one stands inside a string or a comment.
+    if not has_places:
         select = Select(select.tables, count, (), {})
     found = {namespace.chain.slot, slots.of_database(identity.versions)}
     for name in select.tables:
         found |= slots_of_table(runtime, _database_of(name, identity), name[-1])
     names = tuple(sorted({name[-1] for name in select.tables}))
+    if runtime.versions.sees_writes:  # A standby's log is as old as its rows, so its lag does not matter.
+        key_slots = _key_slots(runtime, identity, sql, select, found) if has_places and count else None
+        return Statement(sql, Footprint(names, tuple(found), key_slots), select.unordered)
     row_slots = _row_slots(runtime, identity.versions, select, found)
     return Statement(sql, Footprint(names, tuple(found), row_slots, identity.replica_lag), select.unordered)
 
@@ -73,7 +82,8 @@ def slots_of_table(runtime: Runtime, database: str, table: str) -> set[int]:
     tables = runtime.tables
     if table not in tables.namespaces:
         raise Bypass(Reason.UNTRACKED_TABLE, table)
-    if table not in tables.managed and table not in tables.sources:
+    # A store that sees writes finds the tables behind a view in the catalog.
+    if table not in tables.managed and table not in tables.sources and not runtime.versions.sees_writes:
         raise Bypass(Reason.UNMANAGED_MODEL, table)
     chains = {runtime.namespaces[name].chain.slot for name in tables.namespaces[table]}
     sources = {slots.of_table(database, source) for source in tables.with_sources([table])}
@@ -88,9 +98,36 @@ def _database_of(name: Name, identity: Identity) -> str:
     raise Bypass(Reason.UNTRACKED_TABLE, ".".join(name))
 
 
-def _row_slots(
-    runtime: Runtime, database: str, select: Select, table_slots: set[int]
-) -> Callable[[tuple[Any, ...]], tuple[int, ...] | None] | None:
+def _key_slots(
+    runtime: Runtime, identity: Identity, sql: str, select: Select, table_slots: set[int]
+) -> RowSlots | None:
+    """Where the query confines a table by a key, stand the versions of its values in for the table's."""
+    tables, database = runtime.tables, identity.versions
+    others, chosen = set(table_slots), []
+    for table, columns in confined_tables(tokenize(identity.vendor, sql), select.tables).items():
+        keys, own = key_columns(tables).get(table, {}), slots.of_table(database, table)
+        usable = [column for column, places in columns.items() if column in keys and len(places) <= MAX_KEYS]
+        rest = [name[-1] for name in select.tables if name[-1] != table]
+        is_read_otherwise = any(slots.of_table(database, each) == own for each in tables.with_sources(rest))
+        if usable and table not in tables.sources and not is_read_otherwise:
+            primary = next(iter(keys))
+            column = primary if primary in usable else min(usable, key=lambda column: len(columns[column]))
+            chosen.append((table, column, columns[column], keys[column]))
+            others = others - {own} | {slots.of_unknown_rows(database, table)}
+
+    def key_slots(params: tuple[Any, ...]) -> tuple[int, ...] | None:
+        found = [*others]
+        for table, column, places, is_uuid in chosen:
+            numbers = [row_key(params[place], is_uuid=is_uuid) for place in places]
+            if None in numbers:
+                return None
+            found += slots_of_keys(tables, database, table, column, cast("list[int]", numbers))
+        return tuple(found)
+
+    return key_slots if chosen else None
+
+
+def _row_slots(runtime: Runtime, database: str, select: Select, table_slots: set[int]) -> RowSlots | None:
     """For a lookup by primary key, stand the row's version in for its table's."""
     if not select.lookups:
         return None

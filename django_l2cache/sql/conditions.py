@@ -10,6 +10,7 @@ from .tokens import (
     is_name,
     placeholders_before,
     read_name,
+    token_at,
     top_level,
 )
 
@@ -17,6 +18,7 @@ ENDS_WHERE = {"group", "having", "order", "limit", "offset", "returning"}
 # Beside any of these, an AND may not be the outermost operator.
 WEAKER_THAN_AND = {"or", "xor", "|", "case", "between", ":=", "select", "with", "["}
 MAX_DEPTH = 4
+FOLLOWS_UNALIASED_TABLE = {"where", "on", "inner", "left"}
 
 
 def confined_columns(tokens: Tokens) -> dict[Name, range]:
@@ -41,6 +43,34 @@ def confined_columns(tokens: Tokens) -> dict[Name, range]:
             ) > 8:  # Counting placeholders for each of thousands would take too long.
                 break
     return columns
+
+
+def confined_tables(tokens: Tokens, tables: list[Name]) -> dict[str, dict[str, range]]:
+    """
+    Find the tables of a SELECT of which only rows with certain values in a column can affect the result.
+
+    The WHERE clause drops all that other rows join to, before any grouping or limit. `tables` lists each
+    table as often as the query names it, and one that is named twice may be read in full the other time.
+    """
+    outermost = list(top_level(tokens, 0, len(tokens)))
+    if tokens[0] != "select" or sum(tokens[at] == "select" for at in outermost) != 1:
+        return {}
+    if any(tokens[at] in ("union", "intersect", "except") for at in outermost):
+        return {}
+    unaliased = {
+        tokens[at + 1][1:]
+        for at in outermost
+        if tokens[at] in ("from", "join")
+        and token_at(tokens, at + 1).startswith('"')
+        and token_at(tokens, at + 2) in FOLLOWS_UNALIASED_TABLE
+        and token_at(tokens, at - 1) != "distinct"
+    }
+    names = [table[-1] for table in tables]
+    found: dict[str, dict[str, range]] = {}
+    for column, places in confined_columns(tokens).items():
+        if len(column) == 2 and column[0] in unaliased and names.count(column[0]) == 1:
+            found.setdefault(column[0], {})[column[1]] = places
+    return found
 
 
 def _conjuncts(tokens: Tokens, start: int, stop: int, depth: int) -> Iterator[tuple[int, int]]:

@@ -6,6 +6,8 @@ from unittest import mock
 from django.apps import apps
 from django.db import connections, transaction
 
+from django_l2cache.versions.database import installing
+
 # Rows that creating the database puts there.
 PERMANENT_TABLES = {"auth_permission", "django_content_type"}
 
@@ -28,6 +30,11 @@ def execute_unseen(*statements, using="default"):
         for statement in statements:
             cursor.execute(statement)
         driver.commit()
+
+
+def install_triggers(using="default"):
+    """Do what migrate does for the version store "database", under the present settings."""
+    assert installing.run(using, installing.install_steps(using)) == []
 
 
 def empty_tables(using):

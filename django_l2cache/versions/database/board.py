@@ -1,0 +1,68 @@
+"""The shared figures, in a table of the project's first PostgreSQL database."""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from hashlib import blake2b
+
+from django.db.backends.base.base import BaseDatabaseWrapper
+
+from ..base import StoreError
+from ..board import Board, Field, Tally, decoded, encoded
+from .log import FIGURES, HOME
+from .wire import array, ask, identifier, literal, outside_transaction
+
+LOCK = int.from_bytes(b"l2cacheF")
+
+
+class DatabaseBoard(Board):
+    interval = 10
+
+    def __init__(self, alias: str | None, project: str) -> None:
+        self._alias, self._project = alias, project
+
+    def read(self, *fields: Field) -> tuple[Tally, float]:
+        chosen = f"AND digest = ANY ({array(map(self._digest, fields))})" if fields else ""
+        with self._table() as (connection, table):
+            text = ask(
+                connection,
+                f"""(SELECT json_build_array(json_agg(json_build_array(field, number)),
+                date_part('epoch', clock_timestamp()))::text
+                FROM {table} WHERE project = {literal(self._project)} {chosen})""",
+            )
+        pairs, now = json.loads(text)
+        return decoded(pairs or ()), now
+
+    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+        project = literal(self._project)
+        with self._table() as (connection, table):
+            statements = [
+                "SET LOCAL synchronous_commit = off",
+                # Writers take turns, as two that lock the same rows in different orders would deadlock.
+                f"DO 'BEGIN PERFORM pg_catalog.pg_advisory_xact_lock({LOCK}); END'",
+                f"DELETE FROM {table} WHERE digest = ANY ({array(map(self._digest, drop))})",
+            ]
+            for tally, old in ((put, "0"), (add, "figures.number")):
+                if rows := ",".join(
+                    f"('{self._digest(field)}',{project},{literal(encoded(field))},'{float(number)!r}')"
+                    for field, number in tally.items()
+                ):
+                    statements.append(
+                        f"INSERT INTO {table} AS figures VALUES {rows} "
+                        f"ON CONFLICT (digest) DO UPDATE SET number = {old} + excluded.number"
+                    )
+            count = f"(SELECT count(*)::text FROM {table} WHERE project = {project})"
+            return int(ask(connection, count, after=statements))
+
+    def _digest(self, field: Field) -> str:
+        """A field can be too long for an index."""
+        return blake2b(encoded((self._project, *field)).encode(), digest_size=16).hexdigest()
+
+    @contextmanager
+    def _table(self) -> Iterator[tuple[BaseDatabaseWrapper, str]]:
+        if self._alias is None:
+            raise StoreError("The project has no PostgreSQL database.")
+        with outside_transaction(self._alias) as connection:
+            if not (home := ask(connection, HOME)):
+                raise StoreError("The store is not installed. Run manage.py l2cache install.")
+            yield connection, identifier(home, FIGURES)

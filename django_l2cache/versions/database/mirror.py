@@ -1,0 +1,101 @@
+"""The versions of one server's database, as this process has worked them out from the log."""
+
+import json
+from array import array
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from ...utils.interrupts import reraise_interrupt
+from .. import slots
+from ..names import bare_table
+from .keys import key_columns, slots_of_keys
+from .position import Position
+from .survey import Survey
+
+if TYPE_CHECKING:
+    from ...runtime import Runtime
+
+Row = tuple[str, int | None, int | None, str | None, Any]  # Relation, xid, replaced, columns and keys.
+
+
+class Mirror:
+    """Change and read it only under the store's lock."""
+
+    def __init__(
+        self, runtime: "Runtime", database: str, server: str, position: Position, survey: Survey, clock: int
+    ) -> None:
+        self._runtime, self._database = runtime, database
+        self.server, self.position, self.survey = server, position, survey
+        self._floor = clock  # Nothing is known of what came before.
+        self._versions = array("q", bytes(8 * slots.COUNT))
+
+    def newest(self, wanted: Iterable[int]) -> int:
+        return max(self._floor, max(map(self._versions.__getitem__, wanted), default=0))
+
+    def apply(self, rows: Iterable[Row], reached: Position, clock: int) -> None:
+        """The position moves last, so that an interruption only has the rows applied again."""
+        position = self.position
+        for relation, xid, replaced, columns, keys in rows:
+            if xid is not None and position.has_seen(xid):  # Another thread was quicker.
+                continue
+            if replaced is not None and position.may_have_missed(replaced):
+                keys = None
+            if (changed := self._slots_of_row(relation, columns, keys)) is None:
+                self._floor = clock
+            else:
+                self._raise(changed, clock)
+        self.position = position.joined(reached)
+
+    def adopt(self, survey: Survey, clock: int) -> None:
+        """Writes may have gone unlogged while a table's triggers were not as they are now."""
+        for table in survey.changed_since(self.survey):
+            self._raise(self._of_tables([table], any_row=True), clock)
+        self.survey = survey
+
+    def slots_of(self, relation: str) -> list[int]:
+        """Return the versions that cover every write to this table."""
+        found = self._slots_of_row(relation, None, None)
+        return [slots.of_database(self._database)] if found is None else found
+
+    def _raise(self, changed: Iterable[int], clock: int) -> None:
+        for slot in changed:
+            self._versions[slot] = clock
+
+    def _slots_of_row(self, relation: str, columns: str | None, keys: Any) -> list[int] | None:
+        """None stands for all."""
+        if not relation:
+            is_sound = keys is not None and all(
+                type(slot) is int and 0 <= slot < slots.COUNT for slot in keys
+            )
+            return keys if is_sound else None
+        table = bare_table(relation)
+        of_keys = None if keys is None else self._of_keys(table, columns, keys)
+        return [
+            *(of_keys or ()),
+            *self._of_tables([table], any_row=of_keys is None),
+            *self._of_tables(self.survey.dependants.get(table, ()), any_row=True),
+        ]
+
+    def _of_keys(self, table: str, columns: str | None, keys: Any) -> list[int] | None:
+        """Return None unless the row has every key column that this release's queries go by."""
+        tables, found = self._runtime.tables, []
+        try:
+            places = {name.casefold(): place for place, name in enumerate(json.loads(columns or "[]"))}
+            for column in key_columns(tables)[table]:
+                values = {row[places[column]] for row in keys} - {None}
+                found += slots_of_keys(tables, self._database, table, column, values)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:  # Any role can write a row.
+            reraise_interrupt(error)
+            return None
+        return found or None
+
+    def _of_tables(self, names: Iterable[str], *, any_row: bool) -> list[int]:
+        runtime, found = self._runtime, []
+        for table in names:
+            if dependants := runtime.tables.dependants.get(table):
+                found.append(slots.of_table(self._database, table))
+                if any_row:
+                    found.append(slots.of_unknown_rows(self._database, table))
+                chains = (runtime.namespaces[name].chain for name in dependants)
+                found += (chain.slot for chain in chains if chain.options.flush_scope == "namespace")
+        return found
