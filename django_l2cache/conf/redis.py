@@ -4,15 +4,18 @@ import inspect
 from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 from .options import Config, RedisOptions
 from .problems import Problem, suggest
 
 WHERE = "L2CACHE['REDIS_OPTIONS']"
+TLS_HINT = "TLS needs a REDIS_URL that begins with rediss://."
 # redis-py's other arguments concern timeouts, retries and the protocol, which the store must decide.
 ARGUMENTS = {"username", "password", "credential_provider", "db", "client_name"}
 TCP_ARGUMENTS = {"socket_keepalive", "socket_keepalive_options"}
+# In the order of ssl.CERT_NONE, ssl.CERT_OPTIONAL and ssl.CERT_REQUIRED.
+CERT_REQS = ("none", "optional", "required")
 
 
 def redis_problems(config: Config) -> Iterator[Problem]:
@@ -42,12 +45,31 @@ def redis_problems(config: Config) -> Iterator[Problem]:
     known = _accepted(arguments["connection_class"])
     for key in sorted(options.connection.keys() - known):
         if key.startswith("ssl") and not any(name.startswith("ssl") for name in known):
-            hint = "TLS needs a REDIS_URL that begins with rediss://."
+            hint = TLS_HINT
         elif "timeout" in key:
             hint = "Did you mean 'TIMEOUT'?"
         else:
             hint = suggest(key, known | {"SENTINELS", "SENTINEL_PASSWORD", "CLUSTER"})
         yield Problem("E002", f"{WHERE} has the unknown key {key!r}.", hint)
+
+
+def redis_doubts(config: Config) -> Iterator[Problem]:
+    """Warn of TLS options that cannot work as meant. The settings must have no problems."""
+    if config.redis_url is None:
+        return
+    arguments = connection_arguments(config)
+    known = [name for name in _accepted(arguments["connection_class"]) if name.startswith("ssl")]
+    if arguments.get("ssl_cert_reqs") not in (None, 0, 1, 2, *CERT_REQS):
+        message = f"Redis's ssl_cert_reqs is {arguments['ssl_cert_reqs']!r}, so no connection can be made."
+        yield Problem("W040", message, "Use 'required', 'optional' or 'none'.")
+    for key, value in parse_qsl(urlsplit(config.redis_url).query):
+        if not key.startswith("ssl") or key in known:
+            continue
+        sets = f"L2CACHE['REDIS_URL'] sets {key!r}"
+        if not known and value.lower() not in ("false", "0"):
+            yield Problem("W041", f"{sets}, but its connections are not encrypted.", TLS_HINT)
+        elif known and key != "ssl":
+            yield Problem("W041", f"{sets}, which is ignored.", suggest(key, known))
 
 
 def connection_arguments(config: Config) -> dict[str, Any]:
@@ -58,6 +80,8 @@ def connection_arguments(config: Config) -> dict[str, Any]:
     options, url = config.redis_options, urlsplit(config.redis_url)
     parse_url: Any = redis.connection.parse_url
     given = {"connection_class": redis.Connection, **parse_url(config.redis_url), **options.connection}
+    if isinstance(given.get("ssl_cert_reqs"), str):
+        given["ssl_cert_reqs"] = _cert_reqs(given["ssl_cert_reqs"])
     if url.scheme == "unix":
         address = {"path": unquote(url.path)}
     elif not url.path.strip("/").isdecimal() and url.path.strip("/"):
@@ -84,7 +108,13 @@ def describe(arguments: Mapping[str, Any], options: RedisOptions) -> str:
     return f"{address} (Cluster)" if options.cluster else f"{address}/{database}"
 
 
-def _accepted(connection_class: Any) -> set[str]:
+def _cert_reqs(text: str) -> str:
+    """Turn Celery's CERT_REQUIRED, Python's ssl.CERT_REQUIRED and its number into redis-py's "required"."""
+    word = text.lower().removeprefix("ssl.").removeprefix("cert_")
+    return CERT_REQS[int(word)] if word in ("0", "1", "2") else word
+
+
+def _accepted(connection_class: type[object]) -> set[str]:
     own = inspect.signature(connection_class.__init__).parameters
     return (
         ARGUMENTS

@@ -3,11 +3,12 @@
 import pytest
 
 from django_l2cache.conf import parse
-from django_l2cache.conf.redis import connection_arguments, describe
+from django_l2cache.conf.redis import connection_arguments, describe, redis_doubts
 
 pytest.importorskip("redis")
 
 URL = "redis://:sesame@127.0.0.1"
+TLS_URL = "rediss://:sesame@127.0.0.1"
 SENTINELS = {"SENTINELS": ["127.0.0.1:26379"]}
 
 
@@ -59,3 +60,44 @@ def test_options_win_over_the_url_and_other_libraries_arguments_are_passed_over(
     arguments = connection_arguments(config)
     assert (arguments["password"], arguments["socket_timeout"]) == ("new", 2)
     assert "decode_responses" not in arguments
+
+
+@pytest.mark.parametrize(
+    ("spelling", "meaning"),
+    [
+        ("CERT_REQUIRED", "required"),
+        ("CERT_OPTIONAL", "optional"),
+        ("CERT_NONE", "none"),
+        ("ssl.CERT_REQUIRED", "required"),
+        ("Required", "required"),
+        ("2", "required"),
+    ],
+)
+def test_celerys_spelling_of_cert_reqs_is_understood(spelling, meaning):
+    in_url = {"REDIS_URL": f"{TLS_URL}?ssl_cert_reqs={spelling}"}
+    for setting in (in_url, {"REDIS_URL": TLS_URL, "REDIS_OPTIONS": {"ssl_cert_reqs": spelling}}):
+        config, problems = parse(setting)
+        assert connection_arguments(config)["ssl_cert_reqs"] == meaning
+        assert not [*problems, *redis_doubts(config)]
+
+
+@pytest.mark.parametrize(
+    ("url", "id", "words"),
+    [
+        (f"{TLS_URL}?ssl_cert_reqs=always", "W040", "'required'"),
+        (f"{TLS_URL}?ssl_ca_cert=ca.pem", "W041", "'ssl_ca_certs'"),
+        (f"{URL}?ssl_cert_reqs=CERT_REQUIRED", "W041", "rediss://"),
+        (f"{URL}?ssl=true", "W041", "not encrypted"),
+    ],
+)
+def test_a_tls_option_that_cannot_work_is_a_warning(url, id, words):
+    config, problems = parse({"REDIS_URL": url})
+    [doubt] = redis_doubts(config)
+    assert (problems, doubt.id) == ([], id)
+    assert words in doubt.message + doubt.hint
+    assert "sesame" not in repr(doubt)
+
+
+@pytest.mark.parametrize("url", [None, URL, f"{URL}?ssl=False", f"{TLS_URL}?ssl=true"])
+def test_a_url_that_says_what_it_does_raises_no_doubt(url):
+    assert not list(redis_doubts(parse({"REDIS_URL": url})[0]))
