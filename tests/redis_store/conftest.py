@@ -1,5 +1,6 @@
 """These tests start servers of their own, so they run only in the pass that is for Redis."""
 
+import socket
 import threading
 from contextlib import ExitStack, closing
 
@@ -10,6 +11,7 @@ from django.test import override_settings
 from django_l2cache.conf import parse
 from tests.support import redis_servers
 from tests.support.requirements import require
+from tests.versions.test_processes import without_leases  # noqa: F401
 
 
 def close_stores(shared_url):
@@ -56,7 +58,7 @@ def new_store(servers):
 
 
 @pytest.fixture
-def use(servers, library, configure):
+def use(servers, without_leases, library, configure):  # noqa: F811
     """Point the ORM's cache at a server. Upper-case options are as for `configure`."""
 
     def apply(where, timeout=10, **options):
@@ -68,25 +70,27 @@ def use(servers, library, configure):
 @pytest.fixture
 def trips(monkeypatch):
     """A list with an item for each time that this thread has sent something and then waited for a reply."""
-    from redis.connection import AbstractConnection
-
     made, thread = [], threading.current_thread()
     unanswered = []
-    send, read = AbstractConnection.send_packed_command, AbstractConnection.read_response
 
-    def counted_send(connection, command, *args, **kwargs):
-        if threading.current_thread() is thread:
-            unanswered.append(b"".join(command)[:200])
-        return send(connection, command, *args, **kwargs)
+    def watch(name, note):
+        method = getattr(socket.socket, name)
 
-    def counted_read(connection, *args, **kwargs):
-        if threading.current_thread() is thread and unanswered:
+        def watched(sock, *args):
+            if threading.current_thread() is thread:
+                note(*args)
+            return method(sock, *args)
+
+        monkeypatch.setattr(socket.socket, name, watched)
+
+    def note_waiting(*_):
+        if unanswered:
             made.append(unanswered[:])
             unanswered.clear()
-        return read(connection, *args, **kwargs)
 
-    monkeypatch.setattr(AbstractConnection, "send_packed_command", counted_send)
-    monkeypatch.setattr(AbstractConnection, "read_response", counted_read)
+    watch("sendall", lambda data: unanswered.append(bytes(data[:200])))
+    watch("recv_into", note_waiting)
+    watch("recv", note_waiting)
     return made
 
 

@@ -68,5 +68,5 @@ def test_servers_that_hide_their_ids_are_told_apart_by_address(servers, new_stor
     assert int(sha1(b"").hexdigest()[:11], 16) + 1 == link.NAMELESS
     stores = [new_store(servers.add()) for _ in range(2)]
     for store in stores:
-        store._link.note_server(link.NAMELESS)
+        store._link._greeter.note([link.NAMELESS])
     assert stores[0].identity() != stores[1].identity()

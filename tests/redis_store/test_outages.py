@@ -68,7 +68,7 @@ def test_a_paused_server_hears_of_a_writer_that_has_gone(servers, new_store, is_
     await_service(reader, never_fresh=entry)
 
 
-def test_the_last_word_outlasts_a_client_pause(server, new_store, monkeypatch):
+def test_the_report_of_an_outage_outlasts_a_client_pause(server, new_store, monkeypatch):
     monkeypatch.setattr("django_l2cache.versions.redis.breaker.PROBE_EVERY", PATIENCE)
     reader, writer = new_store(server), new_store(server, TIMEOUT=SHORT)
     entry = entry_for(reader)

@@ -71,8 +71,8 @@ def test_a_transaction_takes_two_however_much_it_writes(costs):
             Book.objects.filter(pk=number).update(pages=number)
         Author.objects.update(age=1)
 
-    assert costs(write) <= 2
-    assert costs(retitle, "Changed") <= 2
+    assert costs(write) == 2
+    assert costs(retitle, "Changed") == 2
     assert miss(Tag.objects.count) == 102
 
 

@@ -69,6 +69,13 @@ def test_an_unknown_certificate_is_refused(servers, new_store, certificate):
     assert "CERTIFICATE_VERIFY_FAILED" in problem_of(new_store(at(f"rediss://{HOST}:{server.port}")))
 
 
+def test_celerys_url_verifies_as_it_says(servers, new_store, certificate):
+    url = f"rediss://{HOST}:{servers.add(tls=certificate).port}/0?ssl_cert_reqs="
+    assert problem_of(new_store(at(f"{url}CERT_NONE"))) is None
+    assert problem_of(new_store(at(f"{url}CERT_REQUIRED&ssl_ca_certs={certificate[0]}"))) is None
+    assert "CERTIFICATE_VERIFY_FAILED" in problem_of(new_store(at(f"{url}CERT_REQUIRED")))
+
+
 def test_a_socket_a_database_number_and_a_client_name(servers, new_store, tmp_path_factory):
     path = tmp_path_factory.mktemp("r") / "socket"
     server = servers.add(f"unixsocket {path}")

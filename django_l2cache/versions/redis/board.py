@@ -5,6 +5,7 @@ from importlib.resources import files as resources
 from typing import TYPE_CHECKING, Any
 
 from ..board import Board, Field, Tally, decoded, encoded
+from .commands import Argument
 
 if TYPE_CHECKING:
     from .store import RedisStore
@@ -28,11 +29,11 @@ class RedisBoard(Board):
         return decoded(zip(found[::2], found[1::2], strict=True)), int(seconds) + int(microseconds) / 1e6
 
     def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
-        arguments: list[Any] = [REDIS_LIFE]
+        arguments: list[Argument] = [REDIS_LIFE]
         for operation, tally in (("drop", dict.fromkeys(drop, 0.0)), ("put", put), ("add", add)):
             for field, number in tally.items():
                 arguments += operation, encoded(field), number
         return int(self._run(self._update, *arguments))
 
-    def _run(self, script: str, *arguments: Any) -> Any:
+    def _run(self, script: str, *arguments: Argument) -> Any:
         return self._store.call(self._key, "EVAL", script, 1, self._key, *arguments)

@@ -3,11 +3,13 @@
 import atexit
 import logging
 from collections.abc import Callable
-from contextlib import suppress
-from threading import Event, Lock, Thread
+from functools import partial
+from threading import Event, Lock
 
 from ...utils.clock import monotonic
 from ...utils.forks import repair_after_fork
+from ...utils.interrupts import reraise_interrupt
+from ...utils.threads import start_thread
 from .node import Fault
 
 logger = logging.getLogger("django_l2cache")
@@ -42,8 +44,8 @@ class Breaker:
             if fault is not None:
                 self.cause, self._is_slow = str(fault), fault.is_timeout
             elif not self._is_owing:
-                self._is_owing = True
                 atexit.register(self._settle)
+                self._is_owing = True
         if not was_open:
             logger.warning("Redis is away, so reads go to the database. %s", self.cause)
         self._keep_probing()
@@ -69,15 +71,15 @@ class Breaker:
         try:
             self._recover()
         except Exception as error:  # Whatever it is, the prober must live on.
+            reraise_interrupt(error)
             is_timeout = isinstance(error, Fault) and error.is_timeout
             # A name server that does not answer is slow without being a timeout.
             self.cause, self._is_slow = str(error), is_timeout or monotonic() - began > PROBE_EVERY
             return
         with self._lock:
             self._is_slow = False
-            if (
-                trips != self._trips or not self.is_open
-            ):  # A change that was lost meanwhile is not made up for.
+            # A change that was lost meanwhile is not made up for.
+            if trips != self._trips or not self.is_open:
                 return
             self.is_open = self._is_owing = False
             atexit.unregister(self._settle)
@@ -88,8 +90,7 @@ class Breaker:
         with self._lock:
             if self._stop is None:
                 stop = Event()
-                with suppress(RuntimeError):  # No new threads while the interpreter exits.
-                    Thread(target=self._probe, args=(stop,), name="l2cache-redis", daemon=True).start()
+                if start_thread(partial(self._probe, stop), "l2cache-redis"):
                     self._stop = stop
 
     def _probe(self, stop: Event) -> None:
@@ -98,7 +99,9 @@ class Breaker:
                 self._attempt()
             with self._lock:
                 is_wanted = self._is_owing or monotonic() - self._wanted_at < PROBE_WHILE_WANTED
-                if not (self.is_open and is_wanted) and self._stop is stop:
+                if self._stop is not stop:  # Its start was interrupted, and the next caller starts another.
+                    return
+                if not (self.is_open and is_wanted):
                     self._stop = None
                     return
 

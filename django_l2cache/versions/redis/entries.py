@@ -7,10 +7,9 @@ from collections.abc import Sequence
 
 from ...caches.entry import Entry
 from ...utils.clock import monotonic
-from .commands import FETCH, SLOT, UNLOCK, bulk, pack
+from .commands import FETCH, SLOT, UNLOCK, Batch, bulk, pack
 from .envelope import MAX_LIFETIME, Envelope
 from .mirror import CLOCK_MASK, EPOCH_SHIFT
-from .topologies import Batch
 
 
 class Entries:

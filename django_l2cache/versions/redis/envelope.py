@@ -10,6 +10,7 @@ import django
 from ...caches.entry import Entry
 from ...caches.frozen import dumps
 from ...conf import Config
+from ...utils.interrupts import reraise_interrupt
 from .mirror import CLOCK_MASK, EPOCH_SHIFT
 
 FORMAT = 1  # Raise it when what is pickled changes. Entries of other formats have other keys.
@@ -35,7 +36,7 @@ class Envelope:
         fields = (entry.value, entry.slots, entry.clock, lifetime, entry.tables, entry.cost, entry.nbytes)
         return header + self._seal((*fields, entry.is_frozen, entry.sources), name + header)
 
-    def unwrap(self, name: bytes, wrapped: Any, ttl: Any, asked_at: float) -> Entry | None:
+    def unwrap(self, name: bytes, wrapped: object, ttl: object, asked_at: float) -> Entry | None:
         """Take the replies to GET and PTTL. The second gives the age, so the hosts' clocks need not agree."""
         if not isinstance(wrapped, bytes) or not isinstance(ttl, int):
             return None
@@ -51,7 +52,7 @@ class Envelope:
             value, slots, clock, created, lifetime, tables, cost, nbytes, 0, is_frozen, name, sources
         )
 
-    def _seal(self, value: Any, context: bytes) -> bytes:
+    def _seal(self, value: object, context: bytes) -> bytes:
         pickled = dumps(value)
         body = PLAIN + pickled
         if len(pickled) >= COMPRESS_FROM and len(compressed := zlib.compress(pickled, 1)) < len(pickled) / 2:
@@ -65,7 +66,8 @@ class Envelope:
             return None
         try:
             return pickle.loads(zlib.decompress(body[1:]) if body[:1] == COMPRESSED else body[1:])
-        except Exception:  # Such as a class that this release lacks.
+        except Exception as error:  # Such as a class that this release lacks.
+            reraise_interrupt(error)
             return None
 
     def _sign(self, context: bytes, body: bytes | memoryview) -> bytes:

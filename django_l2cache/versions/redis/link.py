@@ -1,19 +1,21 @@
-"""A process's way to Redis: the topology behind a breaker, and what is said after an outage."""
+"""A process's way to Redis: the topology, behind a breaker."""
 
 import os
 import secrets
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from ...conf import Config
 from ...conf.redis import connection_arguments, describe
 from ...utils.clock import monotonic
-from ...utils.interrupts import suppress_faults
 from ..base import StoreError
 from .breaker import PROBE_EVERY, Breaker
-from .commands import GREET, pack
+from .change import Change
+from .commands import Batch, Command
+from .master import Greeter, Master
 from .node import Fault
-from .topologies import LEASE, Batch, Cluster, Sentinel, Standalone
+from .topologies import LEASE, Cluster, Sentinel, Standalone, Topology
 
 # A process that has stepped aside asks Redis nothing else, and must still learn of a restart or a failover.
 NAME_LASTS = 5.0
@@ -27,58 +29,63 @@ class Link:
     def __init__(self, config: Config, versions_key: bytes, on_recovery: Callable[[], None]) -> None:
         options, arguments = config.redis_options, connection_arguments(config)
         self.location = describe(arguments, options)
-        self._versions_key = versions_key
         self._on_recovery = on_recovery
         self._breaker = Breaker(self._recover)
-        self._server = 0
-        self._name_expires = 0.0
         self._database = int(arguments.get("db") or 0)
         self._token = secrets.token_hex(8)
         # Long enough for every process that was cut off to be back, or to have left a deposed master.
-        self._quiet_for = options.timeout + 2 * PROBE_EVERY
+        quiet_for = options.timeout + 2 * PROBE_EVERY
         if options.cluster or options.sentinels:
-            self._quiet_for += options.timeout + LEASE
-        self._topology: Standalone | Sentinel | Cluster
+            quiet_for += options.timeout + LEASE
+        self._greeter = Greeter(versions_key, quiet_for)
+        self._topology: Topology
         if options.cluster:
-            self._topology = Cluster(arguments, self, versions_key)
+            self._topology = Cluster(arguments, self._greeter)
         elif options.sentinels:
-            self._topology = Sentinel(arguments, self, options.sentinels, options.sentinel_password)
+            self._topology = Sentinel(arguments, self._greeter, options.sentinels, options.sentinel_password)
         else:
-            self._topology = Standalone(arguments, self)
+            self._topology = Standalone(arguments, self._greeter)
 
-    def ask(self, request: bytes, is_write: bool = False, may_repeat: bool = True) -> Any:
-        """Run a script on the versions."""
-        if not self._breaker.is_open or self._breaker.admits(is_write=is_write):
+    def ask(self, command: Command) -> Any:
+        """Run a script that reads the versions."""
+        if not self._breaker.is_open or self._breaker.admits(is_write=False):
             try:
-                return self._topology.ask(request, may_repeat)
+                return self._topology.on_master(Master.ask, command)
             except Fault as fault:
                 self._breaker.trip(fault)
         # Raised outside the handler: the frames of a fault hold passwords, and error pages print them.
         raise self._away()
 
+    def change(self, change: Change) -> None:
+        if not self._breaker.is_open or self._breaker.admits(is_write=True):
+            try:
+                return self._topology.on_master(Master.change, change)
+            except Fault as fault:
+                self._breaker.trip(fault)
+        raise self._away()
+
     def exchange(self, batch: Batch) -> list[Any]:
         """Run commands on other keys. An error reply is returned as an exception."""
-        return self.exchange_beside(None, batch)[1] if batch else []
+        return self.exchange_beside(batch, None)[0] if batch else []
 
-    def exchange_beside(self, request: bytes | None, batch: Batch) -> tuple[Any, list[Any]]:
-        """Do ask() and exchange() in one round trip. Only a cluster needs both."""
+    def exchange_beside(self, batch: Batch, command: Command | None) -> tuple[list[Any], Any]:
+        """Do exchange() and ask(). A cluster, which needs both for a fetch, does them in one round trip."""
         self.check()
         try:
-            if isinstance(self._topology, Cluster):
-                return self._topology.exchange_beside(request, batch)
-            return None, self._topology.master().exchange([command for _, command in batch])
+            return self._topology.exchange(batch, command)
         except Fault as fault:
             self._breaker.trip(fault)
         raise self._away()
 
     def database_name(self) -> str:
         """Name the running server and its database, whatever the address. A copy of it has another name."""
-        if monotonic() >= self._name_expires:
-            with suppress_faults(StoreError):
-                self.note_server(self.ask(self.greeting())[0])
-        if not self._server:
+        greeter = self._greeter
+        if monotonic() - greeter.answered_at >= NAME_LASTS:
+            with suppress(StoreError):
+                greeter.note(self.ask(greeter.greeting()))
+        if not greeter.server:
             return f"unreached-{self._token}-{os.getpid()}"
-        return self.location if self._server == NAMELESS else f"{self._server:x}/{self._database}"
+        return self.location if greeter.server == NAMELESS else f"{greeter.server:x}/{self._database}"
 
     def check(self) -> None:
         if self._breaker.is_open and not self._breaker.admits(is_write=False):
@@ -91,17 +98,9 @@ class Link:
         self._breaker.close()
         self._topology.close()
 
-    def greeting(self, *, was_cut_off: bool = False) -> bytes:
-        arguments = (int(self._quiet_for * 1e6), int(was_cut_off), self._server)
-        # With its source, as a last word cannot be sent again.
-        return pack("EVAL", GREET.source, 1, self._versions_key, *arguments)
-
-    def note_server(self, server: int) -> None:
-        self._server, self._name_expires = server, monotonic() + NAME_LASTS
-
     def _recover(self) -> None:
         self._topology.rediscover()
-        self.note_server(self._topology.ask(self.greeting(was_cut_off=True))[0])
+        self._greeter.note(self._topology.on_master(Master.ask, self._greeter.greeting(was_cut_off=True)))
         self._on_recovery()
 
     def _away(self) -> StoreError:

@@ -26,14 +26,21 @@ class RedisLookup(Lookup):
         return cast("RedisStore", self.runtime.store)
 
     def close(self) -> None:
-        super().close()
-        if self.has_lock:
-            self.has_lock = False
-            with suppress(StoreError):
-                self.redis.unlock(self.name)
+        try:
+            self._release()
+        except BaseException:  # An interruption must not leave others waiting.
+            self._release()
+            raise
 
     def fresh_at(self) -> int:
         return self.mirrored_at if self.fetched is None else self.clock
+
+    def _release(self) -> None:
+        super().close()
+        if self.has_lock:
+            with suppress(StoreError):
+                self.redis.unlock(self.name)
+            self.has_lock = False
 
     def _read_versions_of(self, entry: Entry) -> None:
         self.name = entry.name
@@ -104,8 +111,10 @@ class RedisLookup(Lookup):
         if self.fetched is None:
             blocking = self.chain.blocking if self.is_shared else None
             wanted = slots if self.snapshot is None else tuple({*slots, *self.footprint.slots})
+            # Until the reply is known, the lock may be ours.
+            had_lock, self.has_lock = self.has_lock, blocking is not None
             self.fetched = self.redis.fetch(self.name, wanted, held, blocking.timeout if blocking else None)
-            self.has_lock |= self.fetched.has_lock
+            self.has_lock = had_lock or self.fetched.has_lock
         try:
             self.newest, self.clock = max(map(self.fetched.versions.__getitem__, slots)), self.fetched.clock
         except KeyError:

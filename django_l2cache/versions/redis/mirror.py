@@ -63,13 +63,14 @@ class Mirror:
         with self._lock:
             if not self._enter(generation, epoch, clock) or clock <= self._clock:
                 return
-            known, self._clock = self._versions, clock
+            known = self._versions
             if changes is None or generation != self.generation:
                 known.clear()
-                return
-            for slot, version in zip(changes[::2], changes[1::2], strict=True):
-                if version > known.get(slot, version):
-                    known[slot] = version
+            else:
+                for slot, version in zip(changes[::2], changes[1::2], strict=True):
+                    if version > known.get(slot, version):
+                        known[slot] = version
+            self._clock = clock  # Last, so that changes are listed again if this is interrupted.
 
     def _enter(self, generation: int, epoch: int, clock: int) -> bool:
         if epoch == self._epoch:
@@ -82,6 +83,6 @@ class Mirror:
 
     def _restart(self, epoch: int, clock: int) -> None:
         self.generation += 1
-        self._epoch = epoch
-        self._clock = self._latest = clock
         self._versions: dict[int, int] = {}
+        self._clock = self._latest = clock
+        self._epoch = epoch

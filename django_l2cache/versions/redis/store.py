@@ -12,9 +12,11 @@ from ...caches.entry import Entry
 from ...conf import Config
 from ...transactions.staging import Loaded
 from ...utils.clock import monotonic
+from ...utils.interrupts import reraise_interrupt
 from ..base import MARKED, StoreError, VersionStore
 from .board import RedisBoard
-from .commands import AGE, CATCH_UP, CHANGE, FETCH, Argument, pack
+from .change import Change
+from .commands import AGE, CATCH_UP, FETCH, Argument, Command, pack
 from .entries import Entries
 from .envelope import Envelope
 from .link import Link
@@ -69,18 +71,14 @@ class RedisStore(VersionStore):
         receipt: list[int] | None = None,
     ) -> int:
         """What stands for a mark's period here is the time at which it was placed."""
-        generation = self._mirror.generation
-        request = CHANGE.call(self._key, int(mark), lift or 0, slots=slots)
-        # Lifting twice would take off another writer's mark.
-        if receipt:
-            receipt.clear()
-        epoch, clock, time = self._link.ask(request, is_write=True, may_repeat=not lift)
-        if receipt is not None and mark:
-            receipt.append(time)
-        self._clock = epoch << EPOCH_SHIFT | clock
-        if self._is_mirrored:
-            self._mirror.learn(generation, epoch, clock, ((slot, clock + mark) for slot in slots))
-        return int(time)
+        generation, change = self._mirror.generation, Change(self._key, slots, mark=mark, lift=lift)
+        receipt = [] if receipt is None else receipt
+        try:
+            self._link.change(change)
+            return self._note(change, generation, receipt)
+        except BaseException:
+            self._note(change, generation, receipt)
+            raise
 
     def owe(self) -> None:
         self._link.owe()
@@ -129,11 +127,12 @@ class RedisStore(VersionStore):
 
     def publish(self, copies: Iterable[tuple[bytes, Entry, float]]) -> None:
         """Store entries for so many seconds each, and release their locks. A full server keeps none."""
-        batch: list[tuple[bytes, bytes]] = []
+        batch: list[tuple[bytes, Command]] = []
         for name, entry, ttl in copies:
             try:
                 batch += self._entries.publishing(name, entry, ttl)
-            except Exception:
+            except Exception as error:
+                reraise_interrupt(error)
                 logger.exception("An entry could not be pickled for Redis.")
                 batch += self._entries.unlocking(name)
         self._link.exchange(batch)
@@ -175,6 +174,21 @@ class RedisStore(VersionStore):
         """Drop the connections, and whatever is owed."""
         self._link.close()
 
+    def _note(self, change: Change, generation: int, receipt: list[int]) -> int:
+        """Take in what is known of a change, and return its time or 0. It may be called twice."""
+        if (reply := change.reply()) is None:
+            if change.lift and change.may_have_run():
+                receipt.clear()
+            return 0
+        epoch, clock, time = reply
+        receipt[:] = [time] if change.mark else []
+        self._clock = epoch << EPOCH_SHIFT | clock
+        if self._is_mirrored:
+            self._mirror.learn(
+                generation, epoch, clock, ((slot, clock + change.mark) for slot in change.slots)
+            )
+        return time
+
     def _fetch_from_cluster(
         self, name: bytes, slots: Sequence[int], held: int | None, lock_for: float | None
     ) -> Fetched:
@@ -184,14 +198,12 @@ class RedisStore(VersionStore):
                 return fetched
         generation, asked_at = self._mirror.generation, monotonic()
         batch = self._entries.getting(name, lock_for)
-        reply, (*lock, wrapped, ttl) = self._link.exchange_beside(self._reading(slots), batch)
+        (*lock, wrapped, ttl), reply = self._link.exchange_beside(batch, self._reading(slots))
         holder = (lock[0] or self._entries.holder()) if lock else None  # SET gives the holder before it.
-        if reply is None and lock:
-            self.unlock(name)
         entry = self._envelope.unwrap(name, wrapped, ttl, asked_at)
         return self._completed(self._interpret(generation, slots, reply), entry, holder)
 
-    def _reading(self, slots: Sequence[int]) -> bytes:
+    def _reading(self, slots: Sequence[int]) -> Command:
         return FETCH.call(self._key, 0, 0, "", 0, slots=slots)
 
     def _read(self, slots: Sequence[int]) -> Fetched:
@@ -219,7 +231,7 @@ class RedisStore(VersionStore):
         return StoreError(f"Redis at {self.location} is back from an outage, and waits for all processes")
 
 
-_stores: dict[tuple[Any, ...], RedisStore] = {}
+_stores: dict[tuple[object, ...], RedisStore] = {}
 
 
 def redis_store(config: Config) -> RedisStore:

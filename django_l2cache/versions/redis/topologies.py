@@ -1,16 +1,22 @@
-"""Finds the server that holds the versions: the one given, the one Sentinel names, or one of a cluster."""
+"""
+Finds the server that holds the versions: the one given, the one Sentinel names, or one of a cluster.
+
+redis-py's Sentinel and RedisCluster are built on the clients that node.py explains. Each class below says
+what else speaks against them.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
-from redis.crc import key_slot
+from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 from redis.exceptions import MovedError
 
 from ...utils.clock import monotonic
-from .commands import pack
-from .node import Fault, Greeter, Node
+from .commands import Batch, Command, pack
+from .master import Greeter, Master
+from .node import Arguments, Fault, Node, Reply, Request
 
 # Seconds for which a Sentinel's answer is trusted. A deposed master may go on answering for much longer.
 LEASE = 1.0
@@ -18,51 +24,65 @@ LEASE = 1.0
 REST = 5.0
 
 Address = tuple[str, int]
-Batch = Sequence[tuple[bytes, bytes]]  # Each command with the key that it acts on.
 
 
-class Standalone:
-    def __init__(self, arguments: Mapping[str, Any], greeter: Greeter) -> None:
-        self._master = Node(arguments, greeter)
-        self.ask = self._master.ask
+class Topology(ABC):
+    @abstractmethod
+    def master(self) -> Master: ...
 
-    def master(self) -> Node:
+    def on_master(self, method: Callable[[Master, Request], Reply], request: Request) -> Reply:
+        return method(self.master(), request)
+
+    def exchange(self, batch: Batch, beside: Command | None) -> tuple[list[Any], Any]:
+        """Return the replies to the batch, and to a script on the versions if there is one."""
+        answer = None if beside is None else self.on_master(Master.ask, beside)
+        return self.master().exchange([command for _, command in batch]), answer
+
+    def rediscover(self) -> None:  # noqa: B027
+        """Find out whether the master has moved."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Standalone(Topology):
+    def __init__(self, arguments: Arguments, greeter: Greeter) -> None:
+        self._master = Master(arguments, greeter)
+
+    def master(self) -> Master:
         return self._master
-
-    def rediscover(self) -> None:
-        pass
 
     def close(self) -> None:
         self._master.close()
 
 
-class Discovered(ABC):
+class Discovered(Topology):
     """A topology in which the master moves, and other servers tell where it is."""
 
-    def __init__(self, arguments: Mapping[str, Any], greeter: Greeter) -> None:
+    def __init__(self, arguments: Arguments, greeter: Greeter) -> None:
         self._arguments = arguments
         self._greeter = greeter
         self._guides: list[Node] = []
-        self._master: Node | None = None
+        self._master: Master | None = None
         self._address: Address | None = None
 
-    def master(self) -> Node:
+    def master(self) -> Master:
         if self._master is None:
             self.rediscover()
         assert self._master is not None
         return self._master
 
-    def ask(self, request: bytes, may_repeat: bool = True) -> Any:
+    def on_master(self, method: Callable[[Master, Request], Reply], request: Request) -> Reply:
         master = self.master()
         try:
-            return master.ask(request, may_repeat)
+            return method(master, request)
         except Fault as fault:
-            if fault.is_timeout or not may_repeat:
+            if not fault.allows_retry:
                 raise
             self.rediscover()
             if self._master is master:
                 raise
-        return self.master().ask(request)
+        return method(self.master(), request)
 
     def rediscover(self) -> None:
         faults = []
@@ -74,7 +94,7 @@ class Discovered(ABC):
                 self._guides = [*(other for other in self._guides if other is not guide), guide]
                 continue
             if address != self._address:
-                master = Node(_at(self._arguments, address), self._greeter)
+                master = Master(_at(self._arguments, address), self._greeter)
                 self._prepare_for(master, guide)
                 deposed, self._master, self._address = self._master, master, address
                 if deposed is not None:
@@ -91,13 +111,15 @@ class Discovered(ABC):
     def _consult(self, guide: Node) -> Address:
         """Ask where the master is."""
 
-    def _prepare_for(self, master: Node, guide: Node) -> None:  # noqa: B027
+    def _prepare_for(self, master: Node, guide: Node) -> None:
         """Act before a newly found master is first used."""
 
 
 class Sentinel(Discovered):
+    """redis-py's stays with a deposed master until a write fails there, so its reads would be stale."""
+
     def __init__(
-        self, arguments: Mapping[str, Any], greeter: Greeter, sentinels: Sequence[str], password: str | None
+        self, arguments: Arguments, greeter: Greeter, sentinels: Sequence[str], password: str | None
     ) -> None:
         super().__init__(arguments, greeter)
         self._service = arguments["host"]
@@ -107,7 +129,7 @@ class Sentinel(Discovered):
             host, _, port = sentinel.rpartition(":")
             self._guides.append(Node(_at({**arguments, **login}, (host.strip("[]"), int(port)))))
 
-    def master(self) -> Node:
+    def master(self) -> Master:
         if monotonic() >= self._trusted_until:
             self.rediscover()
         return super().master()
@@ -140,11 +162,16 @@ class Sentinel(Discovered):
 
 
 class Cluster(Discovered):
-    """A node that holds only entries is no single point of failure: its faults are returned as replies."""
+    """
+    A node that holds only entries is no single point of failure: its faults are returned as replies.
 
-    def __init__(self, arguments: Mapping[str, Any], greeter: Greeter, versions_key: bytes) -> None:
+    A hit takes 179 µs of CPU time this way and 279 through RedisCluster, whose search for the nodes also
+    swallowed 19 of 60 exceptions that a signal handler raised.
+    """
+
+    def __init__(self, arguments: Arguments, greeter: Greeter) -> None:
         super().__init__(arguments, greeter)
-        self._versions_key = versions_key
+        self._versions_key = greeter.versions_key
         self._seed = (arguments["host"], arguments["port"])
         self._nodes = {self._seed: Node(arguments)}
         self._guides = [self._nodes[self._seed]]
@@ -152,7 +179,7 @@ class Cluster(Discovered):
         self._resting_until: dict[Node, float] = {}
         self._map_expires = float("inf")
 
-    def exchange_beside(self, request: bytes | None, batch: Batch) -> tuple[Any, list[Any]]:
+    def exchange(self, batch: Batch, beside: Command | None) -> tuple[list[Any], Any]:
         """Ask the master, and send a batch to its keys' owners, all at the same time."""
         self.master()
         if monotonic() >= self._map_expires:
@@ -170,8 +197,8 @@ class Cluster(Discovered):
                 except Fault as fault:
                     self._note(node, fault)
         try:
-            answer = None if request is None else self.ask(request)
-        except Fault:
+            answer = None if beside is None else self.on_master(Master.ask, beside)
+        except BaseException:
             for _, connection in sent:
                 connection.disconnect()
             raise
@@ -185,7 +212,7 @@ class Cluster(Discovered):
                         self._map_expires = 0
             except Fault as fault:
                 self._note(node, fault)
-        return answer, replies
+        return replies, answer
 
     def _owner(self, key: bytes) -> Node | None:
         address = self._owners[key_slot(key)]
@@ -200,7 +227,7 @@ class Cluster(Discovered):
         self._map_expires = min(self._map_expires, now + LEASE)
 
     def _consult(self, guide: Node) -> Address:
-        owners: list[Address | None] = [None] * 16384
+        owners: list[Address | None] = [None] * REDIS_CLUSTER_HASH_SLOTS
         known = {self._seed}
         for first, last, *servers in guide.ask(pack("CLUSTER", "SLOTS")):
             # An empty host stands for the one that was asked.
@@ -219,10 +246,10 @@ class Cluster(Discovered):
         return master
 
 
-def _at(arguments: Mapping[str, Any], address: Address) -> dict[str, Any]:
+def _at(arguments: Arguments, address: Address) -> dict[str, Any]:
     return {**arguments, "host": address[0], "port": address[1]}
 
 
-def _is_redirection(reply: Any) -> bool:
+def _is_redirection(reply: object) -> bool:
     # Older releases of redis-py give the error a class only in their own cluster client.
     return isinstance(reply, MovedError) or (isinstance(reply, Exception) and str(reply).startswith("MOVED "))
