@@ -4,28 +4,30 @@ Helps a project's tests: clean caches for each test, and an assertion on hits an
 It is also a pytest plugin, which a test may have imported first: PYTEST_DONT_REWRITE
 """
 
+import secrets
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from unittest import TestResult
 
 from django.apps import apps
+from django.conf import settings
 from django.db import connections
+from django.test.utils import TestContextDecorator, override_settings
 
+from .connections import admission
 from .connections.watcher import watcher_of
+from .monitoring.counts import abridged
 from .monitoring.reads import Read, watching
 from .monitoring.reporter import current_reporter
-from .monitoring.tally import abridged
 from .runtime import current
 
-__all__ = ["CleanCacheMixin", "assert_cache", "reset"]
+__all__ = ["CleanCacheMixin", "assert_cache", "reset", "uncached"]
 
 
 def reset() -> None:
     """Empty this process's caches and zero its statistics. Unlike clear(), it does not wait for a commit."""
     runtime = current()
-    if not runtime.namespaces:
-        return
     for connection in connections.all(initialized_only=True):
         manager = watcher_of(connection).manager
         manager.first_level.clear()
@@ -33,7 +35,7 @@ def reset() -> None:
             manager.transaction.reads.keep_first(0)
     for chain in runtime.chains.values():
         chain.cache.clear()
-    runtime.versions.drop_shared_entries([chain.slot for chain in runtime.chains.values()])
+    admission.test_run = secrets.token_hex(4)  # Dropping the entries in Redis would disturb parallel tests.
     current_reporter().reset_here()
 
 
@@ -71,12 +73,32 @@ def _worded(counts: dict[str, int]) -> str:
     return ", ".join(f"{names[outcome]}={count}" for outcome, count in counts.items())
 
 
+class uncached(TestContextDecorator):
+    """
+    Send every read to the database, so that assertNumQueries() sees an N+1 that the cache would hide.
+
+    A context manager, and a decorator of tests and test cases. Unlike bypass(), it covers all threads.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._overrides: list[override_settings] = []
+
+    def enable(self) -> None:
+        override = override_settings(L2CACHE={**getattr(settings, "L2CACHE", {}), "ENABLED": False})
+        override.enable()
+        self._overrides.append(override)
+
+    def disable(self) -> None:
+        self._overrides.pop().disable()
+
+
 class CleanCacheMixin:
     """Put it before TestCase or TransactionTestCase, and each test starts with clean caches."""
 
-    def run(self, result: Any = None) -> Any:
+    def run(self, result: TestResult | None = None) -> TestResult | None:
         reset()  # Here, so that it does not depend on setUp() calling super().
-        return super().run(result)  # type: ignore[misc]
+        return super().run(result)  # type: ignore[misc,no-any-return]
 
 
 def pytest_runtest_setup() -> None:

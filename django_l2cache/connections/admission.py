@@ -4,17 +4,24 @@ import os
 from asyncio import _get_running_loop
 from typing import Any
 
+from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.backends.signals import connection_created
 
 from ..reasons import Bypass, Reason
 from ..runtime import Runtime
 from ..transactions.manager import Transaction
 from ..transactions.scopes import Bypassing
+from ..utils.interrupts import reraise_interrupt
+from .catalog import varying_tables
+from .drivers import DRIVERS
 from .parameters import encode
 from .settings import tenant_of
 from .watcher import Watcher
 
 CLEAN_MYSQL_LEVELS = ("read committed", "repeatable read", "serializable")
+_ensure_connection = BaseDatabaseWrapper.ensure_connection
+# testing.reset() changes it, to hide shared entries from this process alone.
+test_run = ""
 
 
 def admit(runtime: Runtime, watcher: Watcher, table: str | None) -> None:
@@ -26,12 +33,19 @@ def admit(runtime: Runtime, watcher: Watcher, table: str | None) -> None:
         raise Bypass(Reason.CONNECTION_STATE, "is in a broken transaction")
     if _get_running_loop() is not None and not os.environ.get("DJANGO_ALLOW_ASYNC_UNSAFE"):
         raise Bypass(Reason.CONNECTION_STATE, "is used from an event loop")
+    if BaseDatabaseWrapper.ensure_connection is not _ensure_connection:
+        _admit_under_test(connection)
     is_unchecked = connection.health_check_enabled and not connection.health_check_done
     if (connection.connection is None or is_unchecked) and _must_connect(connection):
         connection.close_if_health_check_failed()
         connection.ensure_connection()
+    transaction, driver = watcher.transaction_for(), watcher.driver
+    if not driver.is_supported:
+        raise _unsupported(watcher)
+    if driver.is_behind():
+        raise Bypass(Reason.CONNECTION_STATE, "is in a pipeline, or has results that were not fetched")
     runtime.leases.admit(watcher)
-    if (transaction := watcher.transaction_for()) is not None:
+    if transaction is not None:
         _admit_transaction(runtime, watcher, transaction, table)
     elif watcher.isolation.may_read_dirty():
         raise Bypass(Reason.ISOLATION, "read uncommitted")
@@ -41,18 +55,24 @@ def admit_load(runtime: Runtime, watcher: Watcher, tables: tuple[str, ...]) -> N
     """Raise Bypass unless what the connection now reads from these tables may be stored."""
     if watcher.manager.transaction is None and watcher.driver.has_old_snapshot():
         raise Bypass(Reason.CONNECTION_STATE, "has a half-read cursor, which holds a snapshot")
+    if watcher.vendor == "mysql":
+        watcher.connection.ensure_connection()
+        if (varying := varying_tables(runtime, watcher)) is None:
+            raise Bypass(Reason.CONNECTION_STATE, "cannot read which columns are virtual")
+        for table in varying.intersection(tables):
+            raise Bypass(Reason.NONDETERMINISTIC, f"a virtual column of {table}")
 
 
 def context_of(runtime: Runtime, watcher: Watcher) -> tuple[Any, ...]:
     """Return what sets this connection's entries apart from those of others to the same database."""
     session = watcher.manager.session
     if not watcher.driver.is_supported:
-        raise Bypass(Reason.UNSUPPORTED_DATABASE, watcher.vendor)
+        raise _unsupported(watcher)
     if session.unknown is not None:
         raise Bypass(Reason.CONNECTION_STATE, f"has set {session.unknown} to a value that is not known")
-    if watcher.is_set_up_lazily and watcher.connection.execute_wrappers and runtime.config.vary is None:
+    if watcher.connection.execute_wrappers and watcher.is_set_up_lazily and runtime.config.vary is None:
         raise Bypass(Reason.CONNECTION_STATE, "is set up by an execute wrapper, which a hit would not run")
-    context: tuple[Any, ...] = (session.digest,)
+    context: tuple[Any, ...] = (session.digest + test_run,)
     if watcher.has_tenants:
         context += tenant_of(watcher.connection)
     if (vary := runtime.config.vary) is not None:
@@ -61,7 +81,25 @@ def context_of(runtime: Runtime, watcher: Watcher) -> tuple[Any, ...]:
     return context
 
 
-def _must_connect(connection: Any) -> bool:
+def _unsupported(watcher: Watcher) -> Bypass:
+    if watcher.vendor in DRIVERS:
+        return Bypass(Reason.CONNECTION_STATE, "has a driver, or a mode of it, that is not understood")
+    return Bypass(Reason.UNSUPPORTED_DATABASE, watcher.vendor)
+
+
+def _admit_under_test(connection: BaseDatabaseWrapper) -> None:
+    """SimpleTestCase and pytest-django forbid queries by replacing methods that a hit would not call."""
+    forbidden = Bypass(Reason.CONNECTION_STATE, "may not be used in this test")
+    if type(connection.cursor).__name__ == "_DatabaseFailure":
+        raise forbidden
+    try:
+        connection.ensure_connection()
+    except (AssertionError, RuntimeError) as error:
+        reraise_interrupt(error)
+        raise forbidden from None
+
+
+def _must_connect(connection: BaseDatabaseWrapper) -> bool:
     """Tell whether opening the connection could set something on it. If not, a hit leaves it closed."""
     settings = connection.settings_dict
     options = settings["OPTIONS"]

@@ -12,7 +12,9 @@ from .. import runtime
 from ..reasons import Bypass, Reason
 from ..sql.scripts import Control, read_script
 from ..transactions.recording import current_recording, refuse_recording
-from .proxies import Drained, Unfinished
+from ..utils.clock import monotonic
+from ..utils.interrupts import reraise_interrupt
+from .proxies import Drained
 from .statements import Watched
 from .watcher import watcher_of
 
@@ -28,7 +30,7 @@ def install() -> None:
         setattr(cursor, name, _watching_driver_method(name, watch))
 
 
-def install_on_debug_cursor(debug_cursor: Any) -> None:
+def install_on_debug_cursor(debug_cursor: type[CursorWrapper]) -> None:
     """PostgreSQL's debug cursor has methods of its own that hide those of its base class."""
     for name in DRIVER_METHODS.keys() & vars(debug_cursor).keys():
         if not hasattr(method := getattr(debug_cursor, name), "is_watched"):
@@ -37,34 +39,35 @@ def install_on_debug_cursor(debug_cursor: Any) -> None:
 
 def _watching(execute: Callable[..., Any], *, many: bool) -> Callable[..., Any]:
     @wraps(execute)
-    def watched(cursor: Any, sql: Any, params: Any, *args: Any) -> Any:
+    def watched(cursor: CursorWrapper, sql: Any, params: object, *args: Any) -> Any:
         if not (runtime.built or runtime.is_ready()) or cursor.db.needs_rollback:
             return execute(cursor, sql, params, *args)
         watcher = watcher_of(cursor.db)
         text = sql if type(sql) is str else _text_of(cursor, sql)
         script = read_script(watcher.vendor, text)
-        if script.is_plain_read:
-            if current_recording.get() is not None:
+        if not script.is_plain_read or (script.is_several and watcher.vendor == "mysql"):
+            if script.is_plain_read:
                 refuse_recording(Bypass(Reason.RAW_SQL))
-            if (transaction := watcher.transaction_for(script)) is not None:
-                watcher.note_query(transaction)
-            try:
-                result = execute(cursor, sql, params, *args)
-            except BaseException:
-                watcher.doubt()
-                raise
-            watcher.driver.note_read(cursor.cursor)
-            if cursor.db.execute_wrappers:
-                watcher.wrapped_read = (text, params)
-            return result
-        with Watched(watcher, script, text, MANY if many else params) as statement:
+            statement = Watched(watcher, script, text, MANY if many else params, cursor)
+            result = statement.run(execute, cursor, sql, params, *args)
+            return cursor.cursor if type(cursor.cursor) is Drained else result
+        if current_recording.get() is not None:
+            refuse_recording(Bypass(Reason.RAW_SQL))
+        if (transaction := watcher.transaction_for(script)) is not None:
+            watcher.note_query(transaction)
+        began = monotonic()
+        try:
             result = execute(cursor, sql, params, *args)
-            if statement.announcement and watcher.vendor == "sqlite" and cursor.cursor.description:
-                # SQLite commits a write with RETURNING only once its last row has been fetched.
-                with cursor.db.wrap_database_errors:
-                    result = cursor.cursor = Drained(cursor.cursor)
+        except BaseException:
+            watcher.doubt()
+            raise
+        watcher.driver.note_read(cursor.cursor)
         if watcher.unfinished:
-            cursor.cursor = Unfinished(cursor.cursor, watcher)
+            watcher.transaction_for()
+        if cursor.db.execute_wrappers:
+            watcher.wrapped_read = (str(text), params)
+        if built := runtime.built:
+            built.sampler.read(cursor.db.alias, text, params, began)
         return result
 
     return watched
@@ -72,14 +75,13 @@ def _watching(execute: Callable[..., Any], *, many: bool) -> Callable[..., Any]:
 
 def _watching_procedures(callproc: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(callproc)
-    def watched(cursor: Any, procname: Any, params: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def watched(
+        cursor: CursorWrapper, procname: str, params: object = None, *args: Any, **kwargs: Any
+    ) -> Any:
         watcher = watcher_of(cursor.db)
         text = "SELECT set_config(%s, %s, %s)" if "set_config" in str(procname) else None
-        with Watched(watcher, read_script(watcher.vendor, text), text, params):
-            result = callproc(cursor, procname, params, *args, **kwargs)
-        if watcher.unfinished:
-            cursor.cursor = Unfinished(cursor.cursor, watcher)
-        return result
+        statement = Watched(watcher, read_script(watcher.vendor, text), text, params, cursor)
+        return statement.run(partial(callproc, cursor, procname, params, *args, **kwargs))
 
     return watched
 
@@ -90,14 +92,14 @@ def _watching_driver_method(name: str, watch: Callable[..., Any]) -> property:
 
 
 def _watching_method(method: Callable[..., Any], watch: Callable[..., Any]) -> Callable[..., Any]:
-    def watched(cursor: Any, *args: Any, **kwargs: Any) -> Any:
+    def watched(cursor: CursorWrapper, *args: Any, **kwargs: Any) -> Any:
         return watch(cursor, partial(method, cursor), *args, **kwargs)
 
     watched.is_watched = True  # type: ignore[attr-defined]
     return watched
 
 
-def _text_of(cursor: Any, sql: Any) -> str | None:
+def _text_of(cursor: CursorWrapper, sql: Any) -> str | None:
     """Return the text of a statement that is not a plain string, or None if it has none."""
     try:
         if isinstance(sql, str):
@@ -105,11 +107,12 @@ def _text_of(cursor: Any, sql: Any) -> str | None:
         if isinstance(sql, bytes | bytearray):
             return sql.decode()
         return str(sql.as_string(cursor.db.connection))
-    except Exception:
+    except Exception as error:
+        reraise_interrupt(error)
         return None
 
 
-def _watch(cursor: Any, sql: Any) -> Watched:
+def _watch(cursor: CursorWrapper, sql: Any) -> Watched:
     watcher, text = watcher_of(cursor.db), _text_of(cursor, sql)
     refuse_recording(Bypass(Reason.RAW_SQL))
     return Watched(watcher, read_script(watcher.vendor, text), text, MANY)
@@ -117,36 +120,47 @@ def _watch(cursor: Any, sql: Any) -> Watched:
 
 @contextmanager
 def _copy(
-    cursor: Any, method: Callable[..., Any], statement: Any, *args: Any, **kwargs: Any
+    cursor: CursorWrapper, method: Callable[..., Any], statement: Any, *args: Any, **kwargs: Any
 ) -> Iterator[Any]:
-    with _watch(cursor, statement), method(statement, *args, **kwargs) as copy:
-        yield copy
+    watched = _watch(cursor, statement)
+    try:
+        with watched, method(statement, *args, **kwargs) as copy:
+            yield copy
+    except BaseException as error:
+        watched.recover(error)
+        raise
 
 
-def _stream(cursor: Any, method: Callable[..., Any], query: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
-    with _watch(cursor, query):
-        yield from method(query, *args, **kwargs)
+def _stream(
+    cursor: CursorWrapper, method: Callable[..., Any], query: Any, *args: Any, **kwargs: Any
+) -> Iterator[Any]:
+    watched = _watch(cursor, query)
+    try:
+        with watched:
+            yield from method(query, *args, **kwargs)
+    except BaseException as error:
+        watched.recover(error)
+        raise
 
 
-def _copy_expert(cursor: Any, method: Callable[..., Any], sql: Any, *args: Any, **kwargs: Any) -> Any:
-    with _watch(cursor, sql):
-        return method(sql, *args, **kwargs)
+def _copy_expert(
+    cursor: CursorWrapper, method: Callable[..., Any], sql: Any, *args: Any, **kwargs: Any
+) -> Any:
+    return _watch(cursor, sql).run(partial(method, sql, *args, **kwargs))
 
 
 def _copy_from(
-    cursor: Any, method: Callable[..., Any], file: Any, table: str, *args: Any, **kwargs: Any
+    cursor: CursorWrapper, method: Callable[..., Any], file: Any, table: str, *args: Any, **kwargs: Any
 ) -> Any:
     quoted = table.replace('"', '""')
-    with _watch(cursor, f'COPY "{quoted}" FROM STDIN'):
-        return method(file, table, *args, **kwargs)
+    return _watch(cursor, f'COPY "{quoted}" FROM STDIN').run(partial(method, file, table, *args, **kwargs))
 
 
-def _executescript(cursor: Any, method: Callable[..., Any], sql: Any) -> Any:
+def _executescript(cursor: CursorWrapper, method: Callable[..., Any], sql: Any) -> Any:
     statement = _watch(cursor, sql)
     # It first commits the open transaction, and begins none for its writes.
     statement.script = replace(statement.script, verb="", control=Control.UNCLEAR, may_commit=True)
-    with statement:
-        return method(sql)
+    return statement.run(method, sql)
 
 
 DRIVER_METHODS: dict[str, Callable[..., Any]] = {

@@ -1,23 +1,27 @@
 """Turns the writes of a statement into the versions that they change."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
 
 from ..reasons import Bypass
 from ..runtime import WHOLE_DATABASE, Runtime
+from ..sql.assignments import DATABASE
 from ..sql.scripts import Script
+from ..sql.tokens import Name
 from ..sql.writes import INSERT, Write
 from ..transactions.changes import NO_CHANGE, Change, clearing
 from ..versions import names as database_names
 from ..versions import slots
-from .catalog import Catalog
+from .catalog import current_schema
 from .identity import Identity, databases_of
 from .parameters import encode, row_key
+from .schema import Schema
+from .watcher import Watcher
 
 MAX_ROWS = 256
+SEEN_BY_DATABASE = frozenset({slots.COUNT})  # No real slot: something was written, and the store learns what.
 
 
-def of_databases(names: Iterable[str], *, with_schema: bool = True) -> Change:
+def of_databases(names: Collection[str], *, with_schema: bool = True) -> Change:
     found = {slots.of_database(name) for name in names}
     found.update(slots.of_schema(name) for name in names if with_schema)
     return Change(frozenset(found), frozenset({WHOLE_DATABASE})) if found else NO_CHANGE
@@ -35,51 +39,73 @@ def of_tables(runtime: Runtime, database: str, tables: Iterable[str], *, any_row
     return clearing(runtime, flushed).joined(Change(frozenset(found), names))
 
 
-def of_script(
-    runtime: Runtime, identity: Identity, catalog: Catalog | None, script: Script, params: Any
-) -> Change:
-    change = NO_CHANGE
-    if script.writes_anything or catalog is None:
-        others = [database_names.named(identity.vendor, name) for name in script.databases]
-        change = of_databases([identity.versions, *others], with_schema=script.writes_anything)
-    if not isinstance(params, list | tuple) or len(params) != script.placeholders:
-        params = None
+def of_script(runtime: Runtime, watcher: Watcher, script: Script, params: object) -> tuple[Change, bool]:
+    """Return what the script changes, and whether some of it may be in a table without transactions."""
+    if runtime.store is None:
+        return NO_CHANGE, False
+    if runtime.store.sees_writes and not script.writes_anything:
+        named = {write.table[-1] for write in script.writes}
+        return Change(SEEN_BY_DATABASE, frozenset(named & runtime.tables.dependants.keys())), False
+    identity = watcher.identity(runtime)
+    may_switch = script.assignments and any(each.name == DATABASE for each in script.assignments)
+    is_elsewhere = may_switch or DATABASE in watcher.manager.session.lasting
+    schema = None if script.writes_anything or is_elsewhere else current_schema(runtime, watcher)
+    if schema is None:
+        names = {identity.versions, *(database_names.named(identity.vendor, n) for n in script.databases)}
+        names |= _databases_named(identity, [write.table for write in script.writes])
+        if is_elsewhere:
+            names |= databases_of(identity.vendor)
+        with_schema = script.writes_anything or bool(is_elsewhere)
+        return of_databases(names, with_schema=with_schema), identity.vendor == "mysql"
+    known = params if isinstance(params, list | tuple) and len(params) == script.placeholders else None
+    change, skips_transaction = NO_CHANGE, False
     for write in script.writes:
-        if len(write.table) > 1:
-            change = change.joined(_of_qualifier(identity, write.table[0]))
-        if catalog is not None:
-            change = change.joined(_of_write(runtime, identity.versions, catalog, write, params))
-    return change
+        rows = [] if write.events == INSERT else _rows(runtime, write, known)
+        key = (write.table, write.events, script.calls, rows is None)
+        if (found := schema.changes.get(key)) is None:
+            found = _of_write(runtime, identity, schema, write, script.calls, any_row=rows is None)
+            schema.changes[key] = found
+        part, table = found[0], write.table[-1]
+        if rows and table in part.tables:
+            row_slots = [slots.of_row(identity.versions, table, row) for row in rows]
+            part = Change(part.slots.union(row_slots), part.tables, part.chains)
+        change, skips_transaction = change.joined(part), skips_transaction or found[1]
+    return change, skips_transaction
 
 
-def _of_qualifier(identity: Identity, qualifier: str) -> Change:
-    """Cover a table that may be in another database, whose cascades are not known here."""
-    others: set[str] = set()
+def _of_write(
+    runtime: Runtime,
+    identity: Identity,
+    schema: Schema,
+    write: Write,
+    calls: Iterable[Name],
+    *,
+    any_row: bool,
+) -> tuple[Change, bool]:
+    table, database = write.table[-1], identity.versions
+    reach = schema.reach_of(table, write.events, calls)
+    reached = {name[-1] for name in reach.tables}
+    whole = _databases_named(identity, [write.table, *reach.tables])
+    if reach.is_unknown:  # On MySQL, code can write to the server's other databases.
+        whole |= {database, *(databases_of("mysql") if identity.vendor == "mysql" else ())}
+    change = of_tables(runtime, database, [table], any_row=any_row).joined(
+        of_tables(runtime, database, reached)
+    )
+    is_plain = not whole and schema.tables_with["no transactions"].isdisjoint({table, *reached})
+    return change.joined(of_databases(whole, with_schema=False)), identity.vendor == "mysql" and not is_plain
+
+
+def _databases_named(identity: Identity, tables: Iterable[Name]) -> set[str]:
+    """Return the other databases in which these tables may be. Their cascades are not known here."""
+    qualifiers = {name[0] for name in tables if len(name) > 1}
     if identity.vendor == "mysql":
-        others = {database_names.named("mysql", qualifier)}
-    elif identity.vendor == "sqlite" and qualifier not in ("main", "temp"):
-        others = databases_of("sqlite")
-    return of_databases(others - {identity.versions}, with_schema=False)
+        return {database_names.named("mysql", name) for name in qualifiers} - {identity.versions}
+    if identity.vendor == "sqlite" and qualifiers - {"main", "temp"}:
+        return databases_of("sqlite") - {identity.versions}
+    return set()
 
 
-def _of_write(runtime: Runtime, database: str, catalog: Catalog, write: Write, params: Any) -> Change:
-    table = write.table[-1]
-    rows = [] if write.events == INSERT else _rows(runtime, write, params)
-    key = (table, write.events, rows is None)
-    if (change := catalog.changes.get(key)) is None:
-        if table in catalog.tables_with["view"]:
-            change = of_databases([database], with_schema=False)
-        else:
-            change = of_tables(runtime, database, [table], any_row=rows is None)
-            change = change.joined(of_tables(runtime, database, catalog.reached_from(table, write.events)))
-        catalog.changes[key] = change
-    if rows and table in change.tables:
-        row_slots = [slots.of_row(database, table, row) for row in rows]
-        return Change(change.slots.union(row_slots), change.tables, change.chains)
-    return change
-
-
-def _rows(runtime: Runtime, write: Write, params: Sequence[Any] | None) -> list[int] | None:
+def _rows(runtime: Runtime, write: Write, params: Sequence[object] | None) -> list[int] | None:
     """Return the primary keys of the only rows that the write can change, if they are certain."""
     key = runtime.tables.primary_keys.get(write.table[-1])
     places = write.confined.get(key.column) if key else None

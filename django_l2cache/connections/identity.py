@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from django.conf import settings
 from django.db import connections
+from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..runtime import Runtime
 from ..versions import names as database_names
@@ -18,7 +19,7 @@ class Identity(NamedTuple):
     replica_lag: float
 
 
-def identify(runtime: Runtime, connection: Any, given: Mapping[str, Any]) -> Identity:
+def identify(runtime: Runtime, connection: BaseDatabaseWrapper, given: Mapping[str, Any]) -> Identity:
     """Name the database. `given` is the connection's settings as they were when it was opened."""
     vendor, primary = connection.vendor, runtime.config.replicas.get(connection.alias)
     details = (

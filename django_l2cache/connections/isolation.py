@@ -1,7 +1,5 @@
 """Follows a connection's isolation level, asking the server no more often than it must."""
 
-from typing import Any
-
 from ..sql.scripts import LEVELS, Script
 from .drivers import Driver
 
@@ -22,6 +20,10 @@ class Isolation:
         """Tell whether a read outside a transaction can see uncommitted rows."""
         return False
 
+    def is_for_next_transaction(self) -> bool:
+        """Tell whether a level has been set that the next statement would use up."""
+        return False
+
     def note(self, script: Script, *, in_transaction: bool) -> None:
         pass
 
@@ -32,7 +34,7 @@ class Isolation:
 class PostgreSQLIsolation(Isolation):
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
-        self._usual: dict[Any, str] = {}  # By the driver's own settings.
+        self._usual: dict[object, str] = {}  # By the driver's own settings.
         self._is_unusual = False
 
     def of_transaction(self) -> str:
@@ -66,13 +68,16 @@ class MySQLIsolation(Isolation):
             rows = self.driver.ask(
                 "SHOW VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')"
             )
-            self._of_session = _level_in(rows[0][1])
+            self._of_session = _level_in(rows[0][1]) if rows else UNKNOWN  # sql_select_limit may be 0.
         if not self._candidates:
             return self._of_session
         return min({self._of_session, *self._candidates}, key=(UNKNOWN, *LEVELS).index)
 
     def may_read_dirty(self) -> bool:
         return self.driver.raw is not None and self.of_transaction() in (UNKNOWN, "uncommitted")
+
+    def is_for_next_transaction(self) -> bool:
+        return bool(self._candidates)
 
     def note(self, script: Script, *, in_transaction: bool) -> None:
         if not script.is_for_session:

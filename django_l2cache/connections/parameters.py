@@ -12,9 +12,9 @@ from uuid import UUID
 
 from ..reasons import Bypass, Reason
 from ..sql.vocabulary import names_the_clock
+from ..utils.interrupts import reraise_interrupt
 
 MAX_DEPTH = 50
-CLOCK_LENGTH = 64  # No longer text is read as a time.
 _is_hexadecimal_uuid = re.compile(r"[0-9a-fA-F]{32}").fullmatch
 
 
@@ -44,7 +44,7 @@ def row_key(param: Any, *, is_uuid: bool) -> int | None:
 
 
 def _text(value: str, depth: int = 0) -> str:
-    if len(value) <= CLOCK_LENGTH and names_the_clock(value):
+    if names_the_clock(value):
         raise Bypass(Reason.NONDETERMINISTIC, "a text that may stand for the current time")
     return str.__str__(value)
 
@@ -54,13 +54,15 @@ def _items(value: Iterable[Any], depth: int) -> tuple[Any, ...]:
 
 
 def _moment(value: Any, depth: int) -> str:
-    return f"{value.isoformat()}{'' if value.tzinfo is None else f' {value.tzinfo}'}"
+    zone = getattr(value, "tzinfo", None)
+    return f"{value.isoformat()}{'' if zone is None else f' {zone}'}"
 
 
 def _json(value: Any, depth: int) -> Any:
     try:
         return (value.dumps or json.dumps)(value.obj if hasattr(value, "obj") else value.adapted)
-    except (TypeError, ValueError):  # The driver will say why.
+    except (TypeError, ValueError) as error:  # The driver will say why.
+        reraise_interrupt(error)
         raise Bypass(Reason.PARAMETER, type(value).__name__) from None
 
 
@@ -94,6 +96,10 @@ BY_NAME: dict[str, Form] = {
     **dict.fromkeys(["psycopg.Json", "psycopg.Jsonb", "psycopg2.Json", "django.Jsonb"], _json),
     "psycopg.Binary": lambda value, depth: encode(value.obj, depth),
     "psycopg2.Binary": lambda value, depth: encode(value.adapted, depth),
+    "django.PostGISAdapter": lambda value, _: (value.ewkb.hex(), value.is_geometry, bool(value.geography)),
+    **dict.fromkeys(
+        ["django.WKTAdapter", "django.SpatiaLiteAdapter"], lambda value, _: (value.wkt, value.srid)
+    ),
     "psycopg2.Inet": lambda value, depth: encode(value.addr, depth),
 }
 _forms: dict[type, tuple[str, Form]] = {kind: (kind.__name__, form) for kind, form in BY_TYPE.items()}
@@ -109,7 +115,7 @@ def _find_form(kind: type) -> tuple[str, Form]:
     elif issubclass(kind, Enum):
         found = full_name, lambda value, depth: (value.name, encode(value.value, depth))
     elif issubclass(kind, datetime.date):  # As libraries that freeze the time have.
-        found = full_name, _moment if issubclass(kind, datetime.datetime) else BY_TYPE[datetime.date]
+        found = full_name, _moment
     else:
         raise Bypass(Reason.PARAMETER, kind.__name__)
     _forms[kind] = found

@@ -19,7 +19,7 @@ class Proxy:
 
 
 class Drained(Proxy):
-    """Has fetched all rows, and hands them out until the next statement."""
+    """SQLite commits a write with RETURNING only once its last row is fetched. This fetches them at once."""
 
     def __init__(self, cursor: Any) -> None:
         super().__init__(cursor)
@@ -55,19 +55,28 @@ class Unfinished(Proxy):
     def __init__(self, cursor: Any, watcher: Watcher) -> None:
         super().__init__(cursor)
         self._watcher = watcher
+        self._call = watcher.driver.running = object()
 
-    def nextset(self) -> Any:
+    def nextset(self) -> object:
         try:
-            return self._cursor.nextset()
-        finally:
-            self._finish_if_done()
+            has_more = self._cursor.nextset()
+        except self._watcher.driver.errors as error:  # An error ends the whole call.
+            self._finish(error)
+            raise
+        if not has_more:
+            self._finish()
+        return has_more
 
     def close(self) -> None:
         try:
-            self._cursor.close()
+            # Not every driver's close() waits for the rest.
+            while self._watcher.driver.running is self._call and self.nextset():
+                pass
         finally:
-            self._finish_if_done()
+            self._cursor.close()
 
-    def _finish_if_done(self) -> None:
-        if self._watcher.unfinished and not self._watcher.driver.is_busy():
-            self._watcher.finish_statements()
+    def _finish(self, error: BaseException | None = None) -> None:
+        driver = self._watcher.driver
+        if driver.running is self._call:
+            self._watcher.finish_statements(is_outcome_known=error is None or driver.is_outcome_known(error))
+            driver.running = None

@@ -1,20 +1,27 @@
 """Applies what a statement sets on its connection to the session that joins the connection's keys."""
 
 from collections.abc import Container
-from typing import Any
+
+from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..reasons import Bypass
-from ..sql.assignments import DATABASE, EVERYTHING, HARMLESS, UNNAMED, Value
+from ..sql.assignments import DATABASE, EVERYTHING, HARMLESS, TEMPORARY, UNNAMED, Value
 from ..sql.scripts import Script
 from ..transactions.session import Session
 from .parameters import encode
 
-TEMPORARY = "temporary table "
 KEPT_BY_RESET_ALL = ("role", "session_authorization", UNNAMED, DATABASE)
 
 
-def with_assignments(
-    session: Session, connection: Any, script: Script, sql: str | None, params: Any, *, in_transaction: bool
+def after_script(
+    session: Session,
+    connection: BaseDatabaseWrapper,
+    script: Script,
+    sql: str | None,
+    params: object,
+    known_tables: Container[str],
+    *,
+    in_transaction: bool,
 ) -> Session:
     """The statement's text and parameters stand for each value. `sql` is None if its effect is in doubt."""
     try:
@@ -25,6 +32,10 @@ def with_assignments(
         name, value, is_local = assignment.resolved(params)
         if HARMLESS(name) or (is_local and not in_transaction) or _is_set_by_tenants(connection, name):
             continue
+        if name.startswith(TEMPORARY) and name.removeprefix(TEMPORARY) not in known_tables:
+            continue
+        if name == DATABASE and script.database_used == str(connection.settings_dict["NAME"]).casefold():
+            value = Value.UNKNOWN if script.is_several else Value.DEFAULT
         if value is not Value.DEFAULT or text is None:
             session = session.assigned(name, text if value is Value.LITERAL else None, is_local=is_local)
             continue
@@ -33,27 +44,27 @@ def with_assignments(
                 session = session.reset(each)
         if _differs_from_new_connection(connection, name):
             session = session.assigned("timezone" if name == EVERYTHING else name, "default")
-    return session
-
-
-def with_temporary_tables(session: Session, script: Script, known: Container[str]) -> Session:
-    """A temporary table hides the model's table of the same name."""
+    # SQLite's rollback brings a table back, and does not restore the session.
+    if sql is not None and not (in_transaction and connection.vendor == "sqlite"):
+        for name in [name for name in session.lasting if name.startswith(TEMPORARY)]:
+            if not {EVERYTHING, name.removeprefix(TEMPORARY)}.isdisjoint(script.dropped_tables):
+                session = session.reset(name)
     for table in script.temporary_tables:
-        if table in known:
+        if table in known_tables:  # It hides the model's table of the same name.
             session = session.assigned(TEMPORARY + table, None)
     return session
 
 
-def tenant_of(connection: Any) -> Any:
+def tenant_of(connection: BaseDatabaseWrapper) -> tuple[str, bool]:
     """django-tenants sets the search path only with the next query, so the key takes it from the source."""
-    return connection.schema_name, connection.include_public_schema
+    return connection.schema_name, connection.include_public_schema  # type: ignore[attr-defined]
 
 
-def has_tenants(connection: Any) -> bool:
+def has_tenants(connection: BaseDatabaseWrapper) -> bool:
     return hasattr(connection, "set_tenant") and hasattr(connection, "include_public_schema")
 
 
-def _is_set_by_tenants(connection: Any, name: str) -> bool:
+def _is_set_by_tenants(connection: BaseDatabaseWrapper, name: str) -> bool:
     return (
         name == "search_path"
         and has_tenants(connection)
@@ -61,7 +72,7 @@ def _is_set_by_tenants(connection: Any, name: str) -> bool:
     )
 
 
-def _differs_from_new_connection(connection: Any, name: str) -> bool:
+def _differs_from_new_connection(connection: BaseDatabaseWrapper, name: str) -> bool:
     """Django sets these when it connects, so their defaults are other values."""
     if name in ("role", "session_authorization"):
         return "assume_role" in connection.settings_dict["OPTIONS"]

@@ -1,84 +1,149 @@
-"""Surrounds a statement that is more than a plain read."""
+"""Surrounds a statement that is more than a plain read, and each commit and rollback."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from django.db.backends.utils import CursorWrapper
 
 from ..reasons import Bypass, Reason
 from ..runtime import current
-from ..sql.assignments import DATABASE
 from ..sql.scripts import Control, Script
 from ..transactions.changes import NO_CHANGE, Announcement, announce
+from ..transactions.manager import Transaction
 from ..transactions.recording import refuse_recording
-from . import effects, settings
-from .catalog import Catalog, current_catalog
-from .identity import databases_of
+from ..transactions.session import Session
+from ..utils.interrupts import interrupt_behind, suppress_faults
+from . import effects, pipelines, settings
+from .proxies import Drained, Unfinished
 from .watcher import Watcher
+
+T = TypeVar("T")
 
 MAX_SLOTS = 1000  # Past these, a transaction's writes count for tables, not rows.
 WRITES = Bypass(Reason.BODY_WRITES)
+COMMIT = Script("commit", control=Control.COMMIT, may_commit=True)
+ROLLBACK = Script("rollback", control=Control.ROLLBACK)
 
 
 class Watched:
-    """Announces what the statement commits, delays what it does not, and follows what else it does."""
+    """
+    Announces what the statement commits, delays what it does not, and follows what else it does.
 
-    def __init__(self, watcher: Watcher, script: Script, sql: str | None, params: Any = None) -> None:
-        self.watcher, self.script, self.sql, self.params = watcher, script, sql, params
+    The `with` block follows a success, and an error of the database. Anything else, such as an exception
+    that a signal handler raises at any instruction, is left to recover(): see run().
+    """
+
+    transaction: Transaction | None = None  # The one in which it was sent.
+    change = due = NO_CHANGE  # What it writes, and what it may commit.
+    announcement: Announcement | None = None
+    _is_resolved = _is_immediate = _is_sent = _is_followed = False
+
+    def __init__(
+        self,
+        watcher: Watcher,
+        script: Script,
+        sql: str | None = None,
+        params: object = None,
+        cursor: CursorWrapper | None = None,
+    ) -> None:
+        self.watcher, self.script, self.sql, self.params, self.cursor = watcher, script, sql, params, cursor
         self.runtime = current()
-        self.change = NO_CHANGE
-        self.announcement: Announcement | None = None
-        self._catalog: Catalog | None = None
+        self.writes = bool(script.writes or script.writes_anything)
 
-    def __enter__(self) -> "Watched":
+    def run(self, action: Callable[..., T], *args: object) -> T:
+        try:
+            with self:
+                return action(*args)
+        except BaseException as error:
+            self.recover(error)
+            raise
+
+    def __enter__(self) -> None:
         watcher, script = self.watcher, self.script
         self.transaction = transaction = watcher.transaction_for(script)
         self.was_aborted = transaction is not None and watcher.driver.is_aborted()
         if transaction is not None and script.control is None:
             watcher.note_query(transaction)
-        self.writes = bool(script.writes or script.writes_anything)
-        # Reading SQLite's catalog first would take a snapshot, and the write could then not wait for a lock.
-        self.resolves_later = (
-            transaction is not None and watcher.vendor == "sqlite" and not self._may_commit()
-        )
+        may_commit = self._may_commit()
         if self.writes:
             refuse_recording(WRITES)
-            if not self.resolves_later:
+            self.runtime.sampler.write(write.table[-1] for write in script.writes)
+            # Reading SQLite's catalog first takes a snapshot, and the write could then not wait for a lock.
+            if may_commit or watcher.vendor != "sqlite" or not watcher.driver.is_supported:
                 self._resolve()
-        due = self.change if transaction is None or self._is_immediate() else NO_CHANGE
-        if transaction is not None and self._may_commit():
-            due = transaction.flush_on_commit
-        if due.slots:
-            self.announcement = Announcement(self.runtime, watcher.connection, due)
-        return self
+        if transaction is not None and may_commit:
+            self.due = transaction.flush_on_commit
+        elif may_commit or self._is_immediate:
+            self.due = self.change
+        if self.due.slots:
+            self.due = self.due.joined(watcher.unfinished_change)  # One announcement waits for them all.
+            self.announcement = Announcement(self.runtime, watcher.connection, self.due, begin=False)
+            self.announcement.begin()
+        self._is_sent = True
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        watcher, script = self.watcher, self.script
-        if self.announcement is not None:
-            if error is None and watcher.driver.is_busy():
-                watcher.unfinished.append(self.announcement)
-            else:
-                self.announcement.finish(
-                    is_outcome_known=error is None or watcher.driver.is_outcome_known(error)
-                )
-        if self.writes and self.resolves_later:
+        watcher, script, driver = self.watcher, self.script, self.watcher.driver
+        if error is None:
+            self._follow_cursor()
+        elif not isinstance(error, driver.errors) or interrupt_behind(error):
+            return
+        self._finish(error)
+        if self.writes and not self._is_resolved:
             self._resolve()
-            if not watcher.driver.is_open():  # A conflict clause has ended the transaction.
+            if not driver.is_open():  # A conflict clause has ended the transaction.
                 announce(self.runtime, watcher.connection, self.change, may_refuse=False)
-        if error is None and script.control is not None:
+        is_piped = driver.tells_if_open and driver.is_behind()  # Whether it succeeds is not known yet.
+        if is_piped:
+            pipelines.follow(watcher)
+            self._assume_transaction()
+        if script.control is Control.UNCLEAR or (is_piped and script.control):
+            if driver.is_open() or not driver.tells_if_open:
+                self._assume_transaction()
+            watcher.manager.blur()
+            watcher.doubt()
+        elif error is None and script.control is not None:
             self._follow_control(script.control)
         elif error is not None or script.may_commit:
-            self._follow_doubt()
-        if self.transaction is None and watcher.driver.is_open():  # The statement has begun one.
-            watcher.transaction_for()
+            watcher.doubt()
+        if self.transaction is None and watcher.transaction_for(script) is not None:  # It has begun one.
             watcher.manager.delay(self.change)
         if (transaction := watcher.manager.transaction) is not None:
-            transaction.was_open = watcher.driver.is_open()
+            transaction.was_open = driver.is_open()
             if script.takes_snapshot:
                 transaction.clock = 0
-            if script.isolation is not None:
-                transaction.has_snapshot = None
-        if script.isolation is not None:
-            watcher.isolation.note(script, in_transaction=transaction is not None)
-        if script.assignments or script.temporary_tables:
-            self._follow_settings(has_failed=error is not None)
+        if error is None or script.is_several:
+            self._follow_settings(is_certain=error is None and not is_piped)
+        self._is_followed = True
+
+    def recover(self, error: BaseException) -> None:
+        """Assume all that the statement could have done, unless it has been followed to its end."""
+        watcher, manager, script = self.watcher, self.watcher.manager, self.script
+        if self._is_followed:
+            return
+        if not self._is_sent:
+            if self.announcement is not None:
+                self.announcement.finish()
+            return
+        if watcher.vendor == "sqlite" or script.is_several:
+            with suppress_faults(*watcher.driver.errors):
+                self._follow_cursor()
+        self._finish(error)
+        if self.writes and not self._is_resolved:
+            self.change = effects.of_databases([watcher.identity(self.runtime).versions], with_schema=True)
+        if script.control is not None or (self.transaction is not None and watcher.driver.tells_if_open):
+            transaction = self._assume_transaction()
+            transaction.is_savepoint = watcher.vendor == "sqlite"
+            before, now = (self.transaction or transaction).session_before, manager.session
+            if script.control is not None and now is not before and watcher.vendor == "postgresql":
+                manager.session = Session({**before.lasting, **now.lasting}, now.local).doubted()
+        manager.delay(self.change)
+        if script.control is not None:
+            manager.blur()
+        self._follow_settings(is_certain=False)
+        if watcher.has_ended():
+            watcher.end_unseen()
+        watcher.doubt()
 
     def _may_commit(self) -> bool:
         transaction, script = self.transaction, self.script
@@ -86,38 +151,60 @@ class Watched:
             return True
         return script.control is Control.RELEASE and transaction.is_savepoint
 
-    def _is_immediate(self) -> bool:
-        """Tell whether others may see the write before any commit."""
-        if self.transaction is not None and self.transaction.may_have_ended:
-            return True
-        if self.watcher.vendor != "mysql":
-            return False
-        return self._catalog is None or not self._catalog.tables_with["no transactions"].isdisjoint(
-            write.table[-1] for write in self.script.writes
-        )
-
     def _resolve(self) -> None:
-        watcher, runtime, script = self.watcher, self.runtime, self.script
-        if runtime.store is not None:
-            identity = watcher.identity(runtime)
-            if not script.writes_anything and not self.was_aborted:
-                self._catalog = current_catalog(runtime, watcher, identity)
-            is_long = self.transaction is not None and len(self.transaction.flush_on_commit.slots) > MAX_SLOTS
-            params = None if is_long else self.params
-            self.change = effects.of_script(runtime, identity, self._catalog, script, params)
-            may_switch = script.assignments and any(each.name == DATABASE for each in script.assignments)
-            if may_switch or DATABASE in watcher.manager.session.lasting:
-                self.change = self.change.joined(effects.of_databases(databases_of(watcher.vendor)))
+        watcher, transaction = self.watcher, self.transaction
+        is_unsure = watcher.driver.is_behind() or not watcher.driver.is_supported
+        is_long = transaction is not None and len(transaction.flush_on_commit.slots) > MAX_SLOTS
+        params = None if is_long or is_unsure else self.params
+        self.change, skips_transaction = effects.of_script(self.runtime, watcher, self.script, params)
+        # Whether others may see the write before any commit that is seen here.
+        self._is_immediate = (
+            is_unsure or skips_transaction or bool(transaction and transaction.may_have_ended)
+        )
         watcher.manager.delay(self.change)
+        self._is_resolved = True
+
+    def _follow_cursor(self) -> None:
+        """Deal with a statement that has not ended when execute() returns."""
+        watcher, script, cursor = self.watcher, self.script, self.cursor
+        watcher.driver.running = None
+        if cursor is None:
+            return
+        if watcher.vendor == "sqlite":
+            if self.announcement and cursor.cursor.description:
+                with watcher.connection.wrap_database_errors:
+                    cursor.cursor = Drained(cursor.cursor)
+        elif watcher.vendor == "mysql" and (
+            script.is_several or (script.writes_anything and cursor.cursor.description)
+        ):
+            cursor.cursor = Unfinished(cursor.cursor, watcher)
+
+    def _finish(self, error: BaseException | None) -> None:
+        driver = self.watcher.driver
+        if driver.is_behind():
+            if self.announcement is not None:
+                self.watcher.wait_for(self.announcement, self.due)
+            return
+        is_outcome_known = error is None or driver.is_outcome_known(error)
+        self.watcher.finish_statements(is_outcome_known=is_outcome_known)
+        if self.announcement is not None:
+            self.announcement.finish(is_outcome_known=is_outcome_known)
+
+    def _assume_transaction(self) -> Transaction:
+        manager = self.watcher.manager
+        transaction = manager.transaction or manager.begin()
+        manager.delay(self.change)
+        return transaction
 
     def _follow_control(self, control: Control) -> None:
         watcher, manager, name = self.watcher, self.watcher.manager, self.script.savepoint
-        if control is Control.UNCLEAR:
-            self._follow_doubt()
-        elif control is Control.ROLLBACK or (control is Control.COMMIT and self.was_aborted):
-            watcher.rolled_back()
-        elif control is Control.COMMIT:
-            watcher.committed()
+        if control in (Control.COMMIT, Control.ROLLBACK):
+            if watcher.driver.has_ignored_end():
+                return
+            if control is Control.ROLLBACK or self.was_aborted:
+                watcher.rolled_back()
+            else:
+                watcher.committed()
         elif control is Control.BEGIN:
             if self.script.may_commit and self.transaction is not None:
                 manager.end_either_way()
@@ -134,34 +221,30 @@ class Watched:
         else:
             manager.release(name)
 
-    def _follow_doubt(self) -> None:
-        watcher, manager = self.watcher, self.watcher.manager
-        if self.script.control is not Control.UNCLEAR:
-            watcher.doubt()
+    def _follow_settings(self, *, is_certain: bool) -> None:
+        watcher, manager, script = self.watcher, self.watcher.manager, self.script
+        transaction = manager.transaction
+        if script.isolation is not None:
+            if transaction is not None:
+                transaction.has_snapshot = None
+            told = script if is_certain else replace(script, isolation="")
+            watcher.isolation.note(told, in_transaction=transaction is not None)
+        if not (script.assignments or script.temporary_tables or script.dropped_tables):
             return
-        if manager.transaction is None and (watcher.driver.is_open() or not watcher.driver.tells_if_open):
-            manager.begin()
-            manager.delay(self.change)
-        manager.blur()
-        watcher.doubt()
-
-    def _follow_settings(self, *, has_failed: bool) -> None:
-        manager, script = self.watcher.manager, self.script
-        if has_failed and ";" not in (self.sql or ";"):
-            return
-        is_certain = not has_failed and script.control is None
-        in_transaction = manager.transaction is not None
+        if any(each.name == "autocommit" for each in script.assignments):
+            watcher.driver.note_switch()
+        is_certain = is_certain and script.control is None
         before = manager.session
-        session = settings.with_assignments(
+        manager.session = settings.after_script(
             before,
-            self.watcher.connection,
+            watcher.connection,
             script,
             self.sql if is_certain else None,
             self.params,
-            in_transaction=in_transaction,
+            self.runtime.tables.known,
+            in_transaction=transaction is not None,
         )
-        manager.session = settings.with_temporary_tables(session, script, self.runtime.tables.known)
         if manager.session is not before:
             refuse_recording(Bypass(Reason.CONNECTION_STATE, "is set up inside the body"))
-            if manager.transaction is not None and not is_certain:  # A rollback may not undo it.
-                manager.transaction.session_before = manager.session.committed()
+            if transaction is not None and not is_certain:  # A rollback may not undo it.
+                transaction.session_before = manager.session.committed()

@@ -3,61 +3,57 @@
 import sys
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any
+from typing import TypeVar
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from .. import runtime
+from ..sql.scripts import Script
 from ..transactions.recording import current_recording
-from . import cursors
+from . import cursors, pipelines
+from .statements import COMMIT, ROLLBACK, Watched
 from .watcher import watcher_of
+
+T = TypeVar("T")
 
 
 def install() -> None:
-    wrapper: Any = BaseDatabaseWrapper
     for name, replacement in REPLACEMENTS.items():
-        setattr(wrapper, name, _replacing(getattr(wrapper, name), replacement))
+        setattr(BaseDatabaseWrapper, name, _replacing(getattr(BaseDatabaseWrapper, name), replacement))
 
 
-def _replacing(original: Callable[..., Any], replacement: Callable[..., Any]) -> Callable[..., Any]:
+def _replacing(original: Callable[..., T], replacement: Callable[..., T]) -> Callable[..., T]:
     @wraps(original)
-    def method(connection: Any, *args: Any, **kwargs: Any) -> Any:
+    def method(connection: BaseDatabaseWrapper, *args: object, **kwargs: object) -> T:
         return replacement(connection, partial(original, connection), *args, **kwargs)
 
     return method
 
 
-def _connect(connection: Any, connect: Callable[[], None]) -> None:
+def _connect(connection: BaseDatabaseWrapper, connect: Callable[[], None]) -> None:
     if backend := sys.modules.get("django.db.backends.postgresql.base"):
         cursors.install_on_debug_cursor(backend.CursorDebugWrapper)
-    token = current_recording.set(None)  # Setting a connection up is no part of a cached function's work.
+        if backend.is_psycopg3:
+            pipelines.install(backend.Database.Pipeline)
+    watcher_of(connection).catch_up()  # A pool may hand out the very connection that was last seen.
+    recording = current_recording.get()
     try:
+        current_recording.set(None)  # Setting a connection up is no part of a cached function's work.
         connect()
     finally:
-        current_recording.reset(token)
+        current_recording.set(recording)
 
 
-def _commit(connection: Any, commit: Callable[[], Any]) -> Any:
-    return watcher_of(connection).commit(commit) if runtime.is_ready() else commit()
+def _end(script: Script, connection: BaseDatabaseWrapper, end: Callable[[], T]) -> T:
+    if connection.connection is None or not runtime.is_ready():
+        return end()
+    return Watched(watcher_of(connection), script).run(end)
 
 
-def _rollback(connection: Any, rollback: Callable[[], Any]) -> Any:
-    watcher = watcher_of(connection)
-    watcher.transaction_for()
-    try:
-        result = rollback()
-    except BaseException:
-        watcher.doubt()
-        raise
-    if not watcher.driver.has_ignored_end():
-        watcher.rolled_back()
-    return result
-
-
-def _close(connection: Any, close: Callable[[], None]) -> None:
+def _close(connection: BaseDatabaseWrapper, close: Callable[[], None]) -> None:
     watcher, raw = watcher_of(connection), connection.connection
     connection.validate_thread_sharing()
-    watcher.transaction_for()
+    watcher.closing()
     try:
         close()
     finally:
@@ -66,25 +62,28 @@ def _close(connection: Any, close: Callable[[], None]) -> None:
 
 
 def _set_autocommit(
-    connection: Any,
+    connection: BaseDatabaseWrapper,
     set_autocommit: Callable[..., None],
     autocommit: bool,
     force_begin_transaction_with_broken_autocommit: bool = False,
 ) -> None:
     watcher = watcher_of(connection)
-    if autocommit and watcher.manager.transaction is not None and not connection.in_atomic_block:
+    if watcher.manager.transaction is None:
+        if not autocommit and runtime.is_ready():  # Inside a transaction it would take a second connection.
+            runtime.current().leases.refresh(connection)
+    elif autocommit and not connection.in_atomic_block:
         # MySQL and SQLite commit here. MySQL leaves a transaction alone that BEGIN opened in autocommit.
         is_switch = watcher.vendor != "mysql" or not connection.autocommit
         if is_switch and watcher.transaction_for() is not None:
-            watcher.commit(partial(connection._set_autocommit, True))
+            Watched(watcher, COMMIT).run(connection._set_autocommit, True)  # type: ignore[attr-defined]
     watcher.is_atomic = not autocommit and force_begin_transaction_with_broken_autocommit
     set_autocommit(autocommit, force_begin_transaction_with_broken_autocommit)
 
 
-REPLACEMENTS: dict[str, Callable[..., Any]] = {
+REPLACEMENTS: dict[str, Callable[..., object]] = {
     "connect": _connect,
-    "_commit": _commit,
-    "_rollback": _rollback,
+    "_commit": partial(_end, COMMIT),
+    "_rollback": partial(_end, ROLLBACK),
     "close": _close,
     "set_autocommit": _set_autocommit,
 }

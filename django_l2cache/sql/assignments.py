@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any
 
 from .tokens import PLACEHOLDER, Tokens, after_brackets, placeholders_before, read_name, token_at, top_level
 
@@ -12,6 +11,7 @@ MAX_CALLS = 100  # Of set_config() in one statement: each is read from the start
 UNNAMED = "?"
 EVERYTHING = "*"
 DATABASE = "(database)"
+TEMPORARY = "temporary table "
 SPELLINGS = {
     "schema": "search_path",
     "time": "timezone",
@@ -23,6 +23,7 @@ HARMLESS = re.compile(
     r"\w*timeout|\w*work_mem|\w*isolation|constraints|transaction\w*|characteristics|synchronous_commit"
     r"|enable_\w+|jit\w*|client_min_messages|log_\w+|foreign_key_checks|unique_checks|sql_auto_is_null"
     r"|autocommit|max_statement_time|max_execution_time|default_storage_engine"
+    r"|pghistory\.context_\w+|pgtrigger\.ignore"  # Only those packages' triggers read them.
 ).fullmatch
 PRAGMAS = {"case_sensitive_like": False, "reverse_unordered_selects": False, "read_uncommitted": True}
 BOOLEANS = {"true": True, "'t": True, "'true": True, "false": False, "'f": False, "'false": False}
@@ -40,14 +41,14 @@ class Assignment:
     value: Value = Value.LITERAL
     is_local: bool | int = False
 
-    def resolved(self, params: Any) -> tuple[str, Value, bool]:
+    def resolved(self, params: object) -> tuple[str, Value, bool]:
         name, is_local = (_argument(given, params) for given in (self.name, self.is_local))
         if not isinstance(name, str) or not isinstance(is_local, bool):
             return UNNAMED, Value.UNKNOWN, False
         return name.casefold(), self.value, is_local
 
 
-def _argument(given: str | bool | int, params: Any) -> Any:
+def _argument(given: str | bool | int, params: object) -> object:
     if isinstance(given, str | bool):
         return given
     return params[given] if isinstance(params, Sequence) and given < len(params) else None

@@ -1,22 +1,25 @@
 """Sums up what one call of execute() can do to the database, the transaction and the connection."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from ..utils.memo import Memo
 from . import assignments, writes
-from .assignments import Assignment, Value
+from .assignments import TEMPORARY, Assignment, Value
+from .routines import calls_in
 from .tokens import (
     PLACEHOLDER,
+    Name,
     Tokens,
     Unreadable,
     is_name,
     read_name,
+    readings,
     skip_words,
     split_statements,
     token_at,
-    tokenize,
 )
 from .writes import Write
 
@@ -25,6 +28,8 @@ MAY_HOLD_WRITES = {"with", "(", "explain", "analyze", "analyse", "describe", "de
 CHANGE_NO_ROWS = {"listen", "notify", "unlisten", "prepare", "deallocate", "checkpoint", "comment"}
 # These too, but MySQL commits before it runs them.
 UPKEEP = {"lock", "unlock", "vacuum", "reindex", "cluster", "optimize", "check", "flush"}
+ROUTINES = {"trigger", "function", "procedure", "event"}
+OTHER_OBJECTS = {"table", "view", "index", "database", "schema", "sequence", "user", "role"}
 LEVELS = ("uncommitted", "serializable", "repeatable", "committed")
 _sets_something = re.compile(
     r"set_config|\b(re)?set\s+(local|session|role|search_path|\w+\.)", re.IGNORECASE
@@ -44,11 +49,14 @@ class Control(Enum):
 @dataclass(slots=True)
 class Script:
     verb: str = ""
-    placeholders: int = 0
+    placeholders: int = field(default=0, compare=False)
     writes: list[Write] = field(default_factory=list)
+    calls: frozenset[Name] = frozenset()  # The functions in its writes.
     writes_anything: bool = False  # Also the schema.
     databases: list[str] = field(default_factory=list)  # Others, which it creates, drops or renames.
     temporary_tables: list[str] = field(default_factory=list)
+    dropped_tables: list[str] = field(default_factory=list)  # EVERYTHING stands for all temporary ones.
+    database_used: str | None = None
     control: Control | None = None
     savepoint: str = ""
     may_commit: bool = False
@@ -56,10 +64,11 @@ class Script:
     isolation: str | None = None  # If it may change that: the word of LEVELS that it names, or "".
     is_for_session: bool = False  # Whether that lasts beyond one transaction.
     takes_snapshot: bool = False  # One that may be older than the transaction's first query.
+    is_several: bool = field(default=False, compare=False)  # Whether it has more than one statement.
     is_plain_read: bool = False
 
 
-ANYTHING = Script(writes_anything=True, may_commit=True)
+ANYTHING = Script(writes_anything=True, may_commit=True, is_several=True)
 _scripts: Memo[Script] = Memo()
 
 
@@ -71,13 +80,15 @@ def read_script(vendor: str, sql: str | None) -> Script:
 
 
 def _read_script(vendor: str, sql: str) -> Script:
-    try:
-        tokens = tokenize(vendor, sql)
-    except Unreadable:
-        return ANYTHING
-    script = Script(token_at(tokens, 0), tokens.count(PLACEHOLDER))
-    statements = list(split_statements(tokens))
+    scripts = [_read_tokens(vendor, tokens) for tokens in readings(vendor, sql)]
+    return scripts[0] if scripts and all(script == scripts[0] for script in scripts) else ANYTHING
+
+
+def _read_tokens(vendor: str, tokens: Tokens) -> Script:
+    statements = list(_top_level_statements(vendor, tokens))
+    script = Script(token_at(tokens, 0), is_several=len(statements) > 1)
     for statement in statements:
+        known = len(script.writes)
         try:
             _read_statement(vendor, statement, script)
         except Unreadable:
@@ -85,19 +96,48 @@ def _read_script(vendor: str, sql: str) -> Script:
             script.may_commit |= vendor == "mysql"
             if statement[0] in ("set", "reset"):
                 script.assignments.append(Assignment(assignments.UNNAMED, Value.UNKNOWN))
-    if len(statements) > 1:
-        # Positions of parameters count from the start of each statement.
-        script.writes = [Write(write.table, write.events) for write in script.writes]
+        if len(script.writes) > known:
+            script.calls = script.calls.union(calls_in(vendor, statement))
+            script.writes[known:] = [write.after(script.placeholders) for write in script.writes[known:]]
+        script.placeholders += statement.count(PLACEHOLDER)
+    if script.is_several:
+        # An assignment's parameters count from the start of its own statement.
         if any(type(given) is int for each in script.assignments for given in (each.name, each.is_local)):
             script.assignments = [Assignment(assignments.UNNAMED, Value.UNKNOWN)]
         if script.control is not None:
             script.control, script.may_commit = Control.UNCLEAR, True
-    script.is_plain_read = script == Script(script.verb, script.placeholders)
+    script.is_plain_read = script == Script(script.verb)
     return script
+
+
+def _top_level_statements(vendor: str, tokens: Tokens) -> Iterator[Tokens]:
+    """Leave out those in the body of a trigger or routine, which are only stored."""
+    statements = list(split_statements(tokens))
+    at = 0
+    while at < len(statements):
+        statement = statements[at]
+        yield statement
+        at += 1
+        if not _defines_routine(statement) or (vendor == "postgresql" and "atomic" not in statement):
+            continue
+        for place in range(at, len(statements)):
+            if _defines_routine(statements[place]) or list(statements[place][:2]) == ["begin", "not"]:
+                break
+            if statements[place][0] in ("end", "until"):
+                at = place + 1
+                if vendor != "mysql":  # Only there do blocks nest, and END never means COMMIT.
+                    break
+
+
+def _defines_routine(tokens: Tokens) -> bool:
+    kind = next((token for token in tokens[1:12] if token in ROUTINES or token in OTHER_OBJECTS), "")
+    return tokens[0] == "create" and kind in ROUTINES
 
 
 def _read_statement(vendor: str, tokens: Tokens, script: Script) -> None:
     verb = tokens[0]
+    if _defines_routine(tokens):
+        raise Unreadable
     if vendor == "mysql" and tokens[:2] == ["set", "statement"] and "for" in tokens[:-1]:
         return _read_statement(vendor, tokens[tokens.index("for") + 1 :], script)
     if (
@@ -177,9 +217,12 @@ def _read_setting(vendor: str, tokens: Tokens, script: Script) -> bool:
         script.assignments += assignments.read_pragma(tokens)
     elif verb == "discard":
         if "all" in tokens:
-            names = (assignments.EVERYTHING, "session_authorization", "role")
+            names = (assignments.EVERYTHING, assignments.UNNAMED, "session_authorization", "role")
             script.assignments += [Assignment(name, Value.DEFAULT) for name in names]
+        if not {"all", "temp", "temporary"}.isdisjoint(tokens):
+            script.dropped_tables.append(assignments.EVERYTHING)
     elif verb in ("use", "attach", "detach"):
+        script.database_used = tokens[-1].lstrip('"') if verb == "use" else None
         script.assignments.append(Assignment(assignments.DATABASE, Value.UNKNOWN))
     else:
         return False
@@ -198,8 +241,17 @@ def _read_other(vendor: str, tokens: Tokens, script: Script) -> None:
         and (names := _temporary_table(tokens, "create"))
         and not writes.writes_in(vendor, tokens[4:])
     ):
-        script.temporary_tables += names
+        if "drop" in tokens and "commit" in tokens:  # ON COMMIT DROP
+            script.assignments += [Assignment(TEMPORARY + name, Value.UNKNOWN, True) for name in names]
+        else:
+            script.temporary_tables += names
+        if "view" in tokens[:6] or "inherits" in tokens:  # The catalog must learn what is behind it.
+            raise Unreadable
         return
+    if verb == "drop" and (at := skip_words(tokens, 1, {"temporary", "table", "view", "if", "exists"})) > 1:
+        starts = [at, *(place + 1 for place, token in enumerate(tokens) if token == ",")]
+        dropped = [read_name(tokens, start)[0] for start in starts]
+        script.dropped_tables += [name[-1] for name in dropped if name[:-1] in ((), ("temp",), ("pg_temp",))]
     script.may_commit |= vendor == "mysql" and verb != "load"
     if verb == "truncate":
         script.writes += writes.read_truncate(tokens)

@@ -7,13 +7,13 @@ from ..reasons import Bypass, Reason
 from . import vocabulary
 from .conditions import confined_columns
 from .references import referenced_tables
+from .routines import calls_in
 from .tokens import (
     PLACEHOLDER,
     Name,
     Tokens,
     Unreadable,
     after_brackets,
-    is_name,
     token_at,
     tokenize,
     top_level,
@@ -41,9 +41,9 @@ def read_select(vendor: str, sql: str, more_functions: frozenset[str]) -> Select
         if start not in ("select", "with") or ";" in tokens or "into" in tokens or writes_in(vendor, tokens):
             raise Unreadable
         _check_words(vendor, tokens, more_functions)
-        functions = list(_functions(tokens))
+        functions = list(calls_in(vendor, tokens))
         for name in functions:
-            is_built_in = name[:-1] in ((), ("pg_catalog",)) and name[-1] in vocabulary.DETERMINISTIC
+            is_built_in = name[:-1] in ((), ("pg_catalog",)) and name[-1] in vocabulary.DETERMINISTIC[vendor]
             if not is_built_in and more_functions.isdisjoint((name[-1], ".".join(name))):
                 raise Bypass(Reason.NONDETERMINISTIC, ".".join(name) + "()")
         tables = referenced_tables(vendor, tokens)
@@ -63,7 +63,9 @@ def _check_words(vendor: str, tokens: Tokens, more_functions: frozenset[str]) ->
             raise Bypass(Reason.LOCKING)
         if token in vocabulary.VARYING_WORDS and token not in more_functions:
             raise Bypass(Reason.NONDETERMINISTIC, token)
-        if token[0] == "'" and vocabulary.names_the_clock(token[1:]):
+        # SQLite takes a quoted name for a text if no column has it.
+        may_be_text = vendor == "sqlite" and token[0] == '"' and "." not in (tokens[at - 1], following)
+        if (token[0] == "'" or may_be_text) and vocabulary.names_the_clock(token[1:]):
             raise Bypass(Reason.NONDETERMINISTIC, "the current time")
         if vendor == "mysql" and (
             token == "@" or (token, following) in (("value", "for"), ("for", "system_time"))
@@ -77,17 +79,6 @@ def _check_words(vendor: str, tokens: Tokens, more_functions: frozenset[str]) ->
 def _count_arguments(tokens: Tokens, bracket: int) -> int:
     inside = [tokens[at] for at in top_level(tokens, bracket + 1, after_brackets(tokens, bracket) - 1)]
     return inside.count(",") + bool(inside)
-
-
-def _functions(tokens: Tokens) -> Iterator[Name]:
-    for at, token in enumerate(tokens[:-1]):
-        if tokens[at + 1] != "(" or not is_name(token):
-            continue
-        before = token_at(tokens, at - 1)
-        if before == ".":
-            yield tokens[at - 2].lstrip('"'), token.lstrip('"')
-        elif token not in vocabulary.KEYWORDS and before not in ("as", "::", "with", "recursive"):
-            yield (token.lstrip('"'),)
 
 
 def _lookups(tokens: Tokens, tables: list[Name]) -> dict[str, int]:

@@ -30,35 +30,66 @@ def _pattern(skipped: str, name: str, string: str, more: str = "") -> re.Pattern
     return re.compile(text, re.DOTALL | re.ASCII)
 
 
-_PATTERNS = {
-    "postgresql": _pattern(
+def _postgresql(string: str) -> re.Pattern[str]:
+    return _pattern(
         r"--[^\n\r]*+",
         _DOUBLE_QUOTED,
-        rf"{_PLAIN_STRING}|[eE]{_ESCAPED_STRING}",
+        rf"{string}|[eE]{_ESCAPED_STRING}",
         r"|(?P<nested>/\*)|(?P<dollar>\$(?:[^\W\d]\w*+|[\w\x80-\U0010ffff]*+)\$)|(?P<escapes>[uU]&\")",
-    ),
+    )
+
+
+def _mysql(string: str, double_quoted: str) -> re.Pattern[str]:
     # MySQL runs what is inside /*! ... */, so only the brackets are skipped.
-    "mysql": _pattern(
-        r"(?:--(?=\s|$)|#)[^\n]*+|/\*M?!\d*|/\*.*?(?:\*/|\Z)|\*/(?!\*)",
-        rf'{_BACKTICKED}|"(?:[^"\\]++|\\.|"")*+"',
-        _ESCAPED_STRING,
-    ),
-    "sqlite": _pattern(
-        r"--[^\n]*+|/\*.*?(?:\*/|\Z)",
-        rf"{_DOUBLE_QUOTED}|{_BACKTICKED}|\[[^\]]*+\]",
-        _PLAIN_STRING,
-        r"|(?P<unclosed>\[)",
-    ),
+    skipped = r"(?:--(?=\s|$)|#)[^\n]*+|/\*M?!\d*|/\*.*?(?:\*/|\Z)|\*/(?!\*)"
+    return _pattern(skipped, f"{_BACKTICKED}|{double_quoted}", string)
+
+
+# Whether a backslash escapes a quote depends on the server's settings. The usual way comes first.
+_PATTERNS = {
+    "postgresql": [_postgresql(_PLAIN_STRING), _postgresql(_ESCAPED_STRING)],
+    "mysql": [
+        _mysql(_ESCAPED_STRING, r'"(?:[^"\\]++|\\.|"")*+"'),
+        _mysql(_ESCAPED_STRING, _DOUBLE_QUOTED),
+        _mysql(_PLAIN_STRING, _DOUBLE_QUOTED),
+    ],
+    "sqlite": [
+        _pattern(
+            r"--[^\n]*+|/\*.*?(?:\*/|\Z)",
+            rf"{_DOUBLE_QUOTED}|{_BACKTICKED}|\[[^\]]*+\]",
+            _PLAIN_STRING,
+            r"|(?P<unclosed>\[)",
+        )
+    ],
 }
 _COMMENT_BRACKET = re.compile(r"/\*|\*/")
 
 
 def tokenize(vendor: str, sql: str) -> list[str]:
-    if vendor not in _PATTERNS:
+    """Raise Unreadable unless there is exactly one way to split the text."""
+    if len(found := readings(vendor, sql)) != 1:
         raise Unreadable
+    return found[0]
+
+
+def readings(vendor: str, sql: str) -> list[list[str]]:
+    """List each way in which a server could split the text."""
+    patterns = _PATTERNS.get(vendor, [])
+    found = []
+    for pattern in patterns if "\\'" in sql or '\\"' in sql else patterns[:1]:
+        try:
+            tokens = _split(pattern, sql)
+        except Unreadable:
+            continue
+        if tokens not in found:
+            found.append(tokens)
+    return found
+
+
+def _split(pattern: re.Pattern[str], sql: str) -> list[str]:
     tokens, position = [], 0
     while position < len(sql):
-        for match in _PATTERNS[vendor].finditer(sql, position):
+        for match in pattern.finditer(sql, position):
             kind, text = match.lastgroup, match[0]
             if kind == "plain":
                 tokens.append(text.casefold())

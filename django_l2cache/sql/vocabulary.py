@@ -1,4 +1,4 @@
-"""The SQL functions whose result depends only on their arguments, and the words that make a query vary."""
+"""For each database: the built-in functions that are safe, and the words that make a query vary."""
 
 import re
 
@@ -7,53 +7,120 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
+def _by_vendor(common: str, **own: str) -> dict[str, frozenset[str]]:
+    """A name that one database has built in is free for a project's own function in another."""
+    return {vendor: _words(f"{common} {text}") for vendor, text in own.items()}
+
+
 # These may stand before a bracket without being a function.
-KEYWORDS = _words("""
-    against all and any array as between by case cast collate cube distinct else escape except exists
-    filter from group grouping having ilike in index intersect interval is join key lateral like limit
-    match materialized not offset on or over range regexp rlike rollup row rows select sets some then to
-    union using values when where xor zone glob div
-    binary bit char character dec decimal double float nchar numeric precision varbinary varchar varying
-""")
+KEYWORDS = _by_vendor(
+    """
+    all and as between case cast collate distinct else except exists from group having in intersect is
+    join like limit not on or returning select set then to union using values when where
+    """,
+    postgresql="""
+    any array bit char character cube dec decimal float grouping ilike insert interval lateral nchar numeric
+    offset overlaps rollup row some varchar
+    """,
+    mysql="""
+    against any binary by char dec decimal div double float grouping index int interval key lateral match
+    numeric range regexp rlike row rows some value varbinary varchar xor
+    """,
+    sqlite="escape glob match regexp",
+)
+# These too, but only after certain words.
+KEYWORDS_AFTER = {
+    "by": _words("group order partition"),
+    "conflict": _words("on"),
+    "materialized": _words("as not"),
+    "offset": _words(") %s"),
+    "over": _words(") nulls"),
+    "sets": _words("grouping"),
+    "varying": _words("bit char character"),
+    "zone": _words("time"),
+}
 
-DETERMINISTIC = _words("""
-    any_value array_agg avg bit_and bit_or bit_xor bool_and bool_or corr count covar_pop covar_samp every
-    group_concat json_agg json_arrayagg json_group_array json_group_object json_objectagg jsonb_agg max
-    min mode percentile_cont percentile_disc regr_avgx regr_avgy regr_count regr_intercept regr_r2
-    regr_slope regr_sxx regr_sxy regr_syy stddev stddev_pop stddev_samp string_agg sum total var_pop
-    var_samp variance
+_POSTGIS = """
+    3dextent 3dlength 3dperimeter area asbinary asewkb asewkt asgeojson asgml askml assvg astext azimuth
+    boundary buffer centroid closestpoint collect contains containsproperly convexhull coveredby covers
+    crosses difference disjoint distance distancesphere distancespheroid dwithin envelope equals expand
+    extent force2d force3d forcepolygoncw geogfromwkb geohash geometrytype geomfromewkb geomfromewkt
+    geomfromtext geomfromwkb intersection intersects isempty isvalid length lengthspheroid linelocatepoint
+    makeenvelope makeline makepoint makevalid memsize minimumboundingcircle ndims npoints numgeometries
+    overlaps perimeter point pointonsurface polygon relate reverse rotate scale setsrid simplify snaptogrid
+    srid symdifference touches transform translate union within x y z
+"""
 
+# Their result depends only on their arguments.
+DETERMINISTIC = _by_vendor(
+    """
+    avg bit_and bit_or bit_xor count max min stddev_pop stddev_samp sum var_pop var_samp any_value
     cume_dist dense_rank first_value lag last_value lead nth_value ntile percent_rank rank row_number
-
-    coalesce convert greatest if ifnull iif isnull least nullif typeof
-
-    abs acos asin atan atan2 bitxor ceil ceiling cos cot degrees exp floor ln log log10 log2 mod pi pow
-    power radians round sign sin sqrt tan trunc truncate
-
-    ascii bit_length btrim char_length character_length chr concat concat_ws decode digest encode hex
-    initcap instr left length locate lower lpad ltrim md5 octet_length ord position regexp_like
-    regexp_replace repeat replace reverse right rpad rtrim sha1 sha2 sha224 sha256 sha384 sha512
-    split_part strpos substr substring translate trim unaccent unicode upper
-
-    convert_tz date date_add date_format date_part date_sub date_trunc datetime dayofweek extract
-    julianday makedate quarter sec_to_time strftime time time_to_sec timestamp timestampdiff timezone
-    to_char week weekday year yearweek
-    django_date_extract django_date_trunc django_datetime_cast_date django_datetime_cast_time
-    django_datetime_extract django_datetime_trunc django_format_dtdelta django_time_diff
-    django_time_extract django_time_trunc django_timestamp_diff
-
-    json json_array json_array_length json_build_array json_build_object json_contains json_contains_path
-    json_each json_extract json_length json_object json_quote json_type json_unquote json_valid json_value
-    jsonb_array_length jsonb_build_array jsonb_build_object jsonb_extract_path jsonb_extract_path_text
-    jsonb_typeof to_json to_jsonb
-
-    akeys array_length array_position array_to_string avals cardinality daterange hstore int4range
-    int8range isempty lower_inc lower_inf numrange slice tsrange tstzrange unnest upper_inc upper_inf host
-    string_to_array
-
+    abs acos asin atan atan2 ceil ceiling cos cot degrees exp floor ln log log10 mod pi pow power radians
+    round sign sin sqrt tan
+    coalesce concat concat_ws date extract length lower lpad ltrim md5 nullif octet_length repeat replace reverse
+    rpad rtrim substr substring time trim upper json_array json_object
+    """,
+    postgresql="""
+    array_agg bool_and bool_or corr covar_pop covar_samp every json_agg json_arrayagg json_objectagg
+    jsonb_agg mode percentile_cont percentile_disc regr_avgx regr_avgy regr_count regr_intercept regr_r2
+    regr_slope regr_sxx regr_sxy regr_syy stddev string_agg variance
+    div greatest least trunc
+    ascii bit_length btrim char_length character_length chr convert decode digest encode initcap left
+    position regexp_like regexp_replace right sha224 sha256 sha384 sha512 split_part strpos translate
+    unaccent
+    date_part date_trunc timestamp timezone to_char
+    json json_array_length json_build_array json_build_object json_each json_value jsonb_array_length
+    jsonb_build_array jsonb_build_object jsonb_extract_path jsonb_extract_path_text jsonb_typeof to_json
+    to_jsonb
+    akeys array_length array_position array_to_string avals cardinality daterange host hstore int4range
+    int8range isempty lower_inc lower_inf numrange slice string_to_array tsrange tstzrange unnest upper_inc
+    upper_inf
     phraseto_tsquery plainto_tsquery setweight similarity strict_word_similarity to_tsquery to_tsvector
     ts_headline ts_rank ts_rank_cd websearch_to_tsquery word_similarity
-""")
+    geography geometry geometrytype
+    """
+    + " ".join(f"st_{name}" for name in _POSTGIS.split()),
+    mysql="""
+    group_concat json_arrayagg json_objectagg percentile_cont percentile_disc stddev variance
+    convert greatest if ifnull isnull least log2 truncate
+    ascii bit_length char_length character_length chr hex instr left locate ord position regexp_like
+    regexp_replace right sha1 sha2
+    convert_tz date_add date_format date_sub dayofweek makedate quarter sec_to_time time_to_sec
+    timestamp timestampdiff week weekday year yearweek
+    json_contains json_contains_path json_extract json_length json_quote json_type json_unquote json_valid
+    json_value
+    """,
+    sqlite="""
+    group_concat json_group_array json_group_object string_agg total
+    bitxor ifnull iif log2 trunc typeof
+    char hex instr sha1 sha224 sha256 sha384 sha512 unicode
+    datetime julianday strftime django_date_extract django_date_trunc django_datetime_cast_date
+    django_datetime_cast_time django_datetime_extract django_datetime_trunc django_format_dtdelta
+    django_time_diff django_time_extract django_time_trunc django_timestamp_diff
+    json json_array_length json_contains json_each json_extract json_quote json_type json_valid
+    """,
+)
+
+# Their result varies, but they change no table. PostgreSQL's catalog names its own built-in functions.
+WRITE_NOTHING = _by_vendor(
+    "current_time current_timestamp",
+    postgresql="""
+    localtime localtimestamp overlay normalize
+    autoinc gen_random_bytes gen_random_uuid gen_salt insert_username moddatetime uuid_generate_v1
+    uuid_generate_v1mc uuid_generate_v4
+    """,
+    mysql="""
+    connection_id curdate current_date current_user curtime datediff day default from_unixtime insert
+    json_insert json_merge_patch json_remove json_replace json_set last_insert_id lastval localtime
+    localtimestamp month nextval now rand row_count session_user sysdate unhex unix_timestamp user utc_date
+    utc_time utc_timestamp uuid uuid_short uuid_v4 uuid_v7 st_geomfromtext st_geomfromwkb
+    """,
+    sqlite="""
+    changes format json_insert json_patch json_remove json_replace json_set last_insert_rowid printf quote
+    raise rand random randomblob unixepoch uuidv4 uuidv7 zeroblob geomfromtext transform
+    """,
+)
 
 # Functions that need no brackets, and clauses that sample or count on the side.
 VARYING_WORDS = _words("""
@@ -65,7 +132,23 @@ VARYING_WORDS = _words("""
 # SQLite's date functions read the clock when they get fewer arguments than this.
 ARGUMENTS_WITHOUT_CLOCK = {"date": 1, "datetime": 1, "julianday": 1, "time": 1, "strftime": 2}
 
-# PostgreSQL and SQLite read the clock when they turn such a text into a time.
-names_the_clock = re.compile(
-    r"[\s\d:.,+()\[\]-]*+(?:now|today|tomorrow|yesterday)(?![a-z])[\s\d:.,+()\[\]-]*+", re.IGNORECASE
-).fullmatch
+_CLOCK_WORDS = _words("now today tomorrow yesterday subsec subsecond")
+# What PostgreSQL allows beside those, apart from the name of a time zone.
+_BESIDE_CLOCK = _words("""
+    ad allballs am at bc dst on pm t monday tuesday wednesday thursday friday saturday sunday mon tue tues
+    wed weds thu thur thurs fri sat sun
+""")
+_words_in = re.compile(r"[a-z]++(?:/[\w/+-]++)?").findall
+
+
+def names_the_clock(text: str) -> bool:
+    """Tell whether PostgreSQL or SQLite may read the clock to make a time of this text, or of a part."""
+    text = text.lower()
+    if not ("now" in text or "day" in text or "tomorrow" in text or "subsec" in text):
+        return False
+    words = set(_words_in(text))
+    if words.isdisjoint(_CLOCK_WORDS):
+        return False
+    is_container = text.lstrip().startswith(("[", "(", "{"))  # A range, an array or a row.
+    time_zones = 0 if "now" in words else 1
+    return is_container or len(words - _CLOCK_WORDS - _BESIDE_CLOCK) <= time_zones

@@ -22,6 +22,14 @@ class Write:
     # Columns, to the parameters of which one is their value in every changed row.
     confined: dict[str, range] = field(default_factory=dict)
 
+    def after(self, placeholders: int) -> "Write":
+        """Return the same write in a script that has so many parameters before it."""
+        confined = {
+            column: range(places.start + placeholders, places.stop + placeholders)
+            for column, places in self.confined.items()
+        }
+        return Write(self.table, self.events, confined)
+
 
 def writes_in(vendor: str, tokens: Tokens) -> list[Write]:
     """List the writes of a statement that may hold others, as WITH and EXPLAIN do."""

@@ -1,0 +1,161 @@
+"""
+Works out from a database's facts what else a write changes.
+
+Whatever acts on a write (a foreign key, trigger, rule, view or default) is followed as far as it leads.
+If some step cannot be read in full, the write may change anything, unless DEPENDS_ON declares its table.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+from ..conf.tables import model_named, table_of, tables_of
+from ..reasons import Bypass
+from ..runtime import Runtime
+from ..sql import vocabulary
+from ..sql.routines import read_body
+from ..sql.selects import read_select
+from ..sql.tokens import Name, Unreadable
+from ..sql.writes import ANY, DELETE, UPDATE
+from ..transactions.changes import Change
+from ..versions.names import bare_table
+from .facts import EVERY_EVENT, Fact
+
+EFFECTS = {"deletes from": DELETE, "updates": UPDATE, "writes": ANY, "calls": ANY, "runs": ANY}
+HIDDEN = Fact("runs", "", "hidden trigger", None, EVERY_EVENT)
+
+
+@dataclass(slots=True)
+class Reach:
+    """Where the database may change other rows than those that a write names."""
+
+    tables: set[Name] = field(default_factory=set)
+    is_unknown: bool = False
+
+
+class Schema:
+    def __init__(self, runtime: Runtime, vendor: str, facts: list[Fact]) -> None:
+        self.vendor, self.facts = vendor, facts
+        self.tables_with: dict[str, set[str]] = defaultdict(set)  # By kind of fact.
+        self.changes: dict[Hashable, tuple[Change, bool]] = {}  # What effects.py has worked out from it.
+        self._actions: dict[str, list[Fact]] = defaultdict(list)
+        self._families: dict[str, set[str]] = {}  # Tables that share rows by inheritance.
+        self._bodies: dict[str, list[str | None]] = defaultdict(list)
+        self._trusted = runtime.functions
+        self._built_in = set(vocabulary.DETERMINISTIC[vendor] | vocabulary.WRITE_NOTHING[vendor])
+        self._database = ""
+        for fact in facts:
+            self._add(fact, bare_table(fact.table))
+        self.is_complete = not self.tables_with["incomplete"]
+        self.declared = self._read_declarations(runtime)
+
+    def _add(self, fact: Fact, table: str) -> None:
+        self.tables_with[fact.kind].add(table)
+        text = fact.text or ""
+        if fact.kind in EFFECTS:
+            self._actions[table].append(fact)
+        elif fact.kind == "inherits":
+            family = self._families.setdefault(table, {table})
+            for relative in self._family_of(bare_table(text)) - family:
+                family.add(relative)
+                self._families[relative] = family
+        elif fact.kind == "function":
+            self._bodies[fact.name.casefold()].append(fact.text)
+        elif fact.kind == "built in":
+            self._built_in.update(text.split())
+        elif fact.kind == "database":
+            self._database = fact.name.casefold()
+        elif fact.kind == "virtual column":
+            try:
+                read_select(self.vendor, f"SELECT {text}", self._trusted)
+            except Bypass:
+                self.tables_with["varying column"].add(table)
+
+    def _read_declarations(self, runtime: Runtime) -> dict[str, set[str]]:
+        """Map a table to those that DEPENDS_ON says its writes change."""
+        declared: dict[str, set[str]] = defaultdict(set)
+        # For these an entry says what they read, which tells nothing of anyone's triggers.
+        readers = self.tables_with["view"] | self.tables_with["row security"]
+        for label, sources in runtime.config.depends_on.items():
+            changed = table_of(model_named(label))
+            for table in {table for source in sources for table in tables_of(model_named(source))}:
+                if changed == table or changed not in readers:
+                    declared[table].add(changed)
+        return dict(declared)
+
+    def reach_of(self, table: str, events: frozenset[str], calls: Iterable[Name] = ()) -> Reach:
+        """Follow a write to this table that calls these functions."""
+        called = self._reach_of_calls(calls)
+        reach = Reach(called.tables, called.is_unknown)
+        pending, seen = [(table, events), *((name[-1], ANY) for name in called.tables)], set()
+        if table in self.tables_with["row security"] or (
+            "insert" in events and table in self.tables_with["repeats keys"]
+        ):
+            reach.tables.add((table,))
+        while pending:
+            if (step := pending.pop()) in seen:
+                continue
+            seen.add(step)
+            table, events = step
+            family = self._family_of(table)
+            reach.tables.update((relative,) for relative in family - {table})
+            if len(family) > 1 and "update" in events:  # It may move a row to another partition.
+                events = ANY
+            for action in self._actions_in(family, events):
+                found = self.reach_of_action(action, table)
+                reach.tables |= found.tables
+                reach.is_unknown |= found.is_unknown
+                pending += [(name[-1], EFFECTS[action.kind]) for name in found.tables]
+        return reach
+
+    def actions(self) -> Iterator[tuple[str, Fact]]:
+        """Yield each table with each piece of code that acts on it."""
+        for table, actions in sorted(self._actions.items()):
+            yield from ((table, action) for action in actions if action.kind in ("calls", "runs"))
+
+    def reach_of_action(self, action: Fact, table: str) -> Reach:
+        """Take one step."""
+        if action.kind == "calls":
+            reach = self._reach_of_calls([(str(action.text).casefold(),)])
+        elif action.kind == "runs":
+            reach = self._reach_of_calls([], action.text)
+        else:
+            reach = Reach({(bare_table(str(action.text)),)})
+        if reach.is_unknown and (declared := self._family_of(table) & self.declared.keys()):
+            changed = {table}.union(*(self.declared[each] for each in declared))
+            return Reach(reach.tables | {(each,) for each in changed})
+        return reach
+
+    def _family_of(self, table: str) -> set[str]:
+        return self._families.get(table) or {table}
+
+    def _actions_in(self, tables: set[str], events: frozenset[str]) -> list[Fact]:
+        found = [action for table in tables for action in self._actions.get(table, ())]
+        found = [action for action in found if not events.isdisjoint(action.events.split())]
+        return found if self.is_complete else [*found, HIDDEN]
+
+    def _reach_of_calls(self, calls: Iterable[Name], *bodies: str | None) -> Reach:
+        reach, pending, seen = Reach(), list(bodies), set(calls)
+        for name in seen:
+            pending += self._bodies_of(name)
+        while pending:
+            try:
+                body = read_body(self.vendor, pending.pop())
+            except Unreadable:
+                reach.is_unknown = True
+                continue
+            reach.tables |= body.tables
+            for name in body.calls - seen:
+                seen.add(name)
+                pending += self._bodies_of(name)
+        return reach
+
+    def _bodies_of(self, name: Name) -> list[str | None]:
+        """List the bodies of all functions of this name. None stands for one that is not known."""
+        bare = name[-1]
+        if bare.startswith("l2cache_") or not self._trusted.isdisjoint((bare, ".".join(name))):
+            return []
+        if self.vendor == "mysql" and name[:-1] not in ((), (self._database,)):
+            return [None]
+        bodies = self._bodies.get(bare, [])
+        return list(filter(None, bodies)) if bare in self._built_in else bodies or [None]
