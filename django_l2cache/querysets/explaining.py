@@ -1,13 +1,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from django.core.exceptions import EmptyResultSet
 from django.db import connections
 
 from ..reasons import Bypass, Reason
 from ..runtime import Runtime
 from ..transactions.keys import CacheKey
-from .compilers import compile_query
+from .planning import plan_results
 from .reads import Read, check_wanted
 
 
@@ -36,14 +35,11 @@ def explain_queryset(runtime: Runtime, queryset: Any) -> Explanation:
             raise Bypass(Reason.NO_NAMESPACE, queryset.model._meta.label)
         check_wanted(runtime, namespace, queryset.query, queryset.query.l2cache)
         read = Read(runtime, namespace, queryset, queryset.query.l2cache)
-        alias = queryset.db
-        read.use(connections[alias])
-        try:
-            sql, params, width = compile_query(queryset.query.clone().get_compiler(alias))
-        except EmptyResultSet:
-            raise Bypass(Reason.EMPTY) from None
-        statement = read.analyse(sql, params)
-        key, tables = read.key(statement, params, width), statement.footprint.tables
+        read.use(connections[queryset.db])
+        plan = plan_results(read, queryset.query.clone())
+        if not plan.sql:
+            raise Bypass(Reason.EMPTY)
+        key, tables = queryset._cache_key(read, plan), plan.statement.footprint.tables
     except Bypass as why:
         return Explanation(
             namespace.name if namespace else None, reason=why.reason.value, description=f"Not cached: {why}."

@@ -1,175 +1,129 @@
-"""Puts the cache into every queryset. QuerySet itself is patched, since a manager may build any subclass."""
+"""Puts the mixin into every queryset. QuerySet itself is patched, since a manager may build any subclass."""
 
+import copy
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import partial, wraps
+from types import FunctionType
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from django.db.migrations import Migration
-from django.db.models import Model, QuerySet
+from django.db.models import Model
+from django.db.models import query as query_module
 from django.db.models.deletion import Collector
 from django.db.models.manager import BaseManager
-from django.db.models.sql import Query
+from django.forms.models import ModelChoiceIterator
 
 from .. import runtime as runtimes
-from ..connections import invalidation
 from ..reasons import Bypass, Reason
-from ..transactions.recording import Recording, current_recording, recording_into, refuse_recording
-from ..transactions.scopes import Bypassing
-from . import evaluation, fast
-from .fast import building, verification
-from .fast.sketches import peek
-from .mixin import CachedQuerySetMixin
-from .reads import NO_OPTIONS, Read, check_wanted, count_bypass, prefetch_options
-
-Method = Callable[..., Any]
+from ..transactions.scopes import Bypassing, current_bypass
+from . import remembered, sharing
+from .compilers import call_with
+from .mixin import CachedQuerySetMixin, marked
+from .private import Method, Query, QuerySet
+from .reads import NO_OPTIONS, begin, count_bypass, flush, prefetch_options, wants_a_row
+from .remembered.queries import new_query
 
 ALWAYS_FRESH = (
     (Model, "refresh_from_db", "refresh_from_db()"),
-    (QuerySet, "get_or_create", "get_or_create()"),
     (QuerySet, "update_or_create", "update_or_create()"),
     (Collector, "collect", "delete()"),
     (Collector, "delete", "delete()"),
     (Migration, "apply", "a migration"),
     (Migration, "unapply", "a migration"),
 )
-_recordings: WeakKeyDictionary[Any, Recording] = WeakKeyDictionary()
 
 
 def install() -> None:
-    Query.l2cache = NO_OPTIONS  # type: ignore[attr-defined]
+    Query.l2cache = NO_OPTIONS
     CachedQuerySetMixin.register(QuerySet)
-    for name in ("cache", "nocache", "flush_cache"):
-        setattr(QuerySet, name, method := getattr(CachedQuerySetMixin, name))
-        setattr(BaseManager, name, _on_manager(method))
-    for name, wrap in WRAPPERS.items():
-        original = getattr(QuerySet, name)
-        setattr(QuerySet, name, wraps(original)(wrap(original)))
+    for name, method in vars(CachedQuerySetMixin).items():
+        if isinstance(method, FunctionType):
+            setattr(QuerySet, name, method)
+            if not name.startswith("_"):
+                setattr(BaseManager, name, _on_manager(method))
+    for owner, name, wrap in WRAPPERS:
+        original = getattr(owner, name)
+        setattr(owner, name, wraps(original)(wrap(original)))
     for owner, name, what in ALWAYS_FRESH:
         setattr(owner, name, Bypassing(Reason.ALWAYS_FRESH, what)(getattr(owner, name)))
-    if fast.IS_ON:
-        building.install()
-
-
-def begin(queryset: Any, *, counts_refusal: bool = True) -> Read | None:
-    """Start a cached read, unless this queryset is to be evaluated as if there were no cache."""
-    if (runtime := runtimes.built) is None:
-        if not runtimes.is_ready():
-            return None
-        runtime = runtimes.current()
-    if (namespace := runtime.namespace_of.get(queryset.model)) is None:
-        if current_recording.get() is not None and queryset.model is not None:
-            refuse_recording(Bypass(Reason.NO_NAMESPACE, queryset.model._meta.label))
-        return None
-    if verification.is_replaying.get():
-        return None
-    query = peek(queryset)
-    options = query.l2cache
-    if inherited := prefetch_options.get():
-        options = {**inherited, **options}
-    if "flush" in options:
-        if not counts_refusal:
-            return None
-        _flush(queryset)
-    try:
-        check_wanted(runtime, namespace, query, options)
-    except Bypass as why:
-        if counts_refusal:
-            count_bypass(namespace, queryset.model, why)
-        return None
-    return Read(runtime, namespace, queryset, options)
-
-
-def _flush(queryset: Any) -> None:
-    runtime = runtimes.current()
-    if (namespace := runtime.namespace_of.get(queryset.model)) is not None:
-        invalidation.clear_chains(runtime, frozenset({namespace.chain.name}), queryset.db)
 
 
 def _on_manager(method: Method) -> Method:
     @wraps(method)
-    def on_manager(manager: Any, *args: Any, **kwargs: Any) -> Any:
+    def on_manager(manager: "BaseManager[Model]", *args: Any, **kwargs: Any) -> Any:
         return getattr(manager.get_queryset(), method.__name__)(*args, **kwargs)
 
     return on_manager
 
 
-def _fetch_all(original: Method) -> Method:
-    def fetch(self: Any) -> None:
-        if self._result_cache is None and (read := begin(self)) is not None:
-            self._result_cache = evaluation.results(read)
-        original(self)
+def _init(original: Method) -> Method:
+    def init(
+        self: QuerySet, model: Any = None, query: Any = None, using: Any = None, hints: Any = None
+    ) -> None:
+        if query is None and _remembers_queries_of(model):
+            query = new_query(model)
+        original(self, model, query, using, hints)
 
-    def fetch_all(self: Any) -> None:
-        if (recording := current_recording.get()) is None:
-            fetch(self)
-        elif self._result_cache is not None:
-            _record_again(self)
-            fetch(self)
-        else:
-            own = _recordings[self] = Recording(has_own_timeout=recording.has_own_timeout)
-            with recording_into(own):
-                fetch(self)
+    return init
+
+
+def _remembers_queries_of(model: Any) -> bool:
+    if (runtime := runtimes.built) is None:
+        # A view's or a form's queryset is made at import, before the settings are read, and is used for good.
+        is_wanted = runtimes.is_ready() and isinstance(model, type) and issubclass(model, Model)
+    else:
+        is_wanted = model in runtime.namespace_of and runtime.config.enabled
+    return is_wanted and remembered.IS_ON and current_bypass.get() is None
+
+
+def _fetch_all(original: Method) -> Method:
+    def fetch_all(self: QuerySet) -> None:
+        if self._result_cache is None and (read := begin(self)) is not None:
+            self._result_cache = self._cached_results(read)
+        original(self)
 
     return fetch_all
 
 
-def _record_again(queryset: Any) -> None:
-    """Let a cached body that reuses a queryset's results depend on what the first such body read."""
-    if (recording := current_recording.get()) is not None and (own := _recordings.get(queryset)) is not None:
-        recording.merge(own)
-
-
-def _item(original: Method) -> Method:
-    def item(self: Any, key: Any) -> Any:
-        if self._result_cache is not None:
-            _record_again(self)
-        return original(self, key)
-
-    return item
-
-
 def _get(original: Method) -> Method:
-    def get(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def get(self: QuerySet, /, *args: Any, **kwargs: Any) -> Any:
         # Django's own get() comes to _fetch_all(), which counts a refusal.
         if (read := begin(self, counts_refusal=False)) is not None:
-            return evaluation.get(read, original, args, kwargs)
+            return self._cached_get(read, original, args, kwargs)
         return original(self, *args, **kwargs)
 
     return get
 
 
-def _one_end(original: Method) -> Method:
-    def one_end(self: Any) -> Any:
-        if self._result_cache is None and (read := begin(self, counts_refusal=False)) is not None:
-            return evaluation.one_end(read, original)
-        return original(self)
-
-    return one_end
-
-
 def _summary(original: Method) -> Method:
-    def summary(self: Any) -> Any:
+    def summary(self: QuerySet) -> Any:
         if self._result_cache is None and (read := begin(self)) is not None:
-            return evaluation.summary(read, original, (), {})
-        _record_again(self)
+            return self._cached_summary(read, original, (), {})
         return original(self)
 
     return summary
 
 
 def _aggregate(original: Method) -> Method:
-    def aggregate(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def aggregate(self: QuerySet, /, *args: Any, **kwargs: Any) -> Any:
         if (read := begin(self)) is not None:
-            return evaluation.summary(read, original, args, kwargs)
+            return self._cached_summary(read, original, args, kwargs)
         return original(self, *args, **kwargs)
 
     return aggregate
 
 
+def _while_set(variable: ContextVar[bool], original: Method) -> Method:
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return call_with(variable, True, partial(original, *args, **kwargs))
+
+    return call
+
+
 def _passing_options(original: Method) -> Method:
-    def prefetch(self: Any) -> None:
-        if not peek(self).l2cache:
+    def prefetch(self: QuerySet) -> None:
+        if not self.query.l2cache:
             original(self)
         else:
             _with_options_of(self, partial(original, self))
@@ -177,18 +131,17 @@ def _passing_options(original: Method) -> Method:
     return prefetch
 
 
-def _with_options_of(queryset: Any, action: Callable[[], Any]) -> Any:
-    options = {**prefetch_options.get(), **peek(queryset).l2cache}
+def _with_options_of(queryset: QuerySet, action: Callable[[], Any]) -> Any:
+    options = {**prefetch_options.get(), **queryset.query.l2cache}
     options.pop("flush", None)
-    token = prefetch_options.set(options)
-    try:
-        return action()
-    finally:
-        prefetch_options.reset(token)
+    return call_with(prefetch_options, options, action)
 
 
 def _iterator(original: Method) -> Method:
-    def iterator(self: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
+    def iterator(self: QuerySet, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        if "whole" in self.query.l2cache:
+            yield from self._chain()
+            return
         if (read := begin(self)) is not None:
             count_bypass(read.namespace, self.model, Bypass(Reason.ALWAYS_FRESH, "iterator()"))
         results = original(self, *args, **kwargs)
@@ -202,26 +155,41 @@ def _iterator(original: Method) -> Method:
     return iterator
 
 
+def _choices(original: Method) -> Method:
+    """Django reads a form's choices with iterator() only to leave the field's queryset unevaluated."""
+
+    def choices(self: Any) -> Any:
+        queryset = self.queryset
+        is_streamed = isinstance(queryset, QuerySet) and not queryset._prefetch_related_lookups
+        if is_streamed and begin(queryset, counts_refusal=False) is not None:
+            self = copy.copy(self)
+            self.queryset = marked(queryset, whole=True)
+        return original(self)
+
+    return choices
+
+
 def _flushing(original: Method) -> Method:
-    def write(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def write(self: QuerySet, /, *args: Any, **kwargs: Any) -> Any:
         if "flush" in self.query.l2cache:
-            _flush(self)
+            flush(self)
         return original(self, *args, **kwargs)
 
     return write
 
 
-WRAPPERS: dict[str, Callable[[Method], Method]] = {
-    "_fetch_all": _fetch_all,
-    "__getitem__": _item,
-    "get": _get,
-    "first": _one_end,
-    "last": _one_end,
-    "count": _summary,
-    "exists": _summary,
-    "aggregate": _aggregate,
-    "_prefetch_related_objects": _passing_options,
-    "_iterator": _iterator,
-    "update": _flushing,
-    "delete": _flushing,
-}
+WRAPPERS: tuple[tuple[object, str, Callable[[Method], Method]], ...] = (
+    (QuerySet, "__init__", _init),
+    (QuerySet, "_fetch_all", _fetch_all),
+    (QuerySet, "get", _get),
+    (QuerySet, "count", _summary),
+    (QuerySet, "exists", _summary),
+    (QuerySet, "aggregate", _aggregate),
+    (QuerySet, "get_or_create", partial(_while_set, wants_a_row)),
+    (QuerySet, "_prefetch_related_objects", _passing_options),
+    (QuerySet, "_iterator", _iterator),
+    (QuerySet, "update", _flushing),
+    (QuerySet, "delete", _flushing),
+    (query_module, "prefetch_one_level", partial(_while_set, sharing.is_prefetching)),
+    (ModelChoiceIterator, "__iter__", _choices),
+)

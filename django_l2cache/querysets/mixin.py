@@ -1,9 +1,32 @@
+"""What the cache adds to every queryset. hooks.py has Django's own methods call the private ones."""
+
 from abc import ABC
+from collections.abc import Hashable
 from datetime import timedelta
 from enum import Enum, auto
+from functools import partial
 from typing import Any, Self, TypeVar, cast
 
+from django.db import Error, connections
+from django.db.models.query import MAX_GET_RESULTS
+
+from ..caches.entry import Entry
+from ..caches.frozen import thaw
 from ..conf import values
+from ..connections.admission import admit, admit_load, context_of
+from ..reasons import Bypass, Reason
+from ..transactions.keys import CacheKey
+from ..transactions.lookup import Lookup, as_bypass
+from ..transactions.recording import note_empty, refuse_recording
+from . import planning, sharing, verification
+from .compilers import intercepting
+from .footprints import analyse
+from .plans import Plan
+from .private import Method, Rows, SQLCompiler
+from .reads import Read, count_bypass, wants_a_row
+from .remembered.queries import leave_as_compiled
+from .repeats import repeats_of
+from .rows import STOCK_ITERABLES, evaluate
 
 Q = TypeVar("Q")
 
@@ -12,7 +35,7 @@ class Default(Enum):
     TIMEOUT = auto()
 
 
-def checked_timeout(timeout: Any) -> float:
+def checked_timeout(timeout: object) -> float:
     try:
         return values.lifetime(timeout)
     except values.Invalid as error:
@@ -20,24 +43,156 @@ def checked_timeout(timeout: Any) -> float:
 
 
 class CachedQuerySetMixin(ABC):  # noqa: B024
-    """Every queryset and manager gets these methods. Inherit from it only to tell a type checker so."""
+    """Every queryset gets these methods, and every manager the public ones. Inherit only for typing."""
 
     def cache(self, timeout: float | timedelta | Default | None = Default.TIMEOUT) -> Self:
         """Opt in, prefetches included. `timeout` replaces the namespace's TIMEOUT."""
         if timeout is Default.TIMEOUT:
-            return _marked(self, use=True)
-        return _marked(self, use=True, timeout=checked_timeout(timeout))
+            return marked(self, use=True)
+        return marked(self, use=True, timeout=checked_timeout(timeout))
 
     def nocache(self) -> Self:
         """Read from the database, prefetches included."""
-        return _marked(self, use=False)
+        return marked(self, use=False)
 
     def flush_cache(self) -> Self:
         """When evaluated, first clear the namespace and the first-level cache."""
-        return _marked(self, flush=True)
+        return marked(self, flush=True)
+
+    def _cache_key(self, read: Read, plan: Plan) -> CacheKey:
+        """Return all that decides the rows, or raise Bypass if they must come from the database."""
+        if plan.has_nocache_part:
+            raise Bypass(Reason.NOCACHE)
+        database = read.watcher.identity(read.runtime).entries  # It may have connected since read.use().
+        context = (plan.width, *context_of(read.runtime, read.watcher))
+        if (key := plan.key) is None or key.context != context or key.database != database:
+            plan.statement = analyse(read.runtime, read.identity, read.namespace, plan.sql, len(plan.params))
+            params = plan.statement.key_params(plan.params)
+            plan.repeats = repeats_of(plan.sql)
+            plan.key = key = CacheKey(database, read.model._meta.label, plan.sql, params, context)
+        return key
+
+    def _cached_rows(self, read: Read, plan: Plan) -> Rows:
+        """Return the plan's rows: from the first level, the namespace's cache or the database."""
+        if not plan.sql:
+            note_empty(read.queryset)
+            return ()
+        runtime, namespace, watcher, lookup = read.runtime, read.namespace, read.watcher, None
+        try:
+            try:
+                if plan.key is None:  # Refuse the SQL first, as admit() may ask the database.
+                    analyse(runtime, read.identity, namespace, plan.sql, len(plan.params))
+                admit(runtime, watcher, read.model._meta.db_table)
+                key = self._cache_key(read, plan)
+                footprint = plan.statement.footprint
+                lookup = runtime.versions.lookup_class(
+                    runtime, watcher.manager, namespace, key, footprint, read.timeout
+                )
+                if wants_a_row.get():
+                    lookup.accepts = _has_rows
+                if (entry := lookup.find() or lookup.wait()) is None:
+                    admit_load(runtime, watcher, footprint.tables)
+                    stores = plan.repeats.is_worth_storing(lookup)
+                else:
+                    rows: Rows = thaw(entry.value)
+                    read.entry, plan.repeats.misses = entry, 0
+                    namespace.counters.hit(read.model, key, entry, lookup.is_local)
+                    read.note(lookup)
+                    lookup.close()
+                    return rows
+            except Error:
+                raise
+            except Exception as error:
+                count_bypass(namespace, read.model, as_bypass(error))
+            else:
+                rows = read.load_and_store(plan, lookup, stores=stores)
+                lookup.close()
+                return rows
+            if lookup is not None:
+                lookup.close()
+            return read.load(plan)
+        except BaseException:  # Not `finally`, which an interruption could cut short.
+            if lookup is not None:
+                lookup.close()
+            refuse_recording(Bypass(Reason.CONNECTION_STATE, "has raised an error"))  # The body may catch it.
+            raise
+
+    def _cached_results(self, read: Read) -> list[Any]:
+        """Evaluate the queryset."""
+        queryset = read.queryset
+        query = queryset.query
+        # Compiling a union may add to its columns, so its iterable must see it first.
+        if queryset._iterable_class in STOCK_ITERABLES and not query.combinator:
+            read.use(connections[queryset.db])
+            results = self._cached_results_of(read, planning.plan_results(read, query), evaluate)
+            leave_as_compiled(query)
+            return results
+
+        # Any other iterable runs as it is, and is given the rows when it asks for them.
+        def rows_of(compiler: SQLCompiler) -> Rows:
+            read.use(compiler.connection)
+            plan = planning.plan_results(read, compiler.query)
+            plan.layout.prepare(compiler)
+            return self._cached_rows(read, plan)
+
+        results = intercepting(query, rows_of, partial(evaluate, queryset))
+        sharing.tie(read, None, results)
+        return results
+
+    def _cached_results_of(self, read: Read, plan: Plan, slowly: Method) -> list[Any]:
+        """`slowly` is Django's own way from the queryset to the same results."""
+        rows = self._cached_rows(read, plan)
+        is_tied = read.namespace.chain.keeps_instances
+        if is_tied and (shared := sharing.shared_instances(read, plan.layout)) is not None:
+            return shared
+        results = plan.layout.results(rows, read.connection, read.queryset)
+        if verification.IS_ON:
+            verification.compare(read, plan, rows, results, slowly)
+        if is_tied:
+            sharing.tie(read, plan.layout, results)
+        return results
+
+    def _cached_get(self, read: Read, get: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Do what Django's get() does, without the querysets that it makes on the way."""
+        if (plan := planning.plan_get(read, args, kwargs)) is None:
+            return get(read.queryset, *args, **kwargs)
+        found = self._cached_results_of(read, plan, partial(verification.all_of_get, get, args, kwargs))
+        if len(found) == 1:
+            return found[0]
+        name = read.model._meta.object_name
+        if not found:
+            raise read.model.DoesNotExist(f"{name} matching query does not exist.")
+        count = len(found) if len(found) < MAX_GET_RESULTS else f"more than {MAX_GET_RESULTS - 1}"
+        raise read.model.MultipleObjectsReturned(
+            f"get() returned more than one {name} -- it returned {count}!"
+        )
+
+    def _cached_summary(
+        self, read: Read, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        """Evaluate count(), exists() or aggregate(). `method` is Django's."""
+        key: Hashable = planning.summary_key(read, method, args, kwargs)
+
+        def slowly(queryset: object) -> Any:
+            return method(queryset, *args, **kwargs)
+
+        def rows_of(compiler: SQLCompiler) -> Rows:
+            return self._cached_rows(read, planning.plan_summary(read, key, compiler, (args, kwargs)))
+
+        if (plan := planning.remembered_plan(read, key)) is None:
+            return intercepting(read.model, rows_of, partial(slowly, read.queryset))
+        rows = self._cached_rows(read, plan)
+        result = plan.layout.summary(method.__name__, rows, read.connection)
+        if verification.IS_ON:
+            verification.compare(read, plan, rows, result, slowly)
+        return result
 
 
-def _marked(queryset: Q, **options: Any) -> Q:
+def marked(queryset: Q, **options: object) -> Q:
     clone = cast(Any, queryset)._chain()
     clone.query.l2cache = {**clone.query.l2cache, **options}
     return cast(Q, clone)
+
+
+def _has_rows(lookup: Lookup, entry: Entry) -> bool:
+    return bool(thaw(entry.value))

@@ -3,7 +3,8 @@
 from functools import cache
 
 from ..connections import cursors, wrappers
-from . import compilers, hooks
+from . import compilers, hooks, instances, remembered
+from .remembered import changes
 
 
 @cache
@@ -12,3 +13,6 @@ def install() -> None:
     cursors.install()
     compilers.install()
     hooks.install()
+    instances.install()
+    if remembered.IS_ON:
+        changes.install()

@@ -1,172 +1,184 @@
-"""One evaluation of a queryset: its rows come from the cache if they can, or else from the database."""
+"""One evaluation of a queryset: whether it may use the cache, and how it loads what the cache lacks."""
 
-import math
 from collections.abc import Sequence
 from contextvars import ContextVar
+from functools import partial
+from itertools import chain
 from typing import Any
 
-from django.db import Error
+from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.models import Model
+from django.db.models.sql.constants import MULTI
 
+from .. import runtime as runtimes
 from ..caches.entry import Entry
-from ..caches.frozen import thaw
 from ..conf.namespaces import Namespace
-from ..connections.admission import admit, admit_load, context_of
+from ..connections import invalidation
+from ..connections.parameters import encode_all
 from ..connections.watcher import watcher_of
 from ..reasons import Bypass, Reason
 from ..runtime import Runtime
 from ..sql.tokens import split_statements, tokenize
-from ..transactions.keys import CacheKey
 from ..transactions.lookup import Lookup, as_bypass
-from ..transactions.recording import Source, current_recording, refuse_recording
+from ..transactions.recording import (
+    current_recording,
+    is_opted_in,
+    note_read,
+    note_untracked,
+    refuse_recording,
+)
 from ..transactions.scopes import raise_if_bypassed
 from ..utils.clock import monotonic
-from .footprints import Statement, analyse
-
-Rows = Sequence[Sequence[Any]]
-# What cache() and nocache() said. A plain dictionary, so that a pickled query needs nothing of this package.
-Options = dict[str, Any]
+from .compilers import call_with, stop_intercepting
+from .plans import Plan
+from .private import Method, Options, Query, QuerySet, Rows, SQLCompiler
+from .remembered.purity import is_stock_function
+from .remembered.queries import real_query
+from .verification import is_replaying
 
 NO_OPTIONS: Options = {}
 prefetch_options: ContextVar[Options] = ContextVar("l2cache_prefetch_options", default=NO_OPTIONS)
-has_nocache_part: ContextVar[bool] = ContextVar("l2cache_has_nocache_part", default=False)
+# Inside get_or_create(): that a row is absent is for the database to say, as a write will follow.
+wants_a_row: ContextVar[bool] = ContextVar("l2cache_wants_a_row", default=False)
 
 
-def check_wanted(runtime: Runtime, namespace: Namespace, query: Any, options: Options) -> None:
+def begin(queryset: QuerySet, *, counts_refusal: bool = True) -> "Read | None":
+    """Start a cached read, unless this queryset is to be evaluated as if there were no cache."""
+    if (runtime := runtimes.built) is None:
+        if not runtimes.is_ready():
+            return None
+        runtime = runtimes.current()
+    if (namespace := runtime.namespace_of.get(queryset.model)) is None:
+        note_untracked(queryset.model)
+        return None
+    if is_replaying.get():
+        return None
+    query = queryset.query
+    options = query.l2cache
+    if inherited := prefetch_options.get():
+        options = {**inherited, **options}
+    if "flush" in options:
+        if not counts_refusal:
+            return None
+        flush(queryset)
+    try:
+        check_wanted(runtime, namespace, query, options)
+    except Bypass as why:
+        if counts_refusal:
+            count_bypass(namespace, queryset.model, why)
+        return None
+    return Read(runtime, namespace, queryset, options)
+
+
+def check_wanted(runtime: Runtime, namespace: Namespace, query: Query, options: Options) -> None:
     """Raise Bypass if the settings or the caller keep this query from the cache."""
     if not runtime.config.enabled:
         raise Bypass(Reason.DISABLED)
     raise_if_bypassed()
     if query.select_for_update:
         raise Bypass(Reason.LOCKING)
-    if not options.get("use", namespace.options.use_cache or current_recording.get() is not None):
+    if not options.get("use", namespace.options.use_cache or is_opted_in()):
         raise Bypass(Reason.NOCACHE if "use" in options else Reason.NOT_OPTED_IN)
+
+
+def flush(queryset: QuerySet) -> None:
+    runtime = runtimes.current()
+    if (namespace := runtime.namespace_of.get(queryset.model)) is not None:
+        invalidation.clear_chains(runtime, frozenset({namespace.chain.name}), queryset.db)
+
+
+def count_bypass(namespace: Namespace, model: type[Model], why: Bypass) -> None:
+    stop_intercepting(model)
+    namespace.counters.bypass(model, model._meta.label, why)
+    refuse_recording(why)
 
 
 class Read:
     entry: Entry | None = None  # The one that it found or stored.
-    plan: object = None
+    compiler: SQLCompiler | None = None  # Unless its plan was remembered.
+    doubts = 0  # See purity.doubts.
+    _sent: list[tuple[str, Sequence[Any]]] | None = None  # What came of a patched execute_sql().
 
-    def __init__(self, runtime: Runtime, namespace: Namespace, queryset: Any, options: Options) -> None:
+    def __init__(self, runtime: Runtime, namespace: Namespace, queryset: QuerySet, options: Options) -> None:
         self.runtime = runtime
         self.namespace = namespace
         self.queryset = queryset
-        self.model = queryset.model
+        self.model: type[Model] = queryset.model
         self.has_own_timeout = "timeout" in options
         self.timeout: float = options.get("timeout", namespace.chain.options.timeout)
-        if has_nocache_part.get():
-            has_nocache_part.set(False)
 
-    def use(self, connection: Any) -> None:
+    def use(self, connection: BaseDatabaseWrapper) -> None:
         self.connection = connection
         self.watcher = watcher_of(connection)
         self.identity = self.watcher.identity(self.runtime)
 
-    def analyse(self, sql: str, params: Sequence[Any]) -> Statement:
-        return analyse(self.runtime, self.identity, self.namespace, sql, len(params))
+    def note(self, lookup: Lookup) -> None:
+        """Make this read a dependency of the cached function, fragment or page that is running."""
+        is_routed = not self.queryset._db and "instance" not in self.queryset._hints
+        note_read(lookup, self.entry, self.model, is_routed, self.has_own_timeout)
 
-    def key(self, statement: Statement, params: Sequence[Any], width: int) -> CacheKey:
-        if has_nocache_part.get():
-            raise Bypass(Reason.NOCACHE)
-        database = self.watcher.identity(self.runtime).entries  # It may have connected since use().
-        context = (width, *context_of(self.runtime, self.watcher))
-        return CacheKey(
-            database, self.model._meta.label, statement.sql, statement.key_params(params), context
-        )
-
-    def rows(self, sql: str, params: Sequence[Any], width: int, statement: Statement | None = None) -> Rows:
-        """Return the rows of the query. `width` is the number of columns to keep, or 0 for all."""
-        lookup = None
-        try:
-            try:
-                statement = statement or self.analyse(sql, params)
-                admit(self.runtime, self.watcher, self.model._meta.db_table)
-                key = self.key(statement, params, width)
-                manager = self.watcher.manager
-                kind = self.runtime.versions.lookup_class
-                lookup = kind(self.runtime, manager, self.namespace, key, statement.footprint, self.timeout)
-                if (entry := lookup.find() or lookup.wait()) is not None:
-                    rows: Rows = thaw(entry.value)
-                    self.entry = entry
-                    self.namespace.counters.hit(self.model, key, entry, lookup.is_local)
-                    if current_recording.get() is not None:
-                        self._record(lookup)
-                    return rows
-                admit_load(self.runtime, self.watcher, statement.footprint.tables)
-            except Error:
-                raise
-            except Exception as error:
-                count_bypass(self.namespace, self.model, as_bypass(error))
-            else:
-                return self._load_and_store(lookup, sql, params, width)
-        except BaseException:
-            refuse_recording(Bypass(Reason.CONNECTION_STATE, "has raised an error"))  # The body may catch it.
-            raise
-        finally:
-            if lookup is not None:
-                lookup.close()
-        return self._load(sql, params, width)
-
-    def _load(self, sql: str, params: Sequence[Any], width: int) -> Rows:
+    def load(self, plan: Plan) -> Rows:
+        """Ask the database."""
+        if not is_stock_function(
+            type(self.compiler).execute_sql if self.compiler else SQLCompiler.execute_sql
+        ):
+            return self._load_through_compiler()
         with self.connection.cursor() as cursor:
-            cursor.execute(sql, params)
+            cursor.execute(plan.sql, plan.params)
             rows = cursor.fetchall()
-        return tuple([row[:width] for row in rows] if width else rows)
+        return tuple([row[: plan.width] for row in rows] if plan.width else rows)
 
-    def _load_and_store(self, lookup: Lookup, sql: str, params: Sequence[Any], width: int) -> Rows:
+    def load_and_store(self, plan: Plan, lookup: Lookup, *, stores: bool) -> Rows:
         manager, counters = self.watcher.manager, self.namespace.counters
         before, began = (manager.session, manager.transaction), monotonic()
-        token = current_recording.set(None)  # To the cursor this query would look like raw SQL.
-        try:
-            rows = self._load(sql, params, width)
-        finally:
-            current_recording.reset(token)
+        # To the cursor this query would look like raw SQL of a cached body.
+        rows = call_with(current_recording, None, partial(self.load, plan))
         cost = monotonic() - began
-        counters.miss(self.model, lookup.key, cost, lookup.footprint.tables)
+        if stores:
+            counters.miss(self.model, lookup.key, cost, lookup.footprint.tables)
+        else:
+            counters.bypass(self.model, lookup.key.model, Bypass(Reason.NEVER_REPEATED))
         try:
             if before != (manager.session, manager.transaction):
                 if self.connection.execute_wrappers and before[0].digest != manager.session.digest:
                     self.watcher.is_set_up_lazily = True
                 raise Bypass(Reason.CONNECTION_STATE, "changed while the query ran")
-            if self.connection.execute_wrappers and not self._ran_unchanged(sql, params):
+            if not self._ran_unchanged(plan):
                 raise Bypass(Reason.CONNECTION_STATE, "has an execute wrapper that changes its queries")
-            self.entry = lookup.store(rows, lookup.slots_for(found_rows=bool(rows)), began, cost)
+            if stores:
+                self.entry = lookup.store(rows, lookup.slots_for(found_rows=bool(rows)), began, cost)
         except Exception as error:
             why = as_bypass(error)
             counters.not_stored(lookup.key.model, why)
             if why.reason not in (Reason.LARGE_RESULT, Reason.UNCOPYABLE):
                 refuse_recording(why)
-        self._record(lookup)
+        self.note(lookup)
         return rows
 
-    def _ran_unchanged(self, sql: str, params: Sequence[Any]) -> bool:
+    def _load_through_compiler(self) -> Rows:
+        """Let another package's patch of execute_sql() see the query, as django-silk's must."""
+        compiler = self.compiler or real_query(self.queryset.query).get_compiler(self.connection.alias)
+        self._sent = sent = []
+
+        def noting(execute: Method, sql: str, params: Sequence[Any], *others: object) -> Any:
+            sent.append((sql, params))
+            return execute(sql, params, *others)
+
+        with self.connection.execute_wrapper(noting):
+            return tuple(chain.from_iterable(compiler.execute_sql(MULTI)))
+
+    def _ran_unchanged(self, plan: Plan) -> bool:
         """A wrapper may add comments, but no more."""
+        sql, params = plan.sql, plan.params
+        if self._sent is not None:
+            alike = [sent for text, sent in self._sent if text == sql]
+            if not alike or encode_all(alike[0]) != encode_all(params):
+                return False
+            params = tuple(alike[0])
+        if not self.connection.execute_wrappers:
+            return True
         (ran_sql, ran_params), self.watcher.wrapped_read = self.watcher.wrapped_read or ("", ()), None
-        if ran_params is not params and list(ran_params or ()) != list(params):
+        if ran_params is not params and tuple(ran_params or ()) != params:
             return False
         vendor = self.identity.vendor
         return ran_sql == sql or list(split_statements(tokenize(vendor, ran_sql))) == [tokenize(vendor, sql)]
-
-    def _record(self, lookup: Lookup) -> None:
-        """Make this read a dependency of the cached function that is running."""
-        if (recording := current_recording.get()) is None:
-            return
-        if lookup.is_own:
-            recording.uncommitted.add(self.connection.alias)
-        entry, footprint = self.entry, lookup.footprint
-        expires = entry.created + min(entry.lifetime, self.timeout) if entry else monotonic() + self.timeout
-        if recording.has_own_timeout and not self.has_own_timeout:
-            expires = math.inf
-        queryset, key = self.queryset, lookup.key
-        is_routed = not queryset._db and "instance" not in queryset._hints
-        routed_by = key.model if is_routed else None
-        source = Source(
-            self.connection.alias, routed_by, self.model._meta.db_table, key.database, key.context[1:]
-        )
-        slots = entry.slots if entry else footprint.slots
-        recording.add(slots, footprint.slots, footprint.tables, [source], expires)
-        recording.note_clock(lookup.fresh_at())
-
-
-def count_bypass(namespace: Namespace, model: Any, why: Bypass) -> None:
-    namespace.counters.bypass(model, model._meta.label, why)
-    refuse_recording(why)

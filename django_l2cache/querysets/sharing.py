@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 from django.db.models import Model
@@ -9,15 +10,18 @@ from django.db.models.query import ModelIterable
 
 from ..caches import WeakCache
 from ..transactions.recording import current_recording
-from .fast.sketches import peek
 from .loaded import loaded_sizes
 from .reads import Read
+from .rows import Layout
+
+# Prefetching loads more onto the instances that it fetches, and that differs from caller to caller.
+is_prefetching: ContextVar[bool] = ContextVar("l2cache_is_prefetching", default=False)
 
 
 class Shared:
     """The instances of one entry. They stay good until someone loads more onto one, which could go stale."""
 
-    def __init__(self, signature: Any, instances: list[Any], *, weakly: bool) -> None:
+    def __init__(self, signature: object, instances: list[Any], *, weakly: bool) -> None:
         self.signature = signature
         self._count = len(instances)
         every = _with_related(instances)
@@ -32,37 +36,37 @@ class Shared:
         return every[: self._count] if loaded_sizes(every) == self._sizes else None
 
 
-def shared_instances(read: Read) -> list[Any] | None:
+def shared_instances(read: Read, layout: Layout) -> list[Any] | None:
     shared: Shared | None = read.entry.instances if read.entry else None
-    return shared.instances() if shared is not None and shared.signature == _signature(read) else None
+    return shared.instances() if shared is not None and shared.signature == _signature(read, layout) else None
 
 
-def tie(read: Read, results: list[Any]) -> None:
+def tie(read: Read, layout: Layout | None, results: list[Any]) -> None:
     """Call this with what a queryset has just built from the read's rows."""
     options, entry = read.namespace.chain.options, read.entry
     if entry is None:
         return
     is_weak = options.eviction is WeakCache
-    if options.read_only and (signature := _signature(read)) is not None:
+    if options.read_only and (signature := _signature(read, layout)) is not None:
         entry.instances = Shared(signature, results, weakly=is_weak)
     if is_weak:
         for holder in (read.queryset, *(result for result in results if isinstance(result, Model))):
             weakref.finalize(holder, id, entry).atexit = False
 
 
-def _signature(read: Read) -> Any:
+def _signature(read: Read, layout: Layout | None) -> object:
     """Return what instances depend on besides their rows, or None if they cannot be shared."""
     queryset = read.queryset
-    if queryset._iterable_class is not ModelIterable or queryset._prefetch_related_lookups:
+    if (
+        queryset._iterable_class is not ModelIterable
+        or queryset._prefetch_related_lookups
+        or is_prefetching.get()
+    ):
         return None
     # A cached function would not see what another caller loads onto a shared instance.
     if queryset._known_related_objects or current_recording.get() is not None:
         return None
-    # One SQL can give an annotation different types, which only a plan tells apart.
-    has_annotations = bool(peek(queryset).annotations)
-    if has_annotations and read.plan is None:
-        return None
-    return read.connection.alias, getattr(queryset, "_fetch_mode", None), has_annotations and read.plan
+    return read.connection.alias, getattr(queryset, "_fetch_mode", None), layout
 
 
 def _with_related(instances: list[Any]) -> list[Any]:

@@ -2,8 +2,9 @@
 
 from collections import Counter
 
+from django.db.models import QuerySet
+
 from django_l2cache import signals
-from django_l2cache.querysets.reads import Read
 from django_l2cache.reasons import Reason
 
 
@@ -22,18 +23,20 @@ class Observer:
 
     def audit_hits(self):
         """Run each saved query after all, and compare. The test gets the cached rows, and sees the query."""
-        cached_rows = Read.rows
+        cached_rows = QuerySet._cached_rows
 
-        def rows(read, sql, params, width, statement=None):
+        def rows(queryset, read, plan):
             hits = self.hits
-            found = cached_rows(read, sql, params, width, statement)
+            found = cached_rows(queryset, read, plan)
             if hits != self.hits:
                 self.counts["hits compared with the database"] += 1
-                if repr(found) != repr(actual := read._load(sql, params, width)):
-                    self.faults.append(f"A hit on {sql} with {params} gave\n{found}\ninstead of\n{actual}")
+                if repr(found) != repr(actual := read.load(plan)):
+                    self.faults.append(
+                        f"A hit on {plan.sql} with {plan.params} gave\n{found}\ninstead of\n{actual}"
+                    )
             return found
 
-        Read.rows = rows
+        QuerySet._cached_rows = rows
 
     def _hit(self, local, **kwargs):
         self.counts["first-level hits" if local else "second-level hits"] += 1

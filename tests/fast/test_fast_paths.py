@@ -5,26 +5,54 @@ import datetime
 import pickle
 import sys
 from contextlib import contextmanager
+from decimal import Decimal
 
 import pytest
 from django.db import connection, models
-from django.db.models import Avg, Count, F, Q, Value, signals
+from django.db.models import (
+    Avg,
+    Case,
+    Count,
+    Exists,
+    F,
+    OuterRef,
+    Prefetch,
+    Q,
+    Subquery,
+    Value,
+    When,
+    signals,
+)
 from django.db.models.functions import TruncDate, Upper
 from django.db.models.sql import Query
 from django.db.models.sql.compiler import SQLCompiler
 from django.test.utils import register_lookup
 from django.utils import timezone
+from django.utils.functional import SimpleLazyObject
 
-from django_l2cache import bypass
-from django_l2cache.querysets import fast
-from django_l2cache.querysets.fast import plans, rows, verification
-from tests.support.queries import hit, miss, state_of, uncached, warm
+from django_l2cache import bypass, invalidate
+from django_l2cache.querysets import remembered, rows, verification
+from django_l2cache.querysets.remembered import arguments
+from django_l2cache.querysets.remembered.queries import template_of
+from tests.support.queries import hit, miss, state_of, warm
 from tests.testapp.models import Article, Author, Book, Restaurant, Sample, Ticket
 
 pytestmark = [
     pytest.mark.usefixtures("library"),
-    pytest.mark.skipif(not fast.IS_ON, reason="the fast paths are off on this version of Django"),
+    pytest.mark.skipif(not remembered.IS_ON, reason="the fast paths are off on this version of Django"),
 ]
+
+
+class Noting(models.QuerySet):
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        self.clones = 0
+
+    def _clone(self):
+        clone = super()._clone()
+        clone.clones = self.clones + 1
+        return clone
+
 
 READS = {
     "get": lambda n: Book.objects.get(pk=n),
@@ -39,6 +67,27 @@ READS = {
     "aggregate": lambda n: Book.objects.filter(author=n).aggregate(Avg("pages")),
     "report": lambda n: list(Author.objects.filter(age__gt=n).annotate(n=Count("books")).order_by("pk")),
     "prefetch": lambda n: list(Book.objects.filter(pk=n).prefetch_related("tags", "reviews", "author")),
+    "in": lambda n: list(Book.objects.filter(pk__in={n, 2}, pages__range=(0, 500))),
+    "q": lambda n: list(Book.objects.filter(Q(pk=n) | ~Q(title="Beta")).exclude(reviews__stars=2)),
+    "foreign key": lambda n: Book.objects.get(pk=n).author,
+    "reverse": lambda n: list(Author(pk=n).books.all()),
+    "many to many": lambda n: list(Book(pk=n).tags.order_by("name")),
+    "lazy instance": lambda n: Book.objects.filter(author=SimpleLazyObject(lambda: Author(pk=n))).count(),
+    "subquery": lambda n: list(Book.objects.filter(author__in=Author.objects.filter(pk=n))),
+    "Exists": lambda n: list(Author.objects.filter(Exists(Book.objects.filter(author=OuterRef("pk"), pk=n)))),
+    "Subquery": lambda n: list(
+        Author.objects.annotate(
+            x=Subquery(Book.objects.filter(author=OuterRef("pk"), pk=n).values("title")[:1])
+        )
+    ),
+    "Case": lambda n: list(Book.objects.order_by(Case(When(pk=n, then=0), default=F("pages")).desc())),
+    "Prefetch": lambda n: list(Author.objects.prefetch_related(Prefetch("books", Book.objects.filter(pk=n)))),
+    "in_bulk": lambda n: Book.objects.in_bulk([n, 2]),
+    "union": lambda n: list(Book.objects.filter(pk=n).union(Book.objects.filter(pk=2)).order_by("pk")),
+    "or": lambda n: list(Book.objects.filter(pk=n) | Book.objects.filter(pk=2)),
+    "latest": lambda n: Book.objects.filter(author=n).latest("pages"),
+    "get_or_create": lambda n: Book.objects.get_or_create(pk=n),
+    "subclass": lambda n: Noting(Book).filter(author=n).get(pk=1),
     "deferred": lambda n: list(Book.objects.filter(pk=n).only("title")),
 }
 
@@ -56,12 +105,14 @@ def calls_of(owner, name, monkeypatch):
 
 
 @pytest.mark.parametrize("read", READS.values(), ids=READS)
-def test_neither_a_hit_nor_a_second_miss_compiles(read, monkeypatch):
-    warm(lambda: read(1))
-    expected = state_of(uncached(lambda: read(2)))
-    with calls_of(SQLCompiler, "as_sql", monkeypatch) as calls:
-        assert state_of(miss(lambda: read(2))) == state_of(hit(lambda: read(2))) == expected
-    assert not calls
+def test_a_repeat_builds_and_compiles_nothing(read, monkeypatch):
+    expected = state_of(warm(lambda: read(1)))
+    with calls_of(Query, "clone", monkeypatch) as clones:
+        assert state_of(hit(lambda: read(1))) == expected
+    invalidate()
+    with calls_of(SQLCompiler, "as_sql", monkeypatch) as compilations:
+        assert state_of(miss(lambda: read(1))) == expected
+    assert not clones and not compilations
 
 
 @pytest.mark.parametrize("name", ["filter", "values", "count", "get"])
@@ -90,12 +141,12 @@ def test_plain_instances_skip_from_db(monkeypatch):
 
 @pytest.mark.parametrize("read", READS.values(), ids=READS)
 def test_an_untested_django_caches_without_them(read, monkeypatch):
-    monkeypatch.setattr(fast, "IS_ON", False)
+    monkeypatch.setattr(remembered, "IS_ON", False)
     expected = state_of(warm(lambda: read(1)))
     with calls_of(SQLCompiler, "as_sql", monkeypatch) as calls:
         assert state_of(hit(lambda: read(1))) == expected
     assert calls
-    monkeypatch.setattr(fast, "IS_ON", True)
+    monkeypatch.setattr(remembered, "IS_ON", True)
     assert state_of(hit(lambda: read(1))) == expected, "both paths must make one key"
 
 
@@ -251,33 +302,33 @@ def test_a_models_own_code_runs_on_a_hit(model, name, replacement, is_late, monk
     assert (hit if is_late else warm)(read) == "QUIET"
 
 
-def test_verification_catches_a_wrong_plan(monkeypatch):
+@pytest.mark.parametrize(
+    ("read", "complaint"),
+    [
+        (lambda n: Book.objects.filter(price=Decimal(n)), "wrong query.where"),
+        (lambda n: Book.objects.aggregate(x=Count("pk", filter=Q(price=Decimal(n)))), "wrong parameters"),
+    ],
+)
+def test_verification_catches_a_key_that_is_too_coarse(read, complaint, monkeypatch):
     monkeypatch.setattr(verification, "IS_ON", True)
-    monkeypatch.setattr(plans, "fingerprint", lambda query: ())
-    list(Book.objects.order_by("pk"))
-    with pytest.raises(AssertionError, match="wrong SQL"):
-        list(Book.objects.order_by("-pk"))
+    monkeypatch.setitem(arguments.FORMS, Decimal, type)
+    read(1)
+    with pytest.raises(AssertionError, match=complaint):
+        read(2)
 
 
 def test_verification_catches_a_wrong_object(monkeypatch):
     monkeypatch.setattr(verification, "IS_ON", True)
-    monkeypatch.setattr(rows.Builder, "_converted", lambda self, rows, connection: rows)
+    monkeypatch.setattr(rows.Layout, "_convert", lambda self, rows, connection: rows)
     with pytest.raises(AssertionError, match="wrong result"):
         Book.objects.get(pk=1)
 
 
-def sketched(build):
+def repeated(build):
     build()
     queryset = build()
-    assert "_query" not in vars(queryset)
+    assert template_of(queryset.query) is not None
     return queryset
-
-
-def test_a_repeated_chain_builds_no_query(monkeypatch):
-    warm(lambda: READS["filter"](1))
-    with calls_of(Query, "clone", monkeypatch) as calls:
-        assert len(hit(lambda: READS["filter"](1))) == 3
-    assert not calls
 
 
 @pytest.mark.parametrize(
@@ -294,7 +345,7 @@ def test_a_repeated_chain_builds_no_query(monkeypatch):
         lambda books: books.update(pages=F("pages")),
     ],
 )
-def test_a_sketched_queryset_is_an_ordinary_one(use):
+def test_a_remembered_queryset_is_an_ordinary_one(use):
     def build(name="Ann"):
         return Book.objects.filter(author__name=name, pages__gt=1).order_by("title")
 
@@ -302,29 +353,29 @@ def test_a_sketched_queryset_is_an_ordinary_one(use):
     with bypass():
         expected = state_of(use(build()))
     for _ in range(2):
-        assert state_of(use(sketched(build))) == expected
+        assert state_of(use(repeated(build))) == expected
 
 
 def test_a_change_to_one_querysets_query_reaches_no_other():
     def build():
         return Book.objects.filter(author=1).values("title").order_by("title")
 
-    changed = sketched(build)
+    changed = repeated(build)
     changed.query.add_q(Q(pk=2))
     changed.query.add_annotation(Value(1), "extra")
     assert list(changed) == [{"title": "Beta", "extra": 1}]
-    assert warm(sketched(build)) == [{"title": "Alpha"}, {"title": "Beta"}]
+    assert warm(repeated(build)) == [{"title": "Alpha"}, {"title": "Beta"}]
 
 
 def test_filter_takes_its_values_and_raises_at_once():
     author = Author.objects.get(pk=2)
-    books = sketched(lambda: Book.objects.filter(author=author))
+    books = repeated(lambda: Book.objects.filter(author=author))
     author.pk = 1
     assert [book.title for book in books] == ["Gamma"]
-    sketched(lambda: Book.objects.filter(pk="1"))
+    repeated(lambda: Book.objects.filter(pk="1"))
     with pytest.raises(ValueError, match="expected a number"):
         Book.objects.filter(pk="x")
-    sketched(lambda: Sample.objects.filter(moment__gt=timezone.now()))
+    repeated(lambda: Sample.objects.filter(moment__gt=timezone.now()))
     with pytest.warns(RuntimeWarning, match="naive datetime"):
         Sample.objects.filter(moment__gt=datetime.datetime(2026, 1, 1))
 

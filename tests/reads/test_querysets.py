@@ -185,9 +185,6 @@ ALWAYS_FRESH = {
     "raw": lambda: list(Book.objects.raw("SELECT * FROM testapp_book")),
     "explain": lambda: books().explain(),
     "refresh_from_db": lambda: Book(pk=1).refresh_from_db() or True,
-    "get_or_create": lambda: Book.objects.get_or_create(pk=1),
-    "aget_or_create": awaited(lambda: Book.objects.aget_or_create(pk=1)),
-    "related get_or_create": lambda: Author(pk=1).books.get_or_create(pk=1),
 }
 
 

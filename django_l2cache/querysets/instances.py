@@ -1,7 +1,7 @@
 """Builds instances by filling their dictionaries, for models where from_db() would do no more than that."""
 
 from collections.abc import Sequence
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from django.db.models import Model, signals
@@ -9,14 +9,21 @@ from django.db.models.base import ModelState
 from django.db.models.fields.files import FileDescriptor, ImageFileDescriptor
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
 
-from ..reads import Rows
-from .stock import is_stock_function
+from .private import Rows
+from .remembered.purity import is_stock_function
 
 # On a new instance, these only put the value into its dictionary.
 HARMLESS_SETTERS = (ForeignKeyDeferredAttribute, FileDescriptor, ImageFileDescriptor)
 _init, _from_db = Model.__init__, vars(Model)["from_db"].__func__
 _is_model_stock = is_stock_function(_init) and is_stock_function(_from_db)
 _new = object.__new__
+
+
+def install() -> None:
+    """Have ModelState's finalizer run no Python code, in which a signal handler's exception would be lost."""
+    finalizer: Any = vars(ModelState).get("__del__")
+    if is_stock_function(finalizer) and finalizer.__code__.co_names == ("fields_cache", "clear"):
+        ModelState.__del__ = property(attrgetter("fields_cache.clear"))  # type: ignore[attr-defined]
 
 
 def is_plain(model: Any) -> bool:
@@ -35,10 +42,12 @@ class NotPlain(Exception):
     pass
 
 
-class Part:
-    """One model's columns in the rows, and the parts that select_related() hangs on it."""
+class InstanceBuilder:
+    """One model's columns in the rows, and the builders of what select_related() hangs on it."""
 
-    def __init__(self, info: dict[str, Any], select: Sequence[Any], annotations: dict[str, int]) -> None:
+    def __init__(
+        self, info: dict[str, Any], select: Sequence[Any], annotations: dict[str, int] | None
+    ) -> None:
         self.model = model = info["model"]
         places = {select[place][0].target.attname: place for place in info["select_fields"]}
         names = [field.attname for field in model._meta.concrete_fields if field.attname in places]
@@ -46,13 +55,13 @@ class Part:
             raise NotPlain
         if names != list(places) and not info.get("from_parent"):
             raise NotPlain
-        places = {name: places[name] for name in names} | annotations
+        places = {name: places[name] for name in names} | (annotations or {})
         self.names = tuple(places)
         is_in_order = list(places.values()) == list(range(len(places)))
         self.pick = None if is_in_order else itemgetter(*places.values(), 0)  # The 0 makes it a tuple.
         self.key_place = places.get(model._meta.pk_fields[0].attname, 0)
         self.link, self.link_back = info.get("local_setter"), info.get("remote_setter")
-        self.related = [Part(other, select, {}) for other in info.get("related_klass_infos", ())]
+        self.related = [InstanceBuilder(other, select, None) for other in info.get("related_klass_infos", ())]
         self._classes = [kind.__dict__ for kind in model.__mro__ if kind not in Model.__mro__]
         self._seen: list[Any] = []  # What the classes held when `_has_plain_classes` was worked out.
         self._has_plain_classes = False
@@ -101,7 +110,7 @@ class Part:
         if any("__init__" in attributes for attributes in self._classes):  # Also one that Model's calls.
             return False
         for name in (*self.names, "_state"):
-            found = next((attributes[name] for attributes in self._classes if name in attributes), None)
+            found = next((vars(kind)[name] for kind in self.model.__mro__ if name in vars(kind)), None)
             if hasattr(type(found), "__set__") and type(found) not in HARMLESS_SETTERS:
                 return False
         return True

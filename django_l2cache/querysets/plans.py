@@ -1,0 +1,80 @@
+"""What compiling a query works out, kept for the next query that was built by the same calls."""
+
+from collections.abc import Hashable
+from copy import copy
+from typing import TYPE_CHECKING, Any
+
+from django.db.models.functions.datetime import TimezoneMixin
+from django.db.models.lookups import YearLookup
+from django.utils.timezone import get_current_timezone
+
+from ..transactions.keys import CacheKey
+from .compilers import Compilation
+from .footprints import Statement
+from .private import SQLCompiler
+from .remembered import purity
+from .remembered.memory import bytes_of, memory
+from .repeats import Repeats
+from .rows import Layout
+
+if TYPE_CHECKING:
+    from datetime import tzinfo
+
+PLAN_BYTES, LAYOUT_BYTES, COLUMN_BYTES = 600, 4000, 600
+
+
+class Plan:
+    """A query's SQL and parameters, and how its rows become results."""
+
+    # These three are worked out at the first read, and again if the connection's context differs.
+    statement: Statement
+    repeats: Repeats
+    key: CacheKey | None = None
+    time_zone: "tzinfo | None" = None  # The current one, if the SQL depends on it.
+    is_remembered = False
+
+    def __init__(self, compiler: SQLCompiler, *, lists_parts: bool = False) -> None:
+        compilation = Compilation(compiler, lists_parts=lists_parts)
+        self.params, self.width = tuple(compilation.params), compilation.width
+        self.has_nocache_part = compilation.has_nocache_part
+        self.layout, self.nbytes = _layout_of(compiler, compilation.sql)
+        self.sql = self.layout.sql
+        self.ordering = copy(compiler.query.get_meta().ordering)
+        self._parts = compilation.parts
+
+    def holds_for(self, model: Any) -> bool:
+        if self.time_zone is not None and self.time_zone is not get_current_timezone():
+            return False
+        return bool(model._meta.ordering == self.ordering)
+
+    def remember(self, key: Hashable, compiler: SQLCompiler) -> None:
+        """Keep the plan, if compiling again would give the same."""
+        parts, self._parts = self._parts or [], None
+        as_vendor = f"as_{compiler.connection.vendor}"
+        for part in parts:
+            if not purity.is_pure(part):
+                return
+            if not purity.is_stock_function(getattr(part, as_vendor, None) or part.as_sql):
+                return
+            if isinstance(part, TimezoneMixin | YearLookup):
+                self.time_zone = get_current_timezone()
+        if purity.is_unpatched(type(compiler)):
+            self.is_remembered = True
+            memory.keep(key, self, self.nbytes + PLAN_BYTES + 2 * bytes_of(self.params) + bytes_of(key))
+
+
+def _layout_of(compiler: SQLCompiler, sql: str) -> tuple[Layout, int]:
+    """Return the layout, and the bytes that it takes unless it is shared with other plans."""
+    query = compiler.query
+    nbytes = LAYOUT_BYTES + 2 * len(sql) + COLUMN_BYTES * len(compiler.select or ())
+    # One SQL can give an annotation different types.
+    if (
+        query.annotations
+        or query.combinator
+        or not sql
+        or not purity.has_stock_columns(query.get_meta().model)
+    ):
+        return Layout(compiler, sql), nbytes
+    selection = query.default_cols, query.values_select, repr(query.select_related)
+    key = Layout, compiler.using, type(compiler), query.model, sql, selection
+    return memory.get(key) or memory.keep(key, Layout(compiler, sql), nbytes), 0

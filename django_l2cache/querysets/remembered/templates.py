@@ -1,0 +1,65 @@
+"""Makes the templates, which no one may change, and the copies of them that are handed out."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from django.db.models.expressions import BaseExpression, Col
+from django.utils.tree import Node
+
+from ..private import Query
+from .purity import DERIVED
+
+T = TypeVar("T")
+
+# Django's clones share these, or what is in them, and yet compiling or resolving may change that in place.
+SHARED_BY_CLONES = ("where", "annotations", "select", "group_by", "order_by", "selected", "combined_queries")
+# These are left as they are, if a call has not changed them.
+CONTAINERS = ("alias_refcount", "alias_map", "external_aliases", "table_map", "extra", "used_aliases")
+UNCHANGING = frozenset({str, int, bool, type(None), Col})
+
+# By type, how to get a Query for something that stands for one.
+queries_for: dict[type, Callable[[Any], Query]] = {}
+
+
+def copy_of(value: T, copies: dict[int, Any] | None = None) -> T:
+    """Copy a query, or a part of one, down to its columns and values."""
+    kind: Any = type(value)
+    if kind in UNCHANGING:
+        return value
+    copies = {} if copies is None else copies
+    source: Any = value
+    if kind is list or kind is tuple:
+        return kind([copy_of(item, copies) for item in source])  # type: ignore[no-any-return]
+    if kind is dict:
+        return {key: copy_of(item, copies) for key, item in source.items()}  # type: ignore[return-value]
+    if (copy := copies.get(id(value))) is not None:  # Django tells subqueries apart by their identity.
+        return copy[0]  # type: ignore[no-any-return]
+    if kind in queries_for:
+        copy = queries_for[kind](value)
+    elif issubclass(kind, Query):
+        copy = source.clone()
+        copy.table_map = {table: aliases.copy() for table, aliases in copy.table_map.items()}
+        for name in SHARED_BY_CLONES:
+            if part := getattr(copy, name):
+                setattr(copy, name, copy_of(part, copies))
+    elif issubclass(kind, BaseExpression | Node):
+        copy = object.__new__(kind)
+        copy.__dict__ = {
+            name: item if name in DERIVED else copy_of(item, copies)
+            for name, item in source.__dict__.copy().items()
+        }
+    else:
+        return value
+    copies[id(value)] = copy, value  # The original is held so that its id stays its own.
+    return copy  # type: ignore[no-any-return]
+
+
+def share_unchanged(template: Query, parent: Query) -> Query:
+    """Save memory, after a call that has resolved no expression."""
+    mine, theirs = vars(template), vars(parent)
+    for name in (*CONTAINERS, "annotations", "_filtered_relations"):
+        if mine[name] == theirs[name]:
+            mine[name] = theirs[name]
+    if len(template.where.children) == len(parent.where.children):
+        template.where = parent.where
+    return template
