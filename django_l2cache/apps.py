@@ -9,7 +9,9 @@ from . import checks, runtime
 from .api import invalidate
 from .monitoring import reporter
 from .querysets import patches
+from .results import hooks as result_hooks
 from .transactions import requests
+from .versions.database.installing import install_after_migrate
 
 SETTINGS_READ = {"L2CACHE", "DATABASES", "INSTALLED_APPS", "SECRET_KEY", "TIME_ZONE", "USE_TZ"}
 
@@ -28,9 +30,10 @@ class L2CacheConfig(AppConfig):
         checks.register()
         requests.install()
         reporter.install()
+        result_hooks.install()
         setting_changed.connect(_follow_setting)
         class_prepared.connect(_follow_new_model)
-        post_migrate.connect(_invalidate_migrated, sender=self)
+        post_migrate.connect(_follow_migration, sender=self)
 
 
 def _follow_setting(setting: str, **kwargs: Any) -> None:
@@ -43,7 +46,8 @@ def _follow_new_model(sender: Any, **kwargs: Any) -> None:
         runtime.reset()
 
 
-def _invalidate_migrated(using: str, **kwargs: Any) -> None:
+def _follow_migration(using: str, **kwargs: Any) -> None:
+    install_after_migrate(using, **kwargs)
     # A deploy may also have restored the database, or changed it by calling a function.
     invalidate(using=using)
     runtime.current().leases.look_again()

@@ -44,6 +44,9 @@ class Access(ABC):
     def use(self, connection: BaseDatabaseWrapper | None, work: Callable[[LeaseTable], T]) -> T:
         """Do some work that may be repeated. `connection` is this thread's, if it may be used."""
 
+    def try_again(self) -> None:  # noqa: B027
+        """Forget that an attempt has hung."""
+
 
 def access_to(connection: BaseDatabaseWrapper, version_name: str) -> Access | None:
     """Return None for a database that no other process can share, or that is never cached."""
@@ -71,11 +74,7 @@ class ServerAccess(Access):
         self._hangs_until = 0.0
 
     def use(self, connection: BaseDatabaseWrapper | None, work: Callable[[LeaseTable], T]) -> T:
-        if (
-            connection is not None
-            and connection.connection
-            and not (watcher := watcher_of(connection)).transaction_for()
-        ):
+        if connection is not None and (watcher := watcher_of(connection)).is_idle():
             is_as_opened = not (watcher.manager.session.digest or watcher.has_tenants)
             try:
                 if self._name is not None:
@@ -87,6 +86,9 @@ class ServerAccess(Access):
             except Exception as error:  # The session may have another role, or have lost its server.
                 reraise_interrupt(error)
         return self._use_in_thread(work)
+
+    def try_again(self) -> None:
+        self._hangs_until = 0.0
 
     def _use_in_thread(self, work: Callable[[LeaseTable], T]) -> T:
         """A pooler may have no server connection left but the one that the caller's transaction holds."""

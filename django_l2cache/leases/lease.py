@@ -76,18 +76,20 @@ class Lease:
         if view.refusal is not None:
             raise Bypass(*view.refusal)
 
-    def await_turn(self, connection: BaseDatabaseWrapper) -> bool:
+    def await_turn(self, connection: BaseDatabaseWrapper | None) -> bool:
         """Return when no rival is serving hits, or False if this store could not register."""
         view = self._current(connection)
         if view.writes_from and (remaining := view.writes_from - monotonic()) > 0:
             sleep(remaining)
         return not self._has_failed
 
-    def make_up_for_failure(self, connection: BaseDatabaseWrapper) -> None:
-        """After a commit the writer's own connection is free, where a second one was not to be had."""
+    def make_up_for_failure(self) -> None:
+        """Register after a commit, which may have freed the connection that was not to be had before it."""
         if self._has_failed:
+            self.access.try_again()
             self.expire()
-            self.await_turn(connection)
+            if not self.await_turn(None):
+                self.expire()
 
     def renew_if_due(self, connection: BaseDatabaseWrapper | None, *, lead: float = 0.0) -> None:
         self._current(connection, lead)

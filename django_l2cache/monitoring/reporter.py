@@ -72,7 +72,7 @@ class Reporter:
         """Raise StoreError if the board is away. The counts then go with the next report."""
         if not self._has_counted:
             return
-        with self._lock:
+        with self._lock, self.board.visit():
             orders, now = self.board.read(SINCE, RESET, CLEARED)
             self._obey(orders, now)
             counts, holding = counted(self.runtime), held(self.runtime, process_name())

@@ -45,13 +45,11 @@ class Announcement:
     __slots__ = ("__weakref__", "_change", "_connection", "_lease", "_mark", "_runtime", "began_at")
 
     def __init__(
-        self, runtime: Runtime, connection: BaseDatabaseWrapper, change: Change, *, begin: bool = True
+        self, runtime: Runtime, connection: BaseDatabaseWrapper, change: Change, *, begin: bool = False
     ) -> None:
         self._runtime, self._connection, self._change = runtime, connection, change
         self._mark: Mark | None = None
         self._lease: Lease | None = None
-        if begin:
-            self.begin()
 
     def begin(self) -> None:
         runtime, change = self._runtime, self._change
@@ -90,7 +88,7 @@ class Announcement:
             mark.lift()
         self._mark = None
         if self._lease is not None and is_outcome_known:
-            self._lease.make_up_for_failure(self._connection)
+            self._lease.make_up_for_failure()
         self._runtime.note_invalidation(self._connection.alias, self._change.tables, self._change.chains)
 
     def _withdraw(self) -> None:

@@ -91,9 +91,6 @@ class VersionStore(ABC):
     def share_entries(self, batch: "Sequence[Loaded]") -> None:  # noqa: B027
         """Offer new entries to other processes, if the store keeps copies."""
 
-    def drop_shared_entries(self, slots: Collection[int]) -> None:  # noqa: B027
-        """Outdate the store's copies that depend on these slots, if it keeps any."""
-
     def notices(self) -> list[Notice]:
         """Say what keeps the store from caching as it should. It may ask the database."""
         return []

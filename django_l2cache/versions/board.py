@@ -4,7 +4,7 @@ import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from .base import StoreError
@@ -25,6 +25,10 @@ class Board(ABC):
     @abstractmethod
     def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
         """Make the changes in one step, and return the number of fields."""
+
+    def visit(self) -> AbstractContextManager[None]:
+        """Surround several calls, which may then share a connection."""
+        return nullcontext()
 
 
 class NoBoard(Board):
