@@ -58,8 +58,8 @@ DETERMINISTIC = _by_vendor(
     cume_dist dense_rank first_value lag last_value lead nth_value ntile percent_rank rank row_number
     abs acos asin atan atan2 ceil ceiling cos cot degrees exp floor ln log log10 mod pi pow power radians
     round sign sin sqrt tan
-    coalesce concat concat_ws date extract length lower lpad ltrim md5 nullif octet_length repeat replace reverse
-    rpad rtrim substr substring time trim upper json_array json_object
+    coalesce concat concat_ws date extract length lower lpad ltrim md5 nullif octet_length repeat replace
+    reverse rpad rtrim substr substring time trim upper json_array json_object
     """,
     postgresql="""
     array_agg bool_and bool_or corr covar_pop covar_samp every json_agg json_arrayagg json_objectagg
