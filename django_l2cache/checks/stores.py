@@ -7,8 +7,6 @@ from django.core import checks
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connections
 
-from ..leases.access import NoTable
-from ..leases.table import LeaseTable
 from ..runtime import current, read_settings
 from ..versions.file.places import STORE_HINT, open_store
 from .messages import warning
@@ -52,12 +50,7 @@ def check_leases(databases: Sequence[str] | None = None, **kwargs: object) -> li
     found = []
     for alias in sorted(set(databases or ()) - runtime.config.replicas.keys()):
         connection = connections[alias]
-        if (lease := runtime.leases.of(connection)) is None:
-            continue
-        connection.ensure_connection()
-        try:
-            lease.access.use(connection, LeaseTable.rehearse)
-        except NoTable:
+        if (lease := runtime.leases.of(connection)) is not None and not lease.access.can_write(connection):
             message = (
                 f"The query cache cannot write its lease in {alias!r}. It will not notice processes "
                 "with another version store, and may then serve stale rows."

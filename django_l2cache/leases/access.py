@@ -16,7 +16,7 @@ from ..connections.watcher import watcher_of
 from ..utils.clock import monotonic
 from ..utils.interrupts import reraise_interrupt, suppress_faults
 from ..utils.threads import start_thread
-from ..versions.file.directory import open_shared
+from ..versions.file.directory import check_usable, open_shared
 from .table import CREATE, NOW, TABLE, LeaseTable, Run
 
 T = TypeVar("T")
@@ -43,6 +43,10 @@ class Access(ABC):
     @abstractmethod
     def use(self, connection: BaseDatabaseWrapper | None, work: Callable[[LeaseTable], T]) -> T:
         """Do some work that may be repeated. `connection` is this thread's, if it may be used."""
+
+    @abstractmethod
+    def can_write(self, connection: BaseDatabaseWrapper) -> bool:
+        """Find out without changing or creating anything."""
 
     def try_again(self) -> None:  # noqa: B027
         """Forget that an attempt has hung."""
@@ -86,6 +90,14 @@ class ServerAccess(Access):
             except Exception as error:  # The session may have another role, or have lost its server.
                 reraise_interrupt(error)
         return self._use_in_thread(work)
+
+    def can_write(self, connection: BaseDatabaseWrapper) -> bool:
+        connection.ensure_connection()
+        try:
+            self.use(connection, LeaseTable.rehearse)
+        except NoTable:
+            return False
+        return True
 
     def try_again(self) -> None:
         self._hangs_until = 0.0
@@ -164,12 +176,17 @@ class FileAccess(Access):
                 self._path.unlink()
             return self._use(work)
 
+    def can_write(self, connection: BaseDatabaseWrapper | None) -> bool:
+        with suppress_faults(OSError):
+            check_usable(self._path, is_default=False)
+            return True
+        return False
+
     def _use(self, work: Callable[[LeaseTable], T]) -> T:
         if not self._path.exists() and self._database.exists():
             with suppress_faults(OSError):
                 os.close(open_shared(self._path, like=self._database))
-        is_writable = os.access(self._path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
-        if not (is_writable and self._path.is_file()):
+        if not (self._path.exists() and self.can_write(None)):
             raise NoTable
         with closing(sqlite3.connect(self._path, timeout=PATIENCE, isolation_level=None)) as raw:
             raw.executescript(f"PRAGMA journal_mode=MEMORY; PRAGMA synchronous=OFF; {CREATE}")

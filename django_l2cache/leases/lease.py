@@ -70,6 +70,10 @@ class Lease:
         self._live_until = 0.0
         self._has_failed = False  # Whether the row may have lapsed, since looks have failed.
 
+    @property
+    def is_in_use(self) -> bool:
+        return self._view.trusted_until > 0
+
     def admit(self, connection: BaseDatabaseWrapper) -> None:
         """Raise Bypass unless no other store's write can have been committed without this one knowing."""
         view = self._current(connection)

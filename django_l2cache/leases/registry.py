@@ -32,7 +32,8 @@ class Leases:
 
     def refresh(self, connection: BaseDatabaseWrapper) -> None:
         """Look while the connection is idle, which spares the coming transaction a second connection."""
-        if (lease := self.of(connection)) is not None:
+        # Not before the first read or write: a command that touches no data may still open a transaction.
+        if self._leases and (lease := self.of(connection)) is not None and lease.is_in_use:
             lease.renew_if_due(self._primary_of(connection), lead=LEAD)
 
     def of(self, connection: BaseDatabaseWrapper) -> Lease | None:
