@@ -12,6 +12,7 @@ from django.db.models import Model
 from ..caches.entry import OVERHEAD
 from .options import Config, keys_of
 from .problems import Problem
+from .redis import redis_doubts
 
 ADVISE = "Use the site for a while, then run 'manage.py l2cache advise' for a block to paste."
 
@@ -20,6 +21,7 @@ def doubts(config: Config, membership: Mapping[type[Model], str]) -> Iterator[Pr
     yield from _misnamed_setting()
     yield from _empty_namespaces(config, membership)
     yield from _limits_that_keep_nothing(config)
+    yield from redis_doubts(config)
     if config.redis_url and config.version_store != "redis":
         message = f"L2CACHE['REDIS_URL'] is not used, since VERSION_STORE is {config.version_store!r}."
         yield Problem("W025", message, "Remove one of the two.")

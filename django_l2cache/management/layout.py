@@ -65,6 +65,15 @@ def advice_lines(result: Result) -> Iterator[str]:
     yield from ("", result["settings"] or "These figures call for no change to the settings.")
 
 
+def install_lines(result: Result) -> Iterator[str]:
+    for alias, sql in result["sql"].items():
+        yield from (f"-- For the database {alias!r}", sql)
+    for alias, steps in result["steps"].items():
+        yield from (
+            f"{alias}: {step}." for step in steps or ([] if result["failures"] else ["Nothing to do"])
+        )
+
+
 def outline(result: Result, indent: str = "") -> Iterator[str]:
     for key, value in result.items():
         if isinstance(value, dict) and value:

@@ -54,7 +54,9 @@ REMEDIES = {
         "Give all processes one store: VERSION_STORE 'database', one REDIS_URL, or one VERSIONS_DIR."
     ),
     Reason.NEVER_REPEATED: gettext_noop("Nothing, unless a value in it, such as the time, can be rounded."),
-    Reason.NO_TRIGGERS: gettext_noop("Run manage.py migrate, or manage.py l2cache install."),
+    Reason.NO_TRIGGERS: gettext_noop(
+        "Run manage.py migrate or manage.py l2cache install, as the owner of the tables."
+    ),
     Reason.UNKNOWN_ORIGIN: gettext_noop("Pass the queryset unevaluated, or name its models in depends_on."),
     Reason.INEXACT_ARGUMENT: gettext_noop("Pass plain values, such as the primary key, or give key=."),
     Reason.SIDE_EFFECT: gettext_noop("Move that tag out of the fragment, or wrap the content in a with tag."),

@@ -160,6 +160,8 @@ def test_config_shows_no_password(configure):
         (["invalidate", "testapp.Untracked"], "no cached app, model or table 'testapp.Untracked'"),
         (["invalidate", "testapp.Book", "--database=x"], "Choose from: default, other, twin."),
         (["clear", "--database=default"], "only with invalidate"),
+        (["clear", "--sql"], "only with install"),
+        (["install", "library"], "takes no names"),
         (["flush"], "invalid choice"),
     ],
 )

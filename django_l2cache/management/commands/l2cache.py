@@ -5,7 +5,7 @@ from typing import Any
 
 from django.apps import apps
 from django.core.management import BaseCommand, CommandError, CommandParser
-from django.db import connections
+from django.db import Error, connections
 from django.db.models import Model
 
 from ...conf.tables import table_of
@@ -18,13 +18,16 @@ from ...monitoring.notices import read_notices
 from ...monitoring.proposal import settings_block
 from ...runtime import WHOLE_DATABASE, current
 from ...versions.base import StoreError
-from ..layout import Result, advice_lines, outline, stats_lines
+from ...versions.database import installing
+from ..layout import Result, advice_lines, install_lines, outline, stats_lines
 
 MEASURES = (
     *("hit_ratio", "requests", "hits", "local_hits", "misses", "bypasses"),
     *("size", "bytes", "evictions", "invalidations", "seconds_saved"),
 )
 MODEL_MEASURES = ("reads", "repeats", "writes", "hits", "hit_ratio", "seconds_spent", "seconds_saved")
+INSTALLING = ("install", "uninstall")
+LAYOUTS = {"advise": advice_lines, "stats": stats_lines, **dict.fromkeys(INSTALLING, install_lines)}
 
 
 class Command(BaseCommand):
@@ -34,10 +37,11 @@ class Command(BaseCommand):
         parser.add_argument("--json", action="store_true", dest="as_json", help="print the result as JSON")
         parser.add_argument(
             "action",
-            choices=["advise", "stats", "clear", "invalidate", "config"],
+            choices=["advise", "stats", "clear", "invalidate", "config", "install", "uninstall"],
             help="advise: what to cache, with settings to paste; "
             "stats: the figures of all processes; clear: drop a namespace's entries; "
-            "invalidate: drop those that read an app, model or table; config: the settings in effect",
+            "invalidate: drop those that read an app, model or table; config: the settings in effect; "
+            "install, uninstall: the triggers and the log of VERSION_STORE 'database'",
         )
         parser.add_argument(
             "names",
@@ -46,33 +50,49 @@ class Command(BaseCommand):
             metavar="name",
             help="for invalidate, apps, models (app.Model) or tables; otherwise namespaces (default: all)",
         )
-        parser.add_argument("--database", help="for invalidate: one alias (default: all)")
+        parser.add_argument(
+            "--database", help="for invalidate, install and uninstall: one alias (default: all)"
+        )
+        parser.add_argument(
+            "--sql", action="store_true", help="for install and uninstall: only print the SQL"
+        )
         # Or argparse takes the names for absent when an option stands before them.
         parser.parse_args = parser.parse_intermixed_args  # type: ignore[method-assign]
 
-    def handle(self, *, action: str, names: list[str], database: str | None, as_json: bool, **_: Any) -> None:
-        if database is not None and action != "invalidate":
-            raise CommandError("--database goes only with invalidate.")
-        if names and action == "advise":
-            raise CommandError("advise takes no names: it covers every model.")
-        if action in ("clear", "invalidate") and not current().namespaces:
-            raise CommandError("L2CACHE['NAMESPACES'] is empty, so nothing is cached.")
+    def handle(
+        self, *, action: str, names: list[str], database: str | None, sql: bool, as_json: bool, **_: Any
+    ) -> None:
+        check_arguments(action, names, database, sql)
         try:
-            if action == "invalidate":
+            if action in INSTALLING:
+                result = install(action, database, only_sql=sql)
+            elif action == "invalidate":
                 result = invalidate(names, database)
             elif action == "advise":
                 result = advise()
             else:
-                for name in names:
-                    require_known("namespace", name, list(current().namespaces))
                 result = {"stats": stats, "clear": clear, "config": config}[action](names)
         except StoreError as error:
             raise CommandError(f"The version store cannot be used: {error}") from error
-        if as_json:
-            self.stdout.write(json.dumps(result, indent=2))
-        else:
-            lines = {"advise": advice_lines, "stats": stats_lines}.get(action, outline)
-            self.stdout.write("\n".join(lines(result)))
+        lines = LAYOUTS.get(action, outline)
+        self.stdout.write(json.dumps(result, indent=2) if as_json else "\n".join(lines(result)))
+        if failures := result.get("failures"):
+            raise CommandError("\n".join(["Some steps failed. It is safe to run this again.", *failures]))
+
+
+def check_arguments(action: str, names: list[str], database: str | None, sql: bool) -> None:
+    if sql and action not in INSTALLING:
+        raise CommandError("--sql goes only with install and uninstall.")
+    if database is not None:
+        if action not in ("invalidate", *INSTALLING):
+            raise CommandError("--database goes only with invalidate, install and uninstall.")
+        require_known("database", database, list(connections))
+    if names and action in ("advise", *INSTALLING):
+        raise CommandError(f"{action} takes no names.")
+    if action in ("clear", "invalidate") and not current().namespaces:
+        raise CommandError("L2CACHE['NAMESPACES'] is empty, so nothing is cached.")
+    for name in names if action != "invalidate" else ():
+        require_known("namespace", name, list(current().namespaces))
 
 
 def shared_totals() -> Totals:
@@ -125,8 +145,6 @@ def clear(names: list[str]) -> Result:
 
 
 def invalidate(names: list[str], database: str | None) -> Result:
-    if database is not None:
-        require_known("database", database, list(connections))
     tables = current().tables.dependants
     meanings: dict[str, list[type[Model] | str]] = defaultdict(list)
     for model in apps.get_models(include_auto_created=True):
@@ -148,6 +166,32 @@ def config(names: list[str]) -> Result:
     if names:
         description["namespaces"] = {name: description["namespaces"][name] for name in names}
     return description
+
+
+def install(action: str, database: str | None, *, only_sql: bool) -> Result:
+    """It works whatever VERSION_STORE is, as it comes before or after a deploy that changes the store."""
+    if not (aliases := [database] if database else installing.primaries(current().config)):
+        raise CommandError(f"{action} is for VERSION_STORE 'database', which needs PostgreSQL.")
+    result: Result = {"steps": {}, "sql": {}, "failures": []}
+    for alias in aliases:
+        try:
+            if action == "install":
+                steps = installing.install_steps(alias, everything=only_sql)
+            else:
+                steps = installing.uninstall_steps(alias)
+        except (StoreError, Error) as error:
+            result["failures"].append(f"{alias}: {error}")
+            continue
+        if only_sql:
+            result["sql"][alias] = installing.as_sql(steps)
+            continue
+        result["steps"][alias] = []
+        for step in steps:
+            if failures := installing.run(alias, [step]):
+                result["failures"] += [f"{alias}: {failure}" for failure in failures]
+            else:
+                result["steps"][alias].append(step.description)
+    return result
 
 
 def require_known(kind: str, name: str, valid: list[str]) -> None:
