@@ -15,9 +15,9 @@ from benchmarks.process import Process
 from benchmarks.worker import Worker
 
 ENTRIES = (1000, 1_000_000)
-LOGGED_WRITES = (1000, 10_000)
+LOG_ROWS = (1500, 20_000)  # Still ten times as many after the timed writes have added some hundreds.
 MAX_BYTES = 8 * 2**20
-CATCH_UP = Workload("catch_up", "worst", "a read after another program's write", "get", 20)
+CATCH_UP = Workload("catch_up", "busy", "a hit after another program's write", "get", 20)
 
 
 class FillingWorker(Worker):
@@ -68,22 +68,26 @@ class LoggingWorker(Worker):
         self.outsider = psycopg.connect(dbname=place.database, autocommit=True)
         self.outsider.execute("SET synchronous_commit = off")
 
-    def fill(self, writes):
-        for n in range(writes):
-            self._write(n)
+    def fill(self, rows):
+        """The log keeps only some thousand rows for each table."""
+        tables = ("category", "tag", "review", "customer", "order")
+        writes = ";".join(f"UPDATE store_{table} SET id = id WHERE id = 1" for table in tables)
+        for _ in range(100):
+            if self.outsider.execute("SELECT count(*) FROM django_l2cache_log").fetchone()[0] >= rows:
+                return
+            for _ in range(100):
+                self.outsider.execute(writes)
+        raise BenchmarkError(f"The log does not grow to {rows} rows.")
 
     def time(self, workload, batch):
         seconds = 0
         self.statements.clear()
         for n in range(workload.calls):
-            self._write(n)
+            self.outsider.execute("UPDATE store_order SET step = step + 1 WHERE id = %s", [n + 1])
             start = self.clock()
             self.operations.get(0)
             seconds += self.clock() - start
-        return Batch(seconds, workload.calls, **self.statements)
-
-    def _write(self, n):
-        self.outsider.execute("UPDATE store_order SET step = step + 1 WHERE id = %s", [n % 1000 + 1])
+        return Batch(seconds, workload.calls, self.statements["reads"])
 
 
 def _filled(stack, services, contender, sizes, unit, factory, *args):
@@ -115,7 +119,7 @@ def memory(services, rounds, cpu_time):
 def catch_up(services, rounds, cpu_time):
     with ExitStack() as stack:
         workers = _filled(
-            stack, services, "l2cache-database", LOGGED_WRITES, "writes", LoggingWorker, cpu_time
+            stack, services, "l2cache-database", LOG_ROWS, "rows in the log", LoggingWorker, cpu_time
         )
         return {"catch_up": measure(CATCH_UP, workers, rounds)}
 
