@@ -36,6 +36,11 @@ class Leases:
         if self._leases and (lease := self.of(connection)) is not None and lease.is_in_use:
             lease.renew_if_due(self._primary_of(connection), lead=LEAD)
 
+    def tell_rivals(self, connection: BaseDatabaseWrapper) -> None:
+        """Register as a writer would, so that any other store on the database drops its entries too."""
+        if (lease := self.of(connection)) is not None and connection.alias in self.aliases():
+            lease.await_turn(connection)
+
     def of(self, connection: BaseDatabaseWrapper) -> Lease | None:
         runtime = self._runtime
         identity = watcher_of(connection).identity(runtime)

@@ -74,6 +74,7 @@ class LeaseTable:
         """Raise what the other methods would for lack of rights, and change nothing."""
         self._run(f"INSERT INTO {self._name} SELECT * FROM {self._name} WHERE 1 = 0", [])
         self._run(f"UPDATE {self._name} SET settled = 0 WHERE 1 = 0", [])
+        self._run(f"DELETE FROM {self._name} WHERE 1 = 0", [])
 
     def prune(self) -> None:
         self._run(f"DELETE FROM {self._name} WHERE expires < {self._now} - {KEPT_FOR}", [])

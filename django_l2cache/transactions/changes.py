@@ -104,6 +104,8 @@ def announce(
     """Invalidate in one step what has already changed."""
     if not change.slots or runtime.store is None:
         return
+    if may_refuse and connection is not None:  # On request, as after a write from outside.
+        runtime.leases.tell_rivals(connection)
     try:
         runtime.store.invalidate(change.slots, connection)
     except StoreError as error:

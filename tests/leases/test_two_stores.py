@@ -10,14 +10,14 @@ from django.conf import settings
 from django.core.management import call_command
 from django.db import connection, transaction
 
-from django_l2cache import cached, request_scope, stats
+from django_l2cache import cached, invalidate, request_scope, stats
 from django_l2cache.leases import lease
 from django_l2cache.leases.table import TABLE
 from django_l2cache.runtime import current
 from django_l2cache.transactions.changes import Announcement
 from django_l2cache.versions.file.store import MappedStore
 from tests.leases.hosts import let_a_second_pass, let_all_rows_lapse, on_the_table, rename, title, waits_of
-from tests.support.databases import around_commit
+from tests.support.databases import around_commit, execute_unseen
 from tests.support.queries import hit, miss, never_cached, warm
 from tests.testapp.models import Untracked
 
@@ -133,6 +133,14 @@ def test_a_process_that_does_not_cache_still_registers_its_writes(new_host):
     assert host.run(waits_of, rename)
     let_a_second_pass()
     assert never_cached(title) == "Renamed"
+
+
+def test_an_invalidation_from_another_store_arrives(host):
+    warm(title)
+    execute_unseen("UPDATE testapp_book SET title = 'Restored'")
+    assert host.run(waits_of, invalidate, "testapp.Book")
+    let_all_rows_lapse()
+    assert miss(title) == "Restored"
 
 
 def test_a_copy_of_the_directory_is_another_store(tmp_path):
