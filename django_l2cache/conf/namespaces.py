@@ -43,20 +43,17 @@ class Chain:
             self.blocking = self._add(caches.BlockingCache, options.blocking_timeout)
 
     def size(self) -> int:
-        with self.lock_holder.lock:
-            if self.scheduled:
-                self.scheduled.clear_if_due()
-            return self.bounds.size()
+        if self.scheduled:
+            self.lock_holder.locked(self.scheduled.clear_if_due)
+        return self.lock_holder.locked(self.bounds.size)
 
     def keys(self) -> list[Any]:
-        with self.lock_holder.lock:
-            return self.bounds.keys()
+        return self.lock_holder.locked(self.bounds.keys)
 
     def peek(self, key: Hashable) -> Entry | None:
         """Return an entry without counting a request or changing the order of eviction."""
-        with self.lock_holder.lock:
-            entry: Entry | None = self.store.get(key)
-            return entry
+        entry: Entry | None = self.lock_holder.locked(self.store.get, key)
+        return entry
 
     def _add(self, decorator: Callable[..., Layer], *args: object, **kwargs: object) -> Layer:
         self.cache = layer = decorator(self.cache, *args, **kwargs)

@@ -52,11 +52,20 @@ def test_it_asks_then_acts_on_every_process_and_is_logged(operator, stale_worker
     assert LogEntry.objects.get().get_admin_url() == (url("change", "library") if form else None)
 
 
-def test_evict_drops_one_entry_in_every_process(operator, stale_worker):
+def newest_key():
+    return current().chains["library"].keys()[-1].digest().hex()
+
+
+def test_evict_drops_one_entry_in_another_process(operator, stale_worker):
+    # The process that runs the tests has keys of its own, so it cannot list this one.
+    operator.post(url("evict"), {"namespace": "library", "key": stale_worker.run(newest_key)})
+    assert (stale_worker.run(read_book, 1), stale_worker.run(read_book, 2)) == ("New", "Beta")
+
+
+def test_evict_frees_the_entry_that_is_listed(operator):
     read_book(1)
     [row] = operator.get(url("entries")).context["rows"]
     operator.post(url("evict"), {"namespace": "library", "key": row["key"]})
-    assert (stale_worker.run(read_book, 1), stale_worker.run(read_book, 2)) == ("New", "Beta")
     assert operator.get(url("entries")).context["rows"] == []
     assert log() == [("library", f"Evicted the entry {row['key']}.")]
 
