@@ -58,7 +58,8 @@ def _signature(read: Read, layout: Layout | None) -> object:
     """Return what instances depend on besides their rows, or None if they cannot be shared."""
     queryset = read.queryset
     if (
-        queryset._iterable_class is not ModelIterable
+        layout is None
+        or queryset._iterable_class is not ModelIterable
         or queryset._prefetch_related_lookups
         or is_prefetching.get()
     ):

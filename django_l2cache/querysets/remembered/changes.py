@@ -6,6 +6,7 @@ from functools import partial, wraps
 from typing import Any
 
 from django.core.signals import setting_changed
+from django.db.backends.base.features import BaseDatabaseFeatures
 from django.db.models.query_utils import RegisterLookupMixin
 from django.db.models.signals import class_prepared
 
@@ -29,28 +30,42 @@ def install() -> None:
     setting_changed.connect(memory.clear)
     class_prepared.connect(memory.clear)
     _forget_when_lookups_change()
+    _forget_when_features_change()
     _doubt_warnings()
     _doubt_restrictions_in_exclude()
 
 
+def _forgetting(method: Method) -> Method:
+    @wraps(method)
+    def change(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return method(*args, **kwargs)
+        finally:
+            memory.clear()
+
+    return change
+
+
+def _forget_when_features_change() -> None:
+    """Tests mock a backend's features. Those that it works out itself do not come this way."""
+
+    def set_feature(features: BaseDatabaseFeatures, name: str, value: object) -> None:
+        object.__setattr__(features, name, value)
+        if hasattr(type(features), name):
+            memory.clear()
+
+    BaseDatabaseFeatures.__setattr__ = set_feature  # type: ignore[method-assign,assignment]
+    BaseDatabaseFeatures.__delattr__ = _forgetting(object.__delattr__)  # type: ignore[method-assign]
+
+
 def _forget_when_lookups_change() -> None:
-    def forgetting(method: Method) -> Method:
-        @wraps(method)
-        def change(*args: Any, **kwargs: Any) -> Any:
-            try:
-                return method(*args, **kwargs)
-            finally:
-                memory.clear()
-
-        return change
-
     mixin: Any = RegisterLookupMixin
-    mixin._clear_cached_class_lookups = classmethod(forgetting(mixin._clear_cached_class_lookups.__func__))
+    mixin._clear_cached_class_lookups = classmethod(_forgetting(mixin._clear_cached_class_lookups.__func__))
     for either, name in (
         ("register_lookup", "register_instance_lookup"),
         ("_unregister_lookup", "_unregister_instance_lookup"),
     ):
-        vars(mixin)[either].instance_method = method = forgetting(getattr(mixin, name))
+        vars(mixin)[either].instance_method = method = _forgetting(getattr(mixin, name))
         setattr(mixin, name, method)
 
 
