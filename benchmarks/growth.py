@@ -12,6 +12,7 @@ from benchmarks.catalogue import WORKLOADS, Workload
 from benchmarks.contenders import CONTENDERS
 from benchmarks.measure import Batch, BenchmarkError, Figure, measure
 from benchmarks.process import Process
+from benchmarks.statements import sent
 from benchmarks.worker import Worker
 
 ENTRIES = (1000, 1_000_000)
@@ -81,13 +82,13 @@ class LoggingWorker(Worker):
 
     def time(self, workload, batch):
         seconds = 0
-        self.statements.clear()
+        sent.clear()
         for n in range(workload.calls):
             self.outsider.execute("UPDATE store_order SET step = step + 1 WHERE id = %s", [n + 1])
             start = self.clock()
             self.operations.get(0)
             seconds += self.clock() - start
-        return Batch(seconds, workload.calls, self.statements["reads"])
+        return Batch(seconds, workload.calls, sent["reads"])
 
 
 def _filled(stack, services, contender, sizes, unit, factory, *args):

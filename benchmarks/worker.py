@@ -2,12 +2,10 @@
 
 import gc
 import hashlib
-from collections import Counter
 from importlib import import_module
 from time import perf_counter, process_time
 
 import django
-import psycopg
 from django.conf import settings
 from django.core.management import call_command
 from django.db import connection
@@ -15,6 +13,7 @@ from django.db.models import Model
 
 from benchmarks.contenders import LOCAL_MEMORY
 from benchmarks.measure import Batch, BenchmarkError
+from benchmarks.statements import sent, start_counting
 
 # Calls that must not repeat are numbered from here, past those of the workloads that do.
 FIRST_NEW_CALL = 100
@@ -38,7 +37,7 @@ class Worker:
         _set_up_django(project, contender, place)
         contender.install()
         self.operations = import_module(f"benchmarks.{project}.operations").Operations(contender)
-        self.statements = _count_statements()
+        start_counting()
 
     def create_content(self):
         call_command("migrate", run_syncdb=True, verbosity=0)
@@ -77,7 +76,7 @@ class Worker:
         numbers = _numbers(workload, batch)
         if workload.group == "misses":
             self.contender.forget()
-        self.statements.clear()
+        sent.clear()
         calls, start = 0, self.clock()
         while True:
             for n in numbers:
@@ -86,16 +85,16 @@ class Worker:
             seconds = self.clock() - start
             if not workload.repeats or seconds >= workload.seconds:
                 break
-        result = Batch(seconds, calls, **self.statements)
+        result = Batch(seconds, calls, **sent)
         if workload.group == "misses" and self.contender.name != "none":
             self._require_stored(workload, batch)
         return result
 
     def _require_stored(self, workload, batch):
         """Reading them again also keeps a cache from giving up on storing such results."""
-        self.statements.clear()
+        sent.clear()
         self.run(workload, batch)
-        if self.statements["reads"]:
+        if sent["reads"]:
             raise BenchmarkError(f"{self.contender.name} did not store what it missed.")
 
 
@@ -116,23 +115,6 @@ def _set_up_django(project, contender, place):
     contender.configure(values, place, module.CACHED_MODELS)
     settings.configure(**values)
     django.setup()
-
-
-def _count_statements():
-    """Count in the driver, below anything that a cache could wrap."""
-    counts = Counter()
-    execute = psycopg.Cursor.execute
-
-    def counting_execute(cursor, query, *args, **kwargs):
-        text = query if isinstance(query, str) else repr(query)
-        if "l2cache_" in text or "pg_current_snapshot" in text:
-            counts["own"] += 1
-        else:
-            counts["writes" if text.startswith(("INSERT", "UPDATE", "DELETE")) else "reads"] += 1
-        return execute(cursor, query, *args, **kwargs)
-
-    psycopg.Cursor.execute = counting_execute
-    return counts
 
 
 def _numbers(workload, batch):

@@ -24,6 +24,7 @@ from django.db.models import (
 )
 from django.template import engines
 
+from benchmarks.statements import writing
 from benchmarks.store.content import CATEGORIES, CUSTOMERS, ORDERS, PRODUCTS, START
 from benchmarks.store.models import Category, Draft, Order, Product, Review, Tag
 
@@ -245,7 +246,8 @@ class Operations:
         product = Product.objects.get(pk=self.keys[n % len(self.keys)])
         if n % CALLS_PER_WRITE == 0:
             product.stock += 1
-            product.save()
+            with writing():
+                product.save()
         return product
 
     def prepare_orders(self):
@@ -260,5 +262,6 @@ class Operations:
             Order.objects.create(customer_id=customer, total=n % 500)
         elif n % CALLS_PER_WRITE == 0:
             orders[0].step += 1
-            orders[0].save()
+            with writing():
+                orders[0].save()
         return orders
