@@ -1,10 +1,11 @@
-"""Builds instances by filling their dictionaries, for models where from_db() would do no more than that."""
+"""Makes instances of rows: by filling their dictionaries, or by from_db() if that would do more."""
 
 from collections.abc import Sequence
+from functools import partial
 from operator import attrgetter, itemgetter
 from typing import Any
 
-from django.db.models import Model, signals
+from django.db.models import Model, query, signals
 from django.db.models.base import ModelState
 from django.db.models.fields.files import FileDescriptor, ImageFileDescriptor
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
@@ -17,6 +18,7 @@ HARMLESS_SETTERS = (ForeignKeyDeferredAttribute, FileDescriptor, ImageFileDescri
 _init, _from_db = Model.__init__, vars(Model)["from_db"].__func__
 _is_model_stock = is_stock_function(_init) and is_stock_function(_from_db)
 _new = object.__new__
+query_module: Any = query
 
 
 def install() -> None:
@@ -38,6 +40,12 @@ def is_plain(model: Any) -> bool:
     )
 
 
+def _from_db_of(model: Any, fetch_mode: object) -> Any:
+    if hasattr(query_module, "_get_from_db"):  # It warns of a from_db() that takes no fetch mode.
+        return query_module._get_from_db(model, fetch_mode)
+    return partial(model.from_db, fetch_mode=fetch_mode)
+
+
 class NotPlain(Exception):
     pass
 
@@ -57,6 +65,8 @@ class InstanceBuilder:
             raise NotPlain
         places = {name: places[name] for name in names} | (annotations or {})
         self.names = tuple(places)
+        self._info, self._select, self._annotations = info, select, annotations or {}
+        self._loaded = names
         is_in_order = list(places.values()) == list(range(len(places)))
         self.pick = None if is_in_order else itemgetter(*places.values(), 0)  # The 0 makes it a tuple.
         self.key_place = places.get(model._meta.pk_fields[0].attname, 0)
@@ -67,14 +77,17 @@ class InstanceBuilder:
         self._has_plain_classes = False
 
     def is_still_plain(self) -> bool:
+        if not is_plain(self.model):
+            return False
         held: list[Any] = []
         for attributes in self._classes:
             held += attributes.values()
         if held != self._seen:
             self._has_plain_classes, self._seen = self._check_classes(), held
-        if not self._has_plain_classes or not is_plain(self.model):
-            return False
-        return not self.related or all(part.is_still_plain() for part in self.related)
+        for builder in self.related:
+            if not builder.is_still_plain():
+                return False
+        return self._has_plain_classes
 
     def build(self, rows: Rows, alias: str, fetch_mode: Any) -> list[Any]:
         model, names, instances = self.model, self.names, []
@@ -91,6 +104,21 @@ class InstanceBuilder:
             instances.append(instance)
         for part in self.related:
             part.attach(instances, rows, alias, fetch_mode)
+        return instances
+
+    def load(self, rows: Rows, alias: str, fetch_mode: Any) -> list[Any]:
+        """Do what build() does, running the code of the model's own."""
+        modes = () if fetch_mode is None else (fetch_mode,)
+        from_db = _from_db_of(self.model, fetch_mode) if modes else self.model.from_db
+        populators = query_module.get_related_populators(self._info, self._select, alias, *modes)
+        names, places, instances = self._loaded.copy(), self._info["select_fields"], []
+        own = slice(places[0], places[-1] + 1)
+        for row in rows:
+            instances.append(instance := from_db(alias, names, row[own]))
+            for populator in populators:
+                populator.populate(row, instance)
+            for name, place in self._annotations.items():
+                setattr(instance, name, row[place])
         return instances
 
     def attach(self, owners: list[Any], rows: Rows, alias: str, fetch_mode: Any) -> None:

@@ -102,8 +102,10 @@ def _compile(
     args, kwargs = arguments
     is_wanted = key is not None and (not (args or kwargs) or is_worth_remembering(query, key))
     plan = Plan(compiler, lists_parts=is_wanted)
-    if not is_wanted or doubts != purity.doubts or (is_summary and not (plan.sql and plan.layout.is_known)):
+    if not is_wanted or doubts != purity.doubts:
         return plan
+    if is_summary and not (plan.layout.is_known and (plan.sql or not (args or kwargs))):
+        return plan  # The aggregates of no rows are for Django to say.
     if args or kwargs:
         conditions = (*args, *kwargs.values()) if is_summary else Q(*args, **kwargs)
         if not purity.is_pure_call(compiler.query, real_query(query), conditions):

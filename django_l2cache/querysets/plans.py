@@ -11,7 +11,7 @@ from django.utils.timezone import get_current_timezone
 from ..transactions.keys import CacheKey
 from .compilers import Compilation
 from .footprints import Statement
-from .private import SQLCompiler
+from .private import Query, SQLCompiler
 from .remembered import purity
 from .remembered.memory import bytes_of, memory
 from .repeats import Repeats
@@ -34,7 +34,11 @@ class Plan:
     is_remembered = False
 
     def __init__(self, compiler: SQLCompiler, *, lists_parts: bool = False) -> None:
+        # Most of compiling a simple query goes into its list of columns, which new values do not change.
+        if (key := _key_of_columns(compiler)) and (columns := memory.get(key)):
+            vars(compiler)["get_select"] = lambda with_col_aliases=False: columns
         compilation = Compilation(compiler, lists_parts=lists_parts)
+        vars(compiler).pop("get_select", None)
         self.params, self.width = tuple(compilation.params), compilation.width
         self.has_nocache_part = compilation.has_nocache_part
         self.layout, self.nbytes = _layout_of(compiler, compilation.sql)
@@ -50,17 +54,30 @@ class Plan:
     def remember(self, key: Hashable, compiler: SQLCompiler) -> None:
         """Keep the plan, if compiling again would give the same."""
         parts, self._parts = self._parts or [], None
-        as_vendor = f"as_{compiler.connection.vendor}"
         for part in parts:
-            if not purity.is_pure(part):
-                return
-            if not purity.is_stock_function(getattr(part, as_vendor, None) or part.as_sql):
+            if not purity.compiles_purely(part, compiler.connection.vendor):
                 return
             if isinstance(part, TimezoneMixin | YearLookup):
                 self.time_zone = get_current_timezone()
         if purity.is_unpatched(type(compiler)):
             self.is_remembered = True
+            if (of_columns := _key_of_columns(compiler)) and self.sql and memory.get(of_columns) is None:
+                select = compiler.select
+                memory.keep(of_columns, (select, compiler.klass_info, {}), COLUMN_BYTES * len(select))
             memory.keep(key, self, self.nbytes + PLAN_BYTES + 2 * bytes_of(self.params) + bytes_of(key))
+
+
+def _key_of_columns(compiler: SQLCompiler) -> Hashable:
+    """Return None unless the query selects all the columns of one table, and nothing else."""
+    query = compiler.query
+    if type(query) is not Query or not query.default_cols or query.deferred_loading[0] or query.subquery:
+        return None
+    if query.annotations or query.extra or query.selected or query.select_related or query.combinator:
+        return None
+    meta = query.get_meta()
+    if meta.parents or next(iter(query.alias_map), meta.db_table) != meta.db_table:
+        return None
+    return _key_of_columns, meta.model, meta.db_table, compiler.using, type(compiler)
 
 
 def _layout_of(compiler: SQLCompiler, sql: str) -> tuple[Layout, int]:

@@ -16,7 +16,6 @@ from .remembered.purity import is_stock_class, is_stock_function
 
 STOCK_ITERABLES = (ModelIterable, ValuesIterable, ValuesListIterable, FlatValuesListIterable)
 COMPILED = ("select", "klass_info", "annotation_col_map", "col_count", "has_extra_select")
-Converters = dict[int, tuple[list[Method], Any]]
 
 
 def evaluate(queryset: QuerySet) -> list[Any]:
@@ -74,11 +73,6 @@ class Layout:
 
         def rows_of(compiler: SQLCompiler) -> Rows:
             self.prepare(compiler)
-            if self.is_known:
-                vars(compiler).update(
-                    get_converters=lambda _: self._converters(connection),
-                    has_composite_fields=lambda _: False,
-                )
             return rows
 
         pinned = object.__new__(type(queryset))  # A router might choose another database if asked again.
@@ -89,9 +83,9 @@ class Layout:
         """Return the result of count(), exists() or aggregate()."""
         if method == "exists":
             return bool(rows)
-        return (
-            rows[0][0] if method == "count" else self._dictionaries(self.aggregate_names, rows, connection)[0]
-        )
+        if method == "count":
+            return rows[0][0] if rows else 0
+        return self._dictionaries(self.aggregate_names, rows, connection)[0]
 
     def can_build(self, queryset: QuerySet) -> bool:
         """Tell whether _build() gives what the queryset's iterable would."""
@@ -102,18 +96,22 @@ class Layout:
         for field in queryset._known_related_objects:
             if list(field.from_fields) != ["self"] or field.attname not in self._instances.names:
                 return False
-        return self._instances.is_still_plain()
+        return True
+
+    def runs_own_code(self, queryset: QuerySet) -> bool:
+        is_for_instances = self._instances is not None and queryset._iterable_class is ModelIterable
+        return not self.can_build(queryset) or (is_for_instances and not self._instances.is_still_plain())
 
     def _build(self, rows: Rows, connection: BaseDatabaseWrapper, queryset: QuerySet) -> list[Any]:
         iterable: object = queryset._iterable_class
         if iterable is ValuesIterable:
             return self._dictionaries(self.names, rows, connection)
-        if self._converted:
-            rows = self._convert(rows, connection)
+        rows = self._convert(rows, connection)
         if iterable is not ModelIterable:
             return list(map(tuple, rows)) if iterable is ValuesListIterable else [row[0] for row in rows]
         assert self._instances is not None
-        instances = self._instances.build(rows, connection.alias, getattr(queryset, "_fetch_mode", None))
+        make = self._instances.build if self._instances.is_still_plain() else self._instances.load
+        instances = make(rows, connection.alias, getattr(queryset, "_fetch_mode", None))
         for field, known in queryset._known_related_objects.items():
             for instance in instances:
                 if not field.is_cached(instance) and (key := getattr(instance, field.attname)) in known:
@@ -125,24 +123,13 @@ class Layout:
     ) -> list[dict[str, Any]]:
         return list(map(dict, map(zip, repeat(names), self._convert(rows, connection))))
 
-    def _converters(self, connection: BaseDatabaseWrapper) -> Converters:
-        converters: Converters = {}
-        for place, column, of_backend, asks_field in self._converted:
-            functions = [
-                each.__get__(connection.ops) if is_method else each for each, is_method in of_backend
-            ]
-            if asks_field:
-                functions += column.get_db_converters(connection)
-            if functions:
-                converters[place] = functions, column
-        return converters
-
     def _convert(self, rows: Rows, connection: BaseDatabaseWrapper) -> Rows:
-        if not rows or not (converters := self._converters(connection)):
+        if not rows or not self._converted:
             return rows
         converted = list(map(list, rows))
-        for place, (functions, column) in converters.items():
-            for convert in functions:
+        for place, column, of_backend, asks_field in self._converted:
+            functions = [each.__get__(connection.ops) if unbound else each for each, unbound in of_backend]
+            for convert in (functions + column.get_db_converters(connection)) if asks_field else functions:
                 for row in converted:
                     row[place] = convert(row[place], column, connection)
         return converted

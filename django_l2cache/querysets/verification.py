@@ -38,7 +38,7 @@ def compare(read: "Read", plan: "Plan", rows: Rows, result: object, slowly: Meth
     """Have Django compile the query, and make its own result from the same rows."""
     compilers = []
     # A model's own code would notice being run twice.
-    compares_result = not isinstance(result, list) or plan.layout.can_build(read.queryset)
+    compares_result = not isinstance(result, list) or not plan.layout.runs_own_code(read.queryset)
     if not compares_result and not plan.is_remembered:
         return
 

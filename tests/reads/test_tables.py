@@ -274,4 +274,5 @@ def test_the_database_check_warns_of_a_trigger_until_it_is_declared(trigger, con
 
 
 def test_the_database_check_passes_a_plain_schema():
-    assert messages(databases=["default", "other"]) == {}
+    # The databases of the suite are not migrated, so they lack the table of leases.
+    assert [id for id in messages(databases=["default", "other"]) if id != "W006"] == []

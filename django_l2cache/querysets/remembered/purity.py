@@ -46,10 +46,13 @@ def is_stock_class(kind: type) -> bool:
 
 @lru_cache(maxsize=1024)
 def is_pure_class(kind: type) -> bool:
-    """A subclass is as good as Django's own if it only sets attributes, as most subclasses of Func do."""
+    """A subclass is as good as Django's own if it only sets attributes, as most subclasses of Func do.
+
+    Its as_sql() and the like do not count here: see compiles_purely().
+    """
     added = (vars(each) for each in kind.__mro__[:-1] if not is_stock_class(each))
     return not any(
-        hasattr(value, "__get__") and name not in HARMLESS_METHODS
+        hasattr(value, "__get__") and name not in HARMLESS_METHODS and not name.startswith("as_")
         for attributes in added
         for name, value in attributes.items()
     )
@@ -97,6 +100,11 @@ def is_pure(node: Any) -> bool:
     if isinstance(node, Join):
         return joins_purely(node.join_field)
     return is_stock_function(getattr(vars(node).get("output_field"), "select_format", is_pure))
+
+
+def compiles_purely(node: Any, vendor: str) -> bool:
+    methods = node.as_sql, getattr(node, f"as_{vendor}", node.as_sql)
+    return all(map(is_stock_function, methods)) and is_pure(node)
 
 
 def _prepares_purely(field: Any) -> bool:
