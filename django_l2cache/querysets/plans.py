@@ -36,7 +36,10 @@ class Plan:
     def __init__(self, compiler: SQLCompiler, *, lists_parts: bool = False) -> None:
         # Most of compiling a simple query goes into its list of columns, which new values do not change.
         if (key := _key_of_columns(compiler)) and (columns := memory.get(key)):
-            vars(compiler)["get_select"] = lambda with_col_aliases=False: columns
+            get_select = compiler.get_select
+            vars(compiler)["get_select"] = lambda with_col_aliases=False: (
+                get_select(with_col_aliases) if with_col_aliases else columns
+            )
         compilation = Compilation(compiler, lists_parts=lists_parts)
         vars(compiler).pop("get_select", None)
         self.params, self.width = tuple(compilation.params), compilation.width

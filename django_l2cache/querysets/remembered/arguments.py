@@ -113,7 +113,7 @@ def _referenced_names(model: type[Model]) -> tuple[str, ...]:
 
 
 def _of_items(items: Any) -> Hashable:
-    return type(items), *[item if type(item) is str else key_of(item) for item in items]
+    return type(items), *[item if type(item) in BARE else key_of(item) for item in items]
 
 
 def _of_q(q: Q) -> Hashable:
@@ -123,14 +123,18 @@ def _of_q(q: Q) -> Hashable:
 def _of_expression(expression: BaseExpression | F) -> Hashable:
     key: list[Hashable] = [type(expression)]
     for name, value in expression.__dict__.items():
-        if name in DERIVED:
+        if (kind := type(value)) in BARE:
+            key += name, value
+        elif kind is bool:
+            key += name, kind, value
+        elif name in DERIVED:
             continue
-        if type(value) not in (list, dict):
-            key += name, key_of(value)
-        elif name in HELD_AS_GIVEN and type(expression) is not TupleIn:  # That one is Django's own list.
+        elif kind is not list and kind is not dict:
+            key += name, (FORMS.get(kind) or _form_for(kind))(value)
+        elif name in HELD_AS_GIVEN and type(expression) is not TupleIn:  # That one has Django's own list.
             raise NoKey
         else:
-            key += name, _of_items(value if type(value) is list else tuple(value.items()))
+            key += name, kind, _of_items(value if kind is list else tuple(value.items())) if value else None
     return tuple(key)
 
 

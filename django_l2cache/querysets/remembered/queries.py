@@ -26,6 +26,7 @@ LENT = frozenset(
     {"annotations", "annotation_select", "extra", "extra_select", "selected", "_filtered_relations"}
 )
 READING_METHODS = frozenset({"can_filter", "get_meta", "is_empty", "get_source_expressions"})
+SIMPLE = arguments.BARE | {bool}
 REFUSED: State = {}
 
 
@@ -33,6 +34,9 @@ def _remembered(name: str, *, resolves: bool = False) -> Method:
     """Make a method that changes the query. `resolves` says that it may turn names into expressions."""
 
     def method(self: "RememberedQuery", *args: Any, **kwargs: Any) -> Any:
+        # None of these methods tells True from 1.
+        if SIMPLE.issuperset(map(type, (*args, *kwargs.values()) if kwargs else args)):
+            return self._call(name, args, kwargs, (args, *kwargs.items()), resolves)
         return self._call(name, args, kwargs, key_or_none(key_of_call, args, kwargs), resolves)
 
     return method
@@ -104,7 +108,9 @@ class RememberedQuery(_Attributes):
         self._call("add_extra", (select, *others), {}, key, True)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        key = key_or_none(key_of, (name, tuple(value.items()) if name == "l2cache" else value))
+        key: Hashable = name, type(value), value
+        if type(value) not in SIMPLE:
+            key = key_or_none(key_of, (name, tuple(value.items()) if name == "l2cache" else value))
         self._call("__setattr__", (name, value), {}, key, False)
 
     def exists(self, limit: bool = True) -> Any:
