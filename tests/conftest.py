@@ -102,6 +102,8 @@ def database(django_db_setup, django_db_blocker):
         connections.close_all()
         with override_settings(L2CACHE=EVERYTHING):
             empty_tables("default")
+            if settings.TEST_STORE == "database":
+                install_triggers()  # The test has made tables anew, or migrated with fewer cached.
             if has_used_other:
                 empty_tables("other")
                 connections["other"].close()

@@ -84,3 +84,20 @@ def stop_autovacuum():
     if connection.vendor == "postgresql":
         tables = connection.introspection.table_names()
         execute(*(f'ALTER TABLE "{table}" SET (autovacuum_enabled = false)' for table in tables))
+
+
+class Outsider:
+    """Another program's connection to PostgreSQL. It is in autocommit, so its SQL may say BEGIN."""
+
+    def __init__(self, using="default", **parameters):
+        wrapper = connections[using]
+        self.raw = wrapper.Database.connect(**{**wrapper.get_connection_params(), **parameters})
+        self.raw.autocommit = True
+        self.close = self.raw.close
+
+    def __call__(self, *statements):
+        """Return the last statement's rows, if it has any."""
+        with self.raw.cursor() as cursor:
+            for statement in statements:
+                cursor.execute(statement)
+            return cursor.fetchall() if cursor.description else None

@@ -23,51 +23,96 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
 class PrimaryAndStandby:
-    def __init__(self):
+    def __init__(self, log=None):
         # Debian keeps the server's programs off the PATH.
         path = os.pathsep.join([os.environ["PATH"], *sorted(glob.glob("/usr/lib/postgresql/*/bin"))[::-1]])
         initdb = shutil.which("initdb", path=path)
         require(initdb, "needs PostgreSQL's server programs (initdb)")
         self._programs = Path(initdb).resolve().parent
         self._names = (f"database_{number}" for number in itertools.count())
-        self.ports = {}
+        self.ports, self._running, self._log = {}, {}, log
         with ExitStack() as stack:
             self._directory = stack.enter_context(tempfile.TemporaryDirectory())
             self._user = {}
             if hasattr(os, "geteuid") and os.geteuid() == 0:  # PostgreSQL refuses to run as root.
                 self._user = {"user": "postgres", "group": "postgres", "extra_groups": []}
                 shutil.chown(self._directory, "postgres")
+            stack.callback(lambda: [self.stop(name) for name in list(self._running)])
             self._run("initdb", "-D", "primary", "--no-sync", "--auth=trust", "-U", "postgres", "-E", "UTF8")
-            self._start("primary", stack)
-            source = ["-h", "127.0.0.1", "-p", str(self.ports["primary"]), "-U", "postgres"]
-            self._run("pg_basebackup", *source, "-D", "standby", "-R", "--no-sync", "--checkpoint=fast")
-            self._start("standby", stack)
+            self.start("primary")
+            self.add_standby()
             self.close = stack.pop_all().close
+
+    def add_standby(self):
+        source = ["-h", "127.0.0.1", "-p", str(self.ports["primary"]), "-U", "postgres"]
+        self._run("pg_basebackup", *source, "-D", "standby", "-R", "--no-sync", "--checkpoint=fast")
+        self.start("standby")
+
+    def start(self, name):
+        port = self.ports.setdefault(name, free_port())
+        options = ["-h", "127.0.0.1", "-p", str(port), "-k", "", "-F", "-c", "max_prepared_transactions=2"]
+        server = self._running[name] = self._spawn("postgres", "-D", name, *options, stderr=self._log)
+
+        def accepts_connections():
+            assert server.poll() is None, f"the {name} did not start"
+            return self._spawn("pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)).wait() == 0
+
+        wait_until(accepts_connections)
+
+    def stop(self, name):
+        """As abruptly as a power cut: commits that were not waited for are lost."""
+        server = self._running.pop(name)
+        server.send_signal(signal.SIGQUIT)
+        server.wait()
+
+    def fail_over(self):
+        """The standby takes the primary's place and port, with as much as it has received."""
+        self.stop("primary")
+        if "standby" not in self._running:
+            self.start("standby")
+        self.ask("standby", "SELECT pg_promote()")
+        self.stop("standby")
+        primary = Path(self._directory, "primary")
+        shutil.rmtree(primary)
+        primary.with_name("standby").rename(primary)
+        self.start("primary")
+        self.add_standby()
+
+    def dump_and_restore(self, database):
+        """Dump now, and return a function that puts the dump in the database's place."""
+        server = ["-h", "127.0.0.1", "-p", str(self.ports["primary"]), "-U", "postgres", "-d", database]
+        self._run("pg_dump", *server, "-Fc", "-f", "dump")
+        return lambda: self._run("pg_restore", *server, "--clean", "dump")
 
     def create_database(self, *statements):
         name = next(self._names)
-        self._ask("primary", f"CREATE DATABASE {name}")
-        self._ask("primary", "; ".join(statements), database=name)
+        self.ask("primary", f"CREATE DATABASE {name}")
+        self.ask("primary", "; ".join(statements), database=name)
         self.catch_up()
         return name
 
     def catch_up(self):
-        position = self._ask("primary", "SELECT pg_current_wal_lsn()")
-        wait_until(lambda: self._ask("standby", f"SELECT pg_last_wal_replay_lsn() >= '{position}'"))
+        position = self.ask("primary", "SELECT pg_current_wal_lsn()")
+        wait_until(lambda: self.ask("standby", f"SELECT pg_last_wal_replay_lsn() >= '{position}'"))
 
     @contextmanager
     def replay_paused(self):
         """The standby sees none of the block's commits until the block has ended."""
-        self._ask("standby", "SELECT pg_wal_replay_pause()")
-        wait_until(lambda: self._ask("standby", "SELECT pg_get_wal_replay_pause_state()") == "paused")
+        self.ask("standby", "SELECT pg_wal_replay_pause()")
+        wait_until(lambda: self.ask("standby", "SELECT pg_get_wal_replay_pause_state()") == "paused")
         try:
             yield
         finally:
-            self._ask("standby", "SELECT pg_wal_replay_resume()")
+            self.ask("standby", "SELECT pg_wal_replay_resume()")
             self.catch_up()
 
-    def _ask(self, server, sql, database="postgres"):
+    def ask(self, server, sql, database="postgres"):
         from django.db.backends.postgresql.base import Database
 
         address = {"host": "127.0.0.1", "port": self.ports[server]}
@@ -85,16 +130,3 @@ class PrimaryAndStandby:
         process = self._spawn(*command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
         output, _ = process.communicate()
         assert process.returncode == 0, output
-
-    def _start(self, name, stack):
-        with socket.create_server(("127.0.0.1", 0)) as listener:
-            port = self.ports[name] = listener.getsockname()[1]
-        server = self._spawn("postgres", "-D", name, "-h", "127.0.0.1", "-p", str(port), "-k", "", "-F")
-        stack.callback(server.wait)
-        stack.callback(server.send_signal, signal.SIGQUIT)
-
-        def accepts_connections():
-            assert server.poll() is None, f"the {name} did not start"
-            return self._spawn("pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)).wait() == 0
-
-        wait_until(accepts_connections)
