@@ -18,7 +18,12 @@ from tests.testapp.models import Counter, Tag
 
 REPLICAS = {"standby": "primary"}
 LAG = 3
-needs_postgresql = pytest.mark.vendor("postgresql")
+
+
+def needs_postgresql(test):
+    """The store "database" needs no REPLICA_LAG, and has its own tests of standbys."""
+    return pytest.mark.vendor("postgresql")(pytest.mark.store("file", "redis")(test))
+
 
 READS = {
     "get": lambda alias: Counter.objects.using(alias).get(pk=1).value,

@@ -6,7 +6,6 @@ import pytest
 from django.conf import settings
 from django.db import connection
 
-import django_l2cache
 from tests.database_store.helpers import age, bypasses, set_age
 from tests.support.databases import IS_PSYCOPG2, execute, install_triggers
 from tests.support.queries import hit, kept, miss, never_cached, refreshed, warm

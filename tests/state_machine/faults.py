@@ -2,9 +2,16 @@
 
 from unittest import mock
 
+from django.conf import settings
+
 from django_l2cache.transactions.first_level import FirstLevelCache
 from django_l2cache.transactions.lookup import Lookup
+from django_l2cache.versions.database.lookup import DatabaseLookup
+from django_l2cache.versions.database.mirror import Mirror
+from django_l2cache.versions.database.position import Position
 from django_l2cache.versions.marks import Mark
+
+IS_LOGGED = settings.TEST_STORE == "database"
 
 
 def no_mark_before_commit():
@@ -33,19 +40,33 @@ def first_level_never_cleared():
     return mock.patch.object(FirstLevelCache, "clear", lambda cache: None)
 
 
+def running_transactions_forgotten():
+    return mock.patch.object(Position, "has_seen", lambda position, xid: xid < position.xmax)
+
+
+def only_the_last_keys_of_a_transaction():
+    of_keys = Mirror._of_keys
+    return mock.patch.object(Mirror, "_of_keys", lambda *args: of_keys(*args[:-1], args[-1][-1:]))
+
+
 def _lookups_with(**attributes):
-    init = Lookup.__init__
+    kind, step = (DatabaseLookup, "_catch_up") if IS_LOGGED else (Lookup, "__init__")
+    init = getattr(kind, step)
 
     def init_and_overwrite(lookup, *args, **kwargs):
         init(lookup, *args, **kwargs)
         for name, value in attributes.items():
             setattr(lookup, name, value)
 
-    return mock.patch.object(Lookup, "__init__", init_and_overwrite)
+    return mock.patch.object(kind, step, init_and_overwrite)
 
 
 FAULTS = [
-    no_mark_before_commit,
+    *(
+        [running_transactions_forgotten, only_the_last_keys_of_a_transaction]
+        if IS_LOGGED
+        else [no_mark_before_commit]
+    ),
     versions_noted_after_the_query,
     snapshots_ignored,
     own_writes_ignored,

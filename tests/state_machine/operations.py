@@ -1,5 +1,6 @@
 """What sessions read and write. Each takes a primary key, and each write a value never used before."""
 
+from django.conf import settings
 from django.db import connection, transaction
 from django.db.models import Count, Exists, F, OuterRef, Sum
 
@@ -57,6 +58,7 @@ ONE_STATEMENT_READS = {
     "two keys": lambda key: Author.objects.in_bulk([key, neighbour(key)]),
     "all authors": lambda key: list(Author.objects.order_by("pk")),
     "count": lambda key: Book.objects.filter(author=key).count(),
+    "pupils": lambda key: list(Author.objects.filter(mentor__in=[key]).order_by("pk")),
     "range": lambda key: list(Author.objects.filter(id__gte=key, age__gt=1).order_by("-age", "pk")[:2]),
     "many to many": lambda key: Book(key).tags.count(),
     "sum": lambda key: Author.objects.aggregate(Sum("age")),
@@ -109,3 +111,17 @@ WRITES = {
         "UPDATE testapp_author SET age = %s WHERE id = %s", params=[value, key]
     ),
 }
+
+
+def update_unseen(key, value):
+    connection.ensure_connection()
+    with connection.wrap_database_errors, connection.connection.cursor() as cursor:
+        # Catching errors here spares Django, which is not told, a broken transaction.
+        cursor.execute(
+            f"DO $$BEGIN UPDATE testapp_author SET age = {value} WHERE id = {key}; "
+            "EXCEPTION WHEN lock_not_available OR serialization_failure THEN NULL; END$$"
+        )
+
+
+if settings.TEST_STORE == "database":
+    WRITES["on the driver's connection"] = update_unseen

@@ -5,9 +5,11 @@ from contextlib import contextmanager
 from queue import SimpleQueue
 from unittest import mock
 
+from django.conf import settings
 from django.db import IntegrityError, OperationalError, connection, connections, transaction
 
 import django_l2cache
+from django_l2cache.versions.database.store import LogMark
 from django_l2cache.versions.marks import Mark
 from tests.support.threads import PATIENCE
 
@@ -153,7 +155,8 @@ class Session:
 @contextmanager
 def stoppable_commits():
     """Let sessions stop on either side of the database's COMMIT, between the writer's two steps."""
-    place, lift = Mark.place, Mark.lift
+    kind = LogMark if settings.TEST_STORE == "database" else Mark
+    place, lift = kind.place, kind.lift
 
     def reach(point):
         if session := getattr(_this_thread, "session", None):
@@ -167,5 +170,5 @@ def stoppable_commits():
         reach(AFTER_COMMIT)
         lift(mark)
 
-    with mock.patch.multiple(Mark, place=place_and_stop, lift=stop_and_lift):
+    with mock.patch.multiple(kind, place=place_and_stop, lift=stop_and_lift):
         yield

@@ -29,7 +29,8 @@ def free_port():
 
 
 class PrimaryAndStandby:
-    def __init__(self, log=None):
+    def __init__(self, *, autovacuum=False, log=None):
+        """Autovacuum takes xids, which some tests count."""
         # Debian keeps the server's programs off the PATH.
         path = os.pathsep.join([os.environ["PATH"], *sorted(glob.glob("/usr/lib/postgresql/*/bin"))[::-1]])
         initdb = shutil.which("initdb", path=path)
@@ -37,6 +38,7 @@ class PrimaryAndStandby:
         self._programs = Path(initdb).resolve().parent
         self._names = (f"database_{number}" for number in itertools.count())
         self.ports, self._running, self._log = {}, {}, log
+        self._settings = ["--max_prepared_transactions=2", f"--autovacuum={autovacuum}"]
         with ExitStack() as stack:
             self._directory = stack.enter_context(tempfile.TemporaryDirectory())
             self._user = {}
@@ -56,7 +58,7 @@ class PrimaryAndStandby:
 
     def start(self, name):
         port = self.ports.setdefault(name, free_port())
-        options = ["-h", "127.0.0.1", "-p", str(port), "-k", "", "-F", "-c", "max_prepared_transactions=2"]
+        options = ["-h", "127.0.0.1", "-p", str(port), "-k", "", "-F", *self._settings]
         server = self._running[name] = self._spawn("postgres", "-D", name, *options, stderr=self._log)
 
         def accepts_connections():
