@@ -1,6 +1,6 @@
 import shutil
 from collections import Counter
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 
 import pytest
 from django.apps import apps
@@ -61,10 +61,10 @@ def pytest_sessionstart():
 
 def pytest_sessionfinish():
     shutil.rmtree(settings.TEST_DIR, ignore_errors=True)
-    if settings.TEST_STORE == "redis":
+    if settings.TEST_REDIS_URL:  # The stores' conformance tests use it with any store.
         import redis
 
-        with redis.Redis.from_url(settings.TEST_REDIS_URL) as client:
+        with suppress(redis.RedisError), redis.Redis.from_url(settings.TEST_REDIS_URL) as client:
             for key in client.scan_iter(f"*{settings.TEST_RUN}*", count=1000):
                 client.unlink(key)
 

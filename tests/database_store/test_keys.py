@@ -109,7 +109,8 @@ def test_what_only_looks_confined(psql, read):
 
 @pytest.mark.parametrize("statements", [1, MAX_KEYS])
 def test_a_transaction_with_too_many_keys_counts_for_the_table(psql, statements):
-    each = f"INSERT INTO testapp_author (name, age) SELECT '', 0 FROM generate_series(1, {MAX_KEYS // statements})"
+    rows = MAX_KEYS // statements
+    each = f"INSERT INTO testapp_author (name, age) SELECT '', 0 FROM generate_series(1, {rows})"
     warm(age(2))
     with refreshed(age(1)):
         psql(f"DO $$BEGIN FOR n IN 1..{statements} LOOP {each}; END LOOP; {set_age(1)}; END$$")

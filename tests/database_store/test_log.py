@@ -1,10 +1,12 @@
 """The ring stays bounded and hides nothing. These count xids, so they have servers of their own."""
 
 import pytest
-from django.db import connections
+from django.db import connections, transaction
 
-from django_l2cache.versions.database.log import CELLS, MAX_ROWS
+from django_l2cache.versions.database.changes import MAX_ROWS
+from django_l2cache.versions.database.log import CELLS
 from tests.database_store.helpers import counter, repeated, set_counter
+from tests.support.databases import execute
 from tests.support.queries import kept, miss, refreshed, warm
 from tests.testapp.models import Tag
 
@@ -103,6 +105,34 @@ def test_a_long_transaction_whose_row_is_overwritten_before_the_reader_looks(con
         long("COMMIT")
         psql(set_counter(1, key=2))
     assert psql("SELECT replaced FROM django_l2cache_log WHERE relation = 'testapp_counter'") == [(xid,)]
+
+
+@pytest.mark.parametrize("is_spare", [False, True])
+def test_a_row_that_the_readers_own_transaction_hides_and_brings_back(connect, is_spare):
+    long, psql = connect(), connect()
+    long("BEGIN")
+    warm(counter("primary", 1))
+    until_the_cell_of(xid_of(long) + (not is_spare), psql)
+    psql("BEGIN", set_counter(1, key=1))
+    xid = xid_of(psql)
+    psql("COMMIT")
+    until_the_cell_of(xid, psql)
+    with transaction.atomic("primary"):
+        execute(set_counter(1, key=2), using="primary")
+        assert execute(f"{ROWS} WHERE xid = {xid}", using="primary") == [(0, 0)]
+        assert Tag.objects.using("primary").count() == 0
+        transaction.set_rollback(True, "primary")
+    assert miss(counter("primary", 1)) == 1
+
+
+def test_a_restored_row_with_the_id_of_a_running_transaction(connect):
+    long, psql = connect(), connect()
+    long("BEGIN", set_counter(1, key=1))
+    psql(f"INSERT INTO django_l2cache_log VALUES ('testapp_tag', 0, {xid_of(long)})")
+    with kept(counter("primary", 1)):
+        psql(idle(1))
+    long("COMMIT")
+    assert miss(counter("primary", 1)) == 1
 
 
 def test_serializable_readers_and_writers_take_no_predicate_lock_on_the_log(connect):

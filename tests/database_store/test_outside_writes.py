@@ -89,7 +89,8 @@ def test_nested_triggers_rules_and_cascades(psql, undo):
     undo("DROP TABLE inbox, doomed CASCADE")
     Counter.objects.create(pk=1)
     psql(
-        "CREATE TABLE inbox (n int); CREATE TABLE doomed (id bigint PRIMARY KEY); INSERT INTO doomed VALUES (1)",
+        "CREATE TABLE inbox (n int); CREATE TABLE doomed (id bigint PRIMARY KEY)",
+        "INSERT INTO doomed VALUES (1)",
         "CREATE FUNCTION first_step() RETURNS trigger "
         + PLPGSQL.format("EXECUTE 'UPDATE testapp_' || 'tag SET name = ''x'''; RETURN NULL"),
         "CREATE FUNCTION second_step() RETURNS trigger " + PLPGSQL.format(f"{set_age(1)}; RETURN NULL"),

@@ -129,8 +129,8 @@ def pgbouncer(servers):
         os.chmod(directory, 0o755)
         Path(directory, "pool.ini").write_text(
             f"[databases]\n* = host=127.0.0.1 port={servers.ports['primary']} user=postgres\n"
-            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n"
-            "pool_mode = transaction\nserver_round_robin = 1\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            "auth_type = any\npool_mode = transaction\nserver_round_robin = 1\n"
         )
         user = ["-u", "postgres"] if os.geteuid() == 0 else []
         with subprocess.Popen([program, "-q", *user, "pool.ini"], cwd=directory) as pool:

@@ -38,7 +38,11 @@ class PrimaryAndStandby:
         self._programs = Path(initdb).resolve().parent
         self._names = (f"database_{number}" for number in itertools.count())
         self.ports, self._running, self._log = {}, {}, log
-        self._settings = ["--max_prepared_transactions=2", f"--autovacuum={autovacuum}"]
+        self._settings = [
+            "--max_prepared_transactions=2",
+            f"--autovacuum={autovacuum}",
+            "--wal_retrieve_retry_interval=50",
+        ]
         with ExitStack() as stack:
             self._directory = stack.enter_context(tempfile.TemporaryDirectory())
             self._user = {}

@@ -4,13 +4,14 @@ import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
+from threading import local
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..base import StoreError
 from ..board import Board, Field, Tally, decoded, encoded
 from .log import FIGURES, HOME
-from .wire import array, ask, identifier, literal, outside_transaction
+from .wire import array, ask, borrowed, identifier, is_idle, literal
 
 LOCK = int.from_bytes(b"l2cacheF")
 
@@ -20,6 +21,15 @@ class DatabaseBoard(Board):
 
     def __init__(self, alias: str | None, project: str) -> None:
         self._alias, self._project = alias, project
+        self._thread = local()
+
+    @contextmanager
+    def visit(self) -> Iterator[None]:
+        with self._table() as self._thread.table:
+            try:
+                yield
+            finally:
+                self._thread.table = None
 
     def read(self, *fields: Field) -> tuple[Tally, float]:
         chosen = f"AND digest = ANY ({array(map(self._digest, fields))})" if fields else ""
@@ -37,7 +47,8 @@ class DatabaseBoard(Board):
         project = literal(self._project)
         with self._table() as (connection, table):
             statements = [
-                "SET LOCAL synchronous_commit = off",
+                # An admin's transaction may hold the lock, and itself be waiting for this thread.
+                *(["SET LOCAL synchronous_commit = off;SET LOCAL lock_timeout = '1s'"] * is_idle(connection)),
                 # Writers take turns, as two that lock the same rows in different orders would deadlock.
                 f"DO 'BEGIN PERFORM pg_catalog.pg_advisory_xact_lock({LOCK}); END'",
                 f"DELETE FROM {table} WHERE digest = ANY ({array(map(self._digest, drop))})",
@@ -60,9 +71,12 @@ class DatabaseBoard(Board):
 
     @contextmanager
     def _table(self) -> Iterator[tuple[BaseDatabaseWrapper, str]]:
+        if (visited := getattr(self._thread, "table", None)) and visited[0].connection is not None:
+            yield visited
+            return
         if self._alias is None:
             raise StoreError("The project has no PostgreSQL database.")
-        with outside_transaction(self._alias) as connection:
+        with borrowed(self._alias) as connection:
             if not (home := ask(connection, HOME)):
                 raise StoreError("The store is not installed. Run manage.py l2cache install.")
             yield connection, identifier(home, FIGURES)

@@ -5,43 +5,34 @@ Whatever that connection can see has then been applied, so an entry whose versio
 as the query. And whatever a later query on it does not see will be applied at a later time of the clock.
 """
 
-import json
+import logging
 from typing import TYPE_CHECKING, NamedTuple
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ...reasons import Bypass, Reason
 from ...utils.clock import monotonic
+from ...utils.locks import is_held
 from ..base import StoreError
-from .log import CHANGES, HOME
-from .mirror import Mirror, Row
+from .changes import Answer, call, parse
+from .log import HOME
+from .mirror import Mirror
 from .position import Position
 from .survey import Survey
-from .wire import ask, identifier
+from .wire import ask, status_of
 
 if TYPE_CHECKING:
     from ...runtime import Runtime
     from .store import DatabaseStore
 
-ATTEMPTS = 4
-RETRY_AFTER = 1.0  # Seconds until a database without the log is asked again.
+logger = logging.getLogger("django_l2cache")
+
+ATTEMPTS = 5
+RETRY_AFTER = 1.0  # Seconds until a database whose log is missing or unreadable is asked again.
 # The seals of all tables are checked this often, or less often if there are more than so many.
 CHECK_EVERY, CHECKS_A_SECOND = 1.0, 100
-MAX_PENDING = 20_000
+NOT_INSTALLED = (Reason.NO_TRIGGERS, "all tables")
 ALL = ("",)  # Stands for all tables.
-
-
-class Answer(NamedTuple):
-    token: str | None  # While the server gives the same, nothing has been committed.
-    server: str
-    is_standby: bool
-    is_exact: bool  # Whether `xmax` and `running` are the connection's very snapshot.
-    xmax: int
-    running: list[int]
-    rows: list[Row] | None
-    seal: int
-    written: list[str] | None  # By the connection's own open transaction.
-    stamp: str | None  # Differs after each of its writes.
 
 
 class Checked(NamedTuple):
@@ -69,6 +60,7 @@ class Feed:
         self.mirror: Mirror | None = None
         self.retry_at = 0.0
         self._home = ""
+        self._refusal = NOT_INSTALLED
         self._checked = Checked("", None, set())
         self._check_at = 0.0
 
@@ -81,100 +73,109 @@ class Feed:
         has_own_ddl: bool = False,
     ) -> View:
         """Also check that the catalog still says of these tables what the survey found."""
-        store, needs_survey = self._store, False
+        if status_of(connection.connection) is None:
+            raise Bypass(Reason.CONNECTION_STATE, "is closed, busy or in a broken transaction")
+        try:
+            return self._catch_up(connection, tables, has_snapshot, has_own_ddl)
+        except BaseException:
+            if is_held(self._store.lock):  # An interruption has struck just inside the `with`.
+                self._store.lock.release()
+            raise
+
+    def _catch_up(
+        self, connection: BaseDatabaseWrapper, tables: tuple[str, ...], has_snapshot: bool, has_own_ddl: bool
+    ) -> View:
+        needs_survey = False
         for _ in range(ATTEMPTS):
             home, mirror, checked = self._home or self._find_home(connection), self.mirror, self._checked
-            if needs_survey or mirror is None:
-                if has_own_ddl:
-                    raise Bypass(Reason.CONNECTION_STATE, "may have changed tables in its transaction")
-                runtime, tables = self._runtime, ALL
-                survey = Survey(connection, runtime.tables, runtime.functions, home)
+            if mirror is not None and not needs_survey:
+                survey, tables = mirror.survey, ALL if monotonic() >= self._check_at else tables
+                known = checked.token if ALL in checked.tables or tables in checked.tables else ""
+            elif has_own_ddl:
+                raise Bypass(Reason.CONNECTION_STATE, "may have changed tables in its transaction")
             else:
-                survey = mirror.survey
-            began = monotonic()
-            tables = ALL if began >= self._check_at else tables
+                survey = Survey(connection, self._runtime.tables, self._runtime.functions, home)
+                tables, known = ALL, ""
             names, seal = survey.everything if tables is ALL else survey.seal_of(tables)
-            is_usual = mirror is not None and survey is mirror.survey
-            known = checked.token if is_usual and (ALL in checked.tables or tables in checked.tables) else ""
-            asked = mirror.position if mirror else None
-            answer = self._ask(connection, home, known, mirror, asked, names)
-            with store.lock:
+            server, asked = (mirror.server, mirror.position) if mirror else ("", None)
+            answer = self._ask(connection, call(home, known, server, asked, names))
+            with self._store.lock:
                 if self.mirror is not mirror:  # Another thread has met another server.
                     continue
                 if answer is None:
                     assert mirror is not None
                     if tables is ALL:
-                        self._check_at = began + CHECK_EVERY
-                    return View(mirror, store.clock if mirror.position is checked.position else None)
-                reached = _position_in(answer)
-                needs_survey = answer.seal != seal
-                # Outside a snapshot, a primary goes back in time only if its whole machine does.
-                if not (mirror and asked and answer.server == mirror.server) or not (
-                    has_snapshot or answer.is_standby or reached.covers(asked)
+                        self._check_at = monotonic() + CHECK_EVERY
+                    return View(mirror, self._store.clock if mirror.position is checked.position else None)
+                is_new_survey, needs_survey = needs_survey or mirror is None, answer.seal != seal
+                if (
+                    mirror is None
+                    or asked is None
+                    or _is_of_other_history(answer, server, asked, has_snapshot)
                 ):
-                    self.mirror = None
-                    if is_usual or needs_survey:
-                        continue
-                    mirror = Mirror(
-                        self._runtime, self.database, answer.server, reached, survey, store.tick()
-                    )
-                    self._checked, self.mirror = Checked("", None, set()), mirror
-                is_latest = answer.is_exact and reached.covers(mirror.position)
-                if reached != mirror.position or answer.rows:
-                    mirror.apply(answer.rows or (), reached, store.tick() if answer.rows else store.clock)
+                    self._checked, self.mirror = Checked("", None, set()), None
+                    if is_new_survey and not needs_survey:
+                        return self._start(answer, survey)
+                    continue
+                is_latest = answer.position.covers(mirror.position)
+                if answer.rows or answer.position != mirror.position:
+                    mirror.apply(answer)
                 # The catalog of an old snapshot says nothing of the present.
-                is_present = is_latest or not has_snapshot
-                if not is_present and (needs_survey or survey is not mirror.survey):
+                if has_snapshot and not is_latest and (needs_survey or is_new_survey):
                     raise Bypass(Reason.SNAPSHOT)
-                may_be_ddl = tables is not ALL and any(not row[0] for row in answer.rows or ())
-                if needs_survey or may_be_ddl:
+                if needs_survey or (tables is not ALL and answer.may_tell_of_ddl()):
                     self._checked, self._check_at, tables = Checked("", None, set()), 0.0, ALL
                     continue
-                if not is_usual and survey is not mirror.survey:
+                if is_new_survey:
                     self._checked = Checked("", None, set())
-                    mirror.adopt(survey, store.tick())
-                if is_latest and answer.token and survey is mirror.survey:
-                    if self._checked.token != answer.token:
-                        self._checked = Checked(answer.token, mirror.position, set())
-                    self._checked.tables.add(tables)
-                if tables is ALL and is_present:
-                    self._check_at = began + max(CHECK_EVERY, survey.size / CHECKS_A_SECOND)
-                own = frozenset(slot for name in answer.written or () for slot in mirror.slots_of(name))
-                return View(mirror, store.clock if is_latest else None, own, answer.stamp or "")
+                    mirror.adopt(survey)
+                if survey is mirror.survey and (is_latest or not has_snapshot):
+                    self._note_checked(mirror, tables, answer.token if is_latest else None)
+                return self._view(mirror, answer, is_latest)
         raise StoreError("The database's tables, or its server, keep changing.")
 
+    def _start(self, answer: Answer, survey: Survey) -> View:
+        self.mirror = mirror = Mirror(self._store, self._runtime, self.database, answer, survey)
+        self._note_checked(mirror, ALL, answer.token)
+        return self._view(mirror, answer, True)
+
+    def _note_checked(self, mirror: Mirror, tables: tuple[str, ...], token: str | None) -> None:
+        if token is not None:
+            if self._checked.token != token:
+                self._checked = Checked(token, mirror.position, set())
+            self._checked.tables.add(tables)
+        if tables is ALL:
+            self._check_at = monotonic() + max(CHECK_EVERY, mirror.survey.size / CHECKS_A_SECOND)
+
+    def _view(self, mirror: Mirror, answer: Answer, is_latest: bool) -> View:
+        clock = self._store.clock if is_latest and answer.is_exact else None
+        if not answer.written:
+            return View(mirror, clock)
+        own = frozenset(slot for name in answer.written for slot in mirror.slots_of(name))
+        return View(mirror, clock, own, answer.stamp)
+
     def _find_home(self, connection: BaseDatabaseWrapper) -> str:
-        if monotonic() >= self.retry_at:
-            self._home = ask(connection, HOME)
-            self.retry_at = 0.0 if self._home else monotonic() + RETRY_AFTER
-        if not (home := self._home):
-            raise Bypass(Reason.NO_TRIGGERS, "all tables")
+        if monotonic() < self.retry_at:
+            raise Bypass(*self._refusal)
+        if not (home := ask(connection, HOME)):
+            self._refusal, self.retry_at = NOT_INSTALLED, monotonic() + RETRY_AFTER
+            raise Bypass(*NOT_INSTALLED)
+        self._home = home
         return home
 
-    def _ask(
-        self,
-        connection: BaseDatabaseWrapper,
-        home: str,
-        known: str,
-        mirror: Mirror | None,
-        asked: Position | None,
-        names: str,
-    ) -> Answer | None:
-        start = "'',NULL,NULL"
-        if mirror is not None and asked is not None:
-            start = f"'{mirror.server}',{asked.xmax},'{{{','.join(map(str, asked.pending))}}}'"
+    def _ask(self, connection: BaseDatabaseWrapper, sql: str) -> Answer | None:
         try:
-            text = ask(connection, f"{identifier(home, CHANGES)}('{known}',{start},{names})")
-        except StoreError:
+            text = ask(connection, sql)
+        except StoreError as error:
             self._home = ""
             self._find_home(connection)
+            logger.warning("The log of changes in %r cannot be read: %s", connection.alias, error)
+            self._home, self._refusal = "", (Reason.STORE_UNAVAILABLE, "")
+            self.retry_at = monotonic() + RETRY_AFTER
             raise
-        return Answer(*json.loads(text)) if text else None
+        return parse(text) if text else None
 
 
-def _position_in(answer: Answer) -> Position:
-    # A standby may list a transaction that has ended. Its rows show that it has.
-    pending = frozenset(answer.running).difference(row[1] for row in answer.rows or ())
-    if len(pending) > MAX_PENDING:
-        raise Bypass(Reason.SNAPSHOT)
-    return Position(answer.xmax, pending)
+def _is_of_other_history(answer: Answer, server: str, asked: Position, has_snapshot: bool) -> bool:
+    """Outside a snapshot, a running primary goes back in time only if its whole machine does."""
+    return answer.server != server or not (has_snapshot or answer.is_standby or answer.position.covers(asked))

@@ -14,7 +14,7 @@ from ...reasons import Bypass, Notice, Reason
 from ...runtime import current
 from ..base import StoreError
 from ..names import bare_table
-from . import log
+from . import changes, log
 from .keys import key_columns
 from .survey import TRIGGERS, Relation, Survey
 from .wire import array, ask, identifier, literal
@@ -72,7 +72,8 @@ def install_steps(alias: str, *, everything: bool = False) -> list[Step]:
     present = Installed([], {}, []) if everything else _installed(connection, home)
     survey = Survey(connection, runtime.tables, runtime.functions, home)
     relations = {oid: each for found in survey.relations.values() for oid, each in found.items()}
-    functions = {function.name: function for function in log.shared_functions(home)}
+    reading = changes.function(home, connection.pg_version)  # type: ignore[attr-defined]
+    functions = {function.name: function for function in (*log.shared_functions(home), reading)}
     steps = []
     for relation in relations.values():
         keyed = _keys_function(runtime.tables, home, relation)
@@ -105,9 +106,9 @@ def uninstall_steps(alias: str) -> list[Step]:
     if not (home := ask(connection, log.HOME)):
         return []
     present = _installed(connection, home)
-    others = [name for name in present.functions if name != log.CHANGES]
+    others = [name for name in present.functions if name != changes.CHANGES]
     return [
-        Step("Stop all readers", [f"DROP FUNCTION IF EXISTS {identifier(home, log.CHANGES)}"]),
+        Step("Stop all readers", [f"DROP FUNCTION IF EXISTS {identifier(home, changes.CHANGES)}"]),
         *_dropping_triggers([row for row in present.triggers if row[1] != log.LOG]),
         Step(
             "Drop the log and its functions",
@@ -163,7 +164,7 @@ def problems_of(connection: BaseDatabaseWrapper, config: Config, tables: Tables)
     home, alias = ask(connection, log.HOME), connection.alias
     survey = Survey(connection, tables, config.deterministic_functions, home)
     faults = {table: fault for table, fault in sorted(survey.unlogged.items()) if survey.relations[table]}
-    if not home or log.CHANGES not in _installed(connection, home).functions:
+    if not home or changes.CHANGES not in _installed(connection, home).functions:
         text = f"Nothing is cached in {alias!r}, where the version store is not installed."
         return [Notice("no_triggers", text, INSTALL)] if any(survey.relations.values()) else []
     return [
@@ -190,7 +191,7 @@ def _connected(alias: str) -> BaseDatabaseWrapper:
 
 def _installed(connection: BaseDatabaseWrapper, home: str) -> Installed:
     schema = f"(SELECT oid FROM pg_catalog.pg_namespace WHERE nspname = {literal(home)})"
-    names = array([log.WRITE, log.CHANGES, log.WHOLE_TABLE])
+    names = array([log.WRITE, changes.CHANGES, log.WHOLE_TABLE])
     ours = f"pronamespace = {schema} AND (proname = ANY ({names}) OR proname ~ '^l2cache_keys_')"
     tables, functions, triggers = json.loads(
         ask(

@@ -29,22 +29,8 @@ LOG, FIGURES = "django_l2cache_log", "django_l2cache_figures"
 CELLS = 4096
 MODULUS = len(slots.ROWS)  # Any role can read the log, and a whole UUID may be a secret.
 MAX_KEYS = 400  # A row then stays under the size at which PostgreSQL would compress it.
-MAX_ROWS = 5000  # A reader that has missed more only learns which tables they concern.
 
-# A release that needs other arguments or answers adds a function under a new name.
-WRITE, CHANGES, WHOLE_TABLE = "l2cache_log", "l2cache_changes", "l2cache_table"
-
-# Changes with the catalog's rows about the relation `c`: its triggers, partitions, rules and policies.
-SEAL = """c.xmin::text::int8
-    + coalesce((SELECT sum(xmin::text::int8) FROM pg_catalog.pg_trigger
-                WHERE tgrelid = c.oid AND tgname > 'l2cache_' AND tgname < 'l2cache`'), 0)
-    + CASE WHEN c.relhassubclass OR c.relhasrules OR c.relrowsecurity THEN coalesce((
-        SELECT sum(xmin::text::int8) FROM (
-            SELECT xmin FROM pg_catalog.pg_inherits WHERE inhparent = c.oid
-            UNION ALL SELECT xmin FROM pg_catalog.pg_rewrite WHERE ev_class = c.oid
-            UNION ALL SELECT xmin FROM pg_catalog.pg_policy WHERE polrelid = c.oid
-        ) AS parts), 0) ELSE 0 END"""
-IS_RELATION = "c.relkind IN ('r', 'p', 'v', 'm', 'f') AND c.relpersistence <> 't'"
+WRITE, WHOLE_TABLE = "l2cache_log", "l2cache_table"
 
 # The schema of the log. One that a stranger has made off the search path does not count.
 HOME = f"""(SELECT nspname::text FROM pg_catalog.pg_class c
@@ -96,7 +82,7 @@ def guard_statements(home: str) -> list[str]:
 
 
 def shared_functions(home: str) -> list[Function]:
-    return [_write(home), _whole_table(home), _changes(home)]
+    return [_write(home), _whole_table(home)]
 
 
 def _write(home: str) -> Function:
@@ -110,6 +96,9 @@ DECLARE
     own bigint := pg_current_xact_id()::text;
     place bigint := own % {CELLS};
 BEGIN
+    IF pg_trigger_depth() = 0 THEN  -- Each name has a ring, so a caller may not make names up.
+        _relation := coalesce((SELECT relname FROM pg_class WHERE relname = _relation::name LIMIT 1), '');
+    END IF;
     IF pg_snapshot_xmin(pg_current_snapshot())::text::bigint <= own - {CELLS} THEN
         IF pg_snapshot_xmax(pg_current_snapshot())::text::bigint <= own - {CELLS} OR EXISTS (
             SELECT FROM pg_snapshot_xip(pg_current_snapshot()) AS x WHERE x::text::bigint % {CELLS} = place
@@ -197,83 +186,3 @@ def _residue(column: str, is_uuid: bool) -> str:
         for place in range(4)
     )
     return f"(({' + '.join(words)}) % {MODULUS})::int4"
-
-
-def _changes(home: str) -> Function:
-    """
-    It answers '' if the server and its snapshot are as `known` says, and else with feed.Answer as JSON.
-
-    The snapshot is taken first. Rows of later commits may come too, and then come again the next time.
-    """
-    log = identifier(home, LOG)
-    unseen = f"""(
-            SELECT * FROM {log} WHERE xid >= since
-            AND xid < pg_snapshot_xmax(pg_current_snapshot())::text::bigint
-            UNION ALL SELECT * FROM {log} WHERE xid = ANY (pending)
-        ) AS unseen WHERE xid IS DISTINCT FROM own"""
-    head = (
-        "(known text, known_server text, since bigint, pending bigint[], names name[])\n"
-        # A plan made while the log was small must still be right when it is large.
-        "RETURNS text SET enable_seqscan = off SET plan_cache_mode = force_generic_plan SET jit = off"
-    )
-    body = f"""
-DECLARE
-    snapshot pg_snapshot := pg_current_snapshot();
-    own bigint := pg_current_xact_id_if_assigned()::text;
-    is_standby boolean := pg_is_in_recovery();
-    -- After a restart, a promotion or a restore, xids may repeat. A crash that the postmaster outlives shows
-    -- only in the statistics, which are slow to read before PostgreSQL 15.
-    server text := md5(timestamptz_send(pg_postmaster_start_time()) || boolsend(is_standby)
-        || pg_relation_filepath({literal(log)})::bytea
-        || CASE WHEN current_setting('server_version_num')::int >= 150000
-            THEN coalesce(timestamptz_send(pg_stat_get_bgwriter_stat_reset_time()), '')
-            ELSE coalesce(nullif(current_setting('l2cache.started', true), ''), set_config('l2cache.started',
-                date_part('epoch', pg_stat_get_bgwriter_stat_reset_time())::text, false))::bytea END);
-    -- A snapshot does not list its own transaction, and on a standby it lists none.
-    is_exact boolean := NOT is_standby OR pg_snapshot_xmin(snapshot) = pg_snapshot_xmax(snapshot);
-    token text := CASE WHEN is_exact AND own IS NULL THEN md5(server || snapshot::text) END;
-    xmin_now bigint;
-    xmax_now bigint;
-    running bigint[];
-    logged json;
-    written json;
-    seal numeric := 0;
-BEGIN
-    IF token = known THEN RETURN ''; END IF;
-    xmin_now := pg_snapshot_xmin(snapshot)::text;
-    xmax_now := pg_snapshot_xmax(snapshot)::text;
-    IF server <> known_server THEN since := NULL; pending := NULL; END IF;
-    IF is_exact THEN
-        running := string_to_array(split_part(snapshot::text, ':', 3), ',');
-        IF own < xmax_now THEN running := running || own; END IF;
-    ELSIF xmax_now - greatest(xmin_now, since) > 1000000 THEN
-        RAISE 'A transaction on the primary is too old for django_l2cache to start from.';
-    ELSE
-        running := ARRAY(
-            SELECT x FROM (
-                SELECT unnest(pending)
-                UNION ALL SELECT generate_series(greatest(xmin_now, since), xmax_now - 1)
-            ) AS candidates (x) WHERE CASE WHEN x < xmin_now OR x >= xmax_now THEN false
-                WHEN current_setting('transaction_isolation') = 'repeatable read' THEN true
-                ELSE pg_xact_status(x::text::xid8) = 'in progress' END);
-    END IF;
-    IF since IS NOT NULL THEN
-        SELECT json_agg(json_build_array(relation, xid, replaced, columns, keys)) INTO logged
-        FROM (SELECT * FROM {unseen} LIMIT {MAX_ROWS}) AS some_rows;
-        IF json_array_length(logged) = {MAX_ROWS} THEN
-            SELECT json_agg(json_build_array(relation, NULL, NULL, NULL, NULL)) INTO logged
-            FROM (SELECT DISTINCT relation FROM {unseen}) AS relations;
-        END IF;
-    END IF;
-    IF own IS NOT NULL THEN
-        SELECT json_agg(relation) INTO written FROM {log} WHERE xid = own;
-    END IF;
-    IF cardinality(names) > 0 THEN
-        SELECT coalesce(sum({SEAL}), 0) INTO seal
-        FROM pg_class c WHERE c.relname = ANY (names) AND {IS_RELATION};
-    END IF;
-    RETURN json_build_array(token, server, is_standby, is_exact, xmax_now, running, logged, seal, written,
-        current_setting('l2cache.written', true));
-END
-"""
-    return Function(CHANGES, head, body)

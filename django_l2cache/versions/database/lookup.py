@@ -143,13 +143,11 @@ class DatabaseLookup(Lookup):
         self._read(slots, [(self.reader, self.view)])
 
     def _read(self, slots: tuple[int, ...], views: list[tuple[Reader, View]]) -> None:
-        store, newest = self.reader.store, 0
-        with store.lock:
-            for reader, view in views:
-                if reader.feed.mirror is not view.mirror:
-                    raise StoreError("Another server has taken over.")
-                newest = max(newest, view.mirror.newest(slots))
-            self.newest, self.clock = newest, store.clock
+        self.newest, self.clock = 0, self.reader.store.clock
+        for reader, view in views:
+            self.newest = max(self.newest, view.mirror.newest(slots))
+            if reader.feed.mirror is not view.mirror:
+                raise StoreError("Another server has taken over.")
 
     def _newest_of_tables(self) -> int:
         return 0

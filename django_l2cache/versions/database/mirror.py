@@ -8,48 +8,54 @@ from typing import TYPE_CHECKING, Any
 from ...utils.interrupts import reraise_interrupt
 from .. import slots
 from ..names import bare_table
+from .changes import Answer
 from .keys import key_columns, slots_of_keys
-from .position import Position
 from .survey import Survey
 
 if TYPE_CHECKING:
     from ...runtime import Runtime
-
-Row = tuple[str, int | None, int | None, str | None, Any]  # Relation, xid, replaced, columns and keys.
+    from .store import DatabaseStore
 
 
 class Mirror:
-    """Change and read it only under the store's lock."""
+    """
+    Change it only under the store's lock. A reader needs none, if it notes the clock first.
+
+    A change raises versions, then moves the clock, and only then counts as done. So nobody gets a time whose
+    versions are still to be raised, and after an interruption the change is made again.
+    """
 
     def __init__(
-        self, runtime: "Runtime", database: str, server: str, position: Position, survey: Survey, clock: int
+        self, store: "DatabaseStore", runtime: "Runtime", database: str, answer: Answer, survey: Survey
     ) -> None:
-        self._runtime, self._database = runtime, database
-        self.server, self.position, self.survey = server, position, survey
-        self._floor = clock  # Nothing is known of what came before.
+        self._store, self._runtime, self._database = store, runtime, database
+        self.server, self.position, self.survey = answer.server, answer.position, survey
+        self._floor = store.clock = store.clock + 1  # Nothing is known of what came before.
         self._versions = array("q", bytes(8 * slots.COUNT))
 
     def newest(self, wanted: Iterable[int]) -> int:
         return max(self._floor, max(map(self._versions.__getitem__, wanted), default=0))
 
-    def apply(self, rows: Iterable[Row], reached: Position, clock: int) -> None:
-        """The position moves last, so that an interruption only has the rows applied again."""
-        position = self.position
-        for relation, xid, replaced, columns, keys in rows:
+    def apply(self, answer: Answer) -> None:
+        position, clock = self.position, self._store.clock + 1
+        for relation, xid, replaced, columns, keys in answer.rows:
             if xid is not None and position.has_seen(xid):  # Another thread was quicker.
                 continue
-            if replaced is not None and position.may_have_missed(replaced):
+            if replaced is not None and not position.has_seen(replaced):  # That row's keys are gone.
                 keys = None
             if (changed := self._slots_of_row(relation, columns, keys)) is None:
                 self._floor = clock
             else:
                 self._raise(changed, clock)
-        self.position = position.joined(reached)
+        self._store.clock = clock
+        self.position = position.joined(answer.position)
 
-    def adopt(self, survey: Survey, clock: int) -> None:
+    def adopt(self, survey: Survey) -> None:
         """Writes may have gone unlogged while a table's triggers were not as they are now."""
+        clock = self._store.clock + 1
         for table in survey.changed_since(self.survey):
             self._raise(self._of_tables([table], any_row=True), clock)
+        self._store.clock = clock
         self.survey = survey
 
     def slots_of(self, relation: str) -> list[int]:

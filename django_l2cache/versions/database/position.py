@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from .log import CELLS
-
 
 class Position(NamedTuple):
     """It has seen the transactions below `xmax`, other than the pending ones."""
@@ -21,9 +19,3 @@ class Position(NamedTuple):
         pending = self.pending | other.pending
         unseen = frozenset(xid for xid in pending if not self.has_seen(xid) and not other.has_seen(xid))
         return Position(max(self.xmax, other.xmax), unseen)
-
-    def may_have_missed(self, replaced: int) -> bool:
-        """Tell whether an unseen row may be among those that a cell has held, the last being this xid's."""
-        return replaced >= self.xmax or any(
-            xid <= replaced and (replaced - xid) % CELLS == 0 for xid in self.pending
-        )

@@ -10,6 +10,7 @@ from django.db import Error, connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ...conf import Config
+from ...connections.admission import admit
 from ...connections.watcher import watcher_of
 from ...reasons import Bypass, Notice
 from ...runtime import Runtime, current
@@ -23,7 +24,7 @@ from .feed import Feed
 from .installing import primaries, problems_of
 from .log import HOME, MAX_KEYS, WRITE
 from .lookup import DatabaseLookup, reader_of
-from .wire import IN_TRANSACTION, ask, identifier, is_idle, outside_transaction, status_of
+from .wire import IN_TRANSACTION, ask, borrowed, identifier, is_idle, status_of
 
 logger = logging.getLogger("django_l2cache")
 
@@ -50,10 +51,6 @@ class DatabaseStore(VersionStore):
         self._feeds: dict[str, Feed] = {}
         self.clock = (1 << 61) + secrets.randbits(61)
 
-    def tick(self) -> int:
-        self.clock += 1
-        return self.clock
-
     def feed(self, runtime: Runtime, name: str, database: str) -> Feed:
         return self._feeds.get(name) or self._feeds.setdefault(name, Feed(self, runtime, database))
 
@@ -63,22 +60,12 @@ class DatabaseStore(VersionStore):
         concerned = [alias for alias in aliases if slot_of.of_database(names[alias]) in slots]
         mirrors = []
         for alias in concerned or aliases[:1]:
-            connection = connections[alias]
-            transaction = watcher_of(connection).transaction_for()
-            try:
-                # Only a transaction that has been admitted is known not to be SERIALIZABLE.
-                if transaction is not None and transaction.has_snapshot is not None:
-                    mirrors.append(reader_of(runtime, connection).catch_up(()).mirror)
-                else:
-                    with outside_transaction(alias) as connection:
-                        mirrors.append(reader_of(runtime, connection).catch_up(()).mirror)
-            except (Bypass, Error) as error:
-                reraise_interrupt(error)
-                raise StoreError(str(error)) from error
+            with borrowed(alias, is_apart=not _may_read_log(runtime, connections[alias])) as connection:
+                mirrors.append(reader_of(runtime, connection).catch_up(()).mirror)
         if self._owed:
             self._tell(sorted(self._owed), ())
-        with self.lock:
-            return max((mirror.newest(slots) for mirror in mirrors), default=self.clock), self.clock
+        clock = self.clock
+        return max((mirror.newest(slots) for mirror in mirrors), default=clock), clock
 
     def change(
         self,
@@ -107,9 +94,8 @@ class DatabaseStore(VersionStore):
 
     def owe(self) -> None:
         """Others are told of everything once their database answers again. See pay()."""
-        with self.lock:
-            for feed in list(self._feeds.values()):
-                feed.mirror = None
+        for feed in list(self._feeds.values()):
+            feed.mirror = None
 
     def pay(self, connection: BaseDatabaseWrapper) -> None:
         if self._owed and connection.alias in self._owed and is_idle(connection):
@@ -120,8 +106,7 @@ class DatabaseStore(VersionStore):
         return math.inf  # A standby's log is as old as its rows, so no change is too recent.
 
     def past_clock(self) -> int:
-        with self.lock:
-            return self.clock
+        return self.clock
 
     def identity(self) -> str:
         return "database"  # Whoever reaches the same database reads the same log.
@@ -133,7 +118,7 @@ class DatabaseStore(VersionStore):
         runtime, found = current(), []
         for alias in primaries(self._config):
             try:
-                with outside_transaction(alias) as connection:
+                with borrowed(alias) as connection:
                     found += problems_of(connection, runtime.config, runtime.tables)
             except StoreError as error:
                 found.append(Notice("store_unavailable", str(error), "Check the connection's settings."))
@@ -148,8 +133,7 @@ class DatabaseStore(VersionStore):
             try:
                 due = () if alias in self._owed else slots
                 self._owed.discard(alias)
-                # A rollback of the caller's transaction must not take it back.
-                with outside_transaction(alias) as connection:
+                with borrowed(alias) as connection:
                     log_slots(connection, due)
             except StoreError as error:
                 self._owed.add(alias)
@@ -159,6 +143,17 @@ class DatabaseStore(VersionStore):
                 raise
         if failure is not None:
             raise failure
+
+
+def _may_read_log(runtime: Runtime, connection: BaseDatabaseWrapper) -> bool:
+    """A SERIALIZABLE transaction may not: writers would then conflict with it."""
+    if status_of(connection.connection) == IN_TRANSACTION:
+        try:
+            admit(runtime, watcher_of(connection), None)
+        except (Bypass, Error) as error:
+            reraise_interrupt(error)
+            return False
+    return True
 
 
 def log_slots(connection: BaseDatabaseWrapper, slots: Collection[int]) -> None:

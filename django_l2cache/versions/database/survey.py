@@ -12,7 +12,7 @@ from ...conf.tables import Tables, table_of
 from ...reasons import Bypass, Reason
 from ...sql.selects import read_select
 from ..names import bare_table
-from .log import IS_RELATION, SEAL
+from .changes import IS_RELATION, SEAL, SEAL_OF_PARTS
 from .wire import array, ask
 
 # Each trigger, to how it must be enabled. Logical replication fires only triggers on rows.
@@ -38,7 +38,7 @@ _QUERY = f"""(WITH RECURSIVE reached (name) AS (
     UNION SELECT source.relname FROM reached JOIN pg_catalog.pg_class c ON c.relname = name AND {IS_RELATION},
     LATERAL ({_SOURCES.format("c.oid")}) AS sources (oid) JOIN pg_catalog.pg_class source USING (oid)
 ) SELECT json_agg(json_build_array(
-    c.oid::int8, n.nspname, c.relname, c.relkind, {SEAL},
+    c.oid::int8, n.nspname, c.relname, c.relkind, {SEAL} + {SEAL_OF_PARTS},
     ARRAY(SELECT oid::int8 FROM ({_SOURCES.format("c.oid")}) AS sources (oid)),
     (SELECT coalesce(json_object_agg(tgname, json_build_array(tgenabled, nspname, proname)), '{{{{}}}}')
         FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_proc p ON p.oid = tgfoid
@@ -121,7 +121,7 @@ class Survey:
             names = {each.name for table in sources for each in self.relations.get(table, {}).values()}
             names.update(name for name in self._seals if bare_table(name) in sources)
             seals = [seal for name in names for seal in self._seals[name]]
-            found = (array(names), sum(seals)) if len(seals) <= MAX_SEALED else (array(()), 0)
+            found = (array(names), sum(seals)) if names and len(seals) <= MAX_SEALED else ("NULL", 0)
             if len(self._of_queries) < 10_000:
                 self._of_queries[tables] = found
         return found

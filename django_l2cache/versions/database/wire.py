@@ -7,6 +7,7 @@ from typing import Any
 from django.db import connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
+from ...connections.watcher import watcher_of
 from ...utils.interrupts import reraise_interrupt
 from ..base import StoreError
 
@@ -89,21 +90,44 @@ def _value_of(raw: Any, sql: str) -> str | None:
 
 
 @contextmanager
-def outside_transaction(alias: str) -> Iterator[BaseDatabaseWrapper]:
-    """Yield this thread's connection if it is open and idle, or else one that lasts for the block."""
+def borrowed(alias: str, *, is_apart: bool = False) -> Iterator[BaseDatabaseWrapper]:
+    """
+    Yield a connection for work that no query has asked for, and turn every failure into StoreError.
+
+    An open transaction of this thread is joined: until it ends, a pooler may have no other connection.
+    If the thread has no connection, or with `is_apart`, one is opened for the block.
+    """
     try:
-        if is_idle(connections[alias]):
-            yield connections[alias]
-            return
-        connection = connections.create_connection(alias)
-        connection.settings_dict = {**connections[alias].settings_dict, "AUTOCOMMIT": True}
-        try:
-            connection.connect()
+        connection = connections[alias]
+        raw = connection.connection
+        if is_apart or raw is None or raw.closed:
+            with _brief(connection) as brief:
+                yield brief
+        elif status_of(raw) == IDLE and not raw.autocommit:
+            try:
+                with raw.cursor() as cursor:
+                    cursor.execute("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+                yield connection
+            finally:
+                raw.commit()
+        else:
+            watcher = watcher_of(connection)
+            if (transaction := watcher.transaction_for()) is not None:
+                watcher.note_query(transaction)
             yield connection
-        finally:
-            connection.close()
     except StoreError:
         raise
     except Exception as error:  # Test runners forbid connections with errors of their own.
         reraise_interrupt(error)
-        raise StoreError(f"The database {alias!r} cannot be reached: {error}") from error
+        raise StoreError(f"The database {alias!r} cannot be used: {error}") from error
+
+
+@contextmanager
+def _brief(like: BaseDatabaseWrapper) -> Iterator[BaseDatabaseWrapper]:
+    options = {name: value for name, value in like.settings_dict["OPTIONS"].items() if name != "pool"}
+    connection = type(like)({**like.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}, like.alias)
+    try:
+        connection.connect()
+        yield connection
+    finally:
+        connection.close()

@@ -1,0 +1,150 @@
+"""
+The function by which a reader asks what has changed, and its answer.
+
+Every hit calls it, so it does little: PostgreSQL sets up each expression anew in each transaction. A release
+that needs other arguments or answers adds a function under a new name.
+"""
+
+import json
+from typing import Any, NamedTuple
+
+from ...reasons import Bypass, Reason
+from .log import LOG, Function
+from .position import Position
+from .wire import identifier, literal
+
+CHANGES = "l2cache_changes"
+MAX_ROWS = 5000  # A reader that has missed more only learns which tables they concern.
+MAX_PENDING = 20_000
+
+# A relation's seal is the sum of the xmins of the catalog's rows about it, so DDL changes it.
+SEAL = """c.xmin::text::int8 + coalesce((
+    SELECT sum(xmin::text::int8) FROM pg_catalog.pg_trigger
+    WHERE tgrelid = c.oid AND tgname > 'l2cache_' AND tgname < 'l2cache`'), 0)"""
+HAS_PARTS = "c.relhassubclass OR c.relhasrules OR c.relrowsecurity"
+SEAL_OF_PARTS = f"""coalesce((SELECT sum(xmin::text::int8) FROM (
+    SELECT xmin FROM pg_catalog.pg_inherits WHERE inhparent = c.oid
+    UNION ALL SELECT xmin FROM pg_catalog.pg_rewrite WHERE ev_class = c.oid
+    UNION ALL SELECT xmin FROM pg_catalog.pg_policy WHERE polrelid = c.oid
+) AS parts WHERE {HAS_PARTS}), 0)"""
+IS_RELATION = "c.relkind IN ('r', 'p', 'v', 'm', 'f') AND c.relpersistence <> 't'"
+
+Row = tuple[str, int | None, int | None, str | None, Any]  # Relation, xid, replaced, columns and keys.
+
+
+class Answer(NamedTuple):
+    token: str | None  # While the server's is the same, nothing has been committed.
+    server: str  # After a restart, a promotion or a restore, xids may repeat, and this differs.
+    is_standby: bool
+    is_exact: bool  # Whether the position is the connection's very snapshot.
+    position: Position
+    rows: list[Row]
+    seal: int
+    written: list[str]  # The tables that the connection's own open transaction has written.
+    stamp: str  # Differs after each of its writes.
+
+    def may_tell_of_ddl(self) -> bool:
+        return any(not row[0] for row in self.rows)
+
+
+def call(home: str, token: str, server: str, since: Position | None, names: str) -> str:
+    """Return the SQL that gives '' if `token` still holds, and else the text of an answer."""
+    start = "NULL,NULL" if since is None else f"{since.xmax},'{{{','.join(map(str, since.pending))}}}'"
+    return f"{identifier(home, CHANGES)}('{token}','{server}',{start},{names})"
+
+
+def parse(text: str) -> Answer:
+    token, rows, seal, own_rows, stamp, running = json.loads(text)
+    server, role, snapshot, *own = token.split()
+    xmin, xmax, listed = snapshot.split(":")
+    # A snapshot does not list its own transaction, and on a standby it lists none.
+    pending = frozenset(map(int, [*filter(None, listed.split(",")), *own, *(running or ())]))
+    if len(pending) > MAX_PENDING:
+        raise Bypass(Reason.SNAPSHOT)
+    position = Position(int(xmax), frozenset(xid for xid in pending if xid < int(xmax)))
+    is_exact, rows, written = role == "f" or xmin == xmax, rows or [], own_rows or {}
+    rows += [(name, None, None, None, None) for name, hides in written.items() if hides]
+    token = token if is_exact and not own else None
+    return Answer(
+        token, f"{server} {role}", role == "t", is_exact, position, rows, seal, [*written], stamp or ""
+    )
+
+
+def function(home: str, server_version: int) -> Function:
+    """The snapshot is taken first. Rows of later commits may come too, and then come again the next time."""
+    log = identifier(home, LOG)
+    # A crash that the postmaster outlives shows only in the statistics.
+    reset = "timestamptz_send(pg_stat_get_bgwriter_stat_reset_time())"
+    if server_version < 150000:  # They are slow to read, so each session does it once.
+        reset = f"""decode(coalesce(nullif(current_setting('l2cache.started', true), ''),
+            set_config('l2cache.started', encode({reset}, 'hex'), false)), 'hex')"""
+    # A restored dump may hold xids that are yet to be given out.
+    recent = "xid >= since AND xid < pg_snapshot_xmax(pg_current_snapshot())::text::bigint"
+    row = "json_build_array(relation, xid, replaced, columns, keys)"
+    others = f"FROM {log} WHERE xid IS DISTINCT FROM own AND"
+    head = (
+        "(known text, known_server text, since bigint, pending bigint[], names name[])\n"
+        # A plan made while the log was small must still be right when it is large.
+        "RETURNS text SET enable_seqscan = off SET plan_cache_mode = force_generic_plan"
+    )
+    body = f"""
+DECLARE
+    token text := concat_ws(' ',
+        encode(timestamptz_send(pg_postmaster_start_time()) || coalesce({reset}, ''), 'hex')
+            || pg_relation_filepath({literal(log)}),
+        pg_is_in_recovery(), pg_current_snapshot(), pg_current_xact_id_if_assigned());
+    own bigint;
+    xmin_now bigint;
+    xmax_now bigint;
+    running bigint[];
+    logged json[];
+    written json;
+    seal numeric;
+    has_parts boolean;
+BEGIN
+    IF token = known THEN RETURN ''; END IF;
+    IF NOT starts_with(token, known_server) THEN since := NULL; pending := NULL; END IF;
+    IF strpos(token, ' t ') > 0 THEN
+        xmin_now := split_part(split_part(token, ' ', 3), ':', 1);
+        xmax_now := split_part(token, ':', 2);
+        IF xmax_now - greatest(xmin_now, since) > 1000000 THEN
+            RAISE 'A transaction on the primary is too old for django_l2cache to start from.';
+        END IF;
+        running := ARRAY(
+            SELECT x FROM (
+                SELECT unnest(pending)
+                UNION ALL SELECT generate_series(greatest(xmin_now, since), xmax_now - 1)
+            ) AS candidates (x) WHERE CASE WHEN x < xmin_now OR x >= xmax_now THEN false
+                WHEN current_setting('transaction_isolation') = 'repeatable read' THEN true
+                ELSE pg_xact_status(x::text::xid8) = 'in progress' END);
+    ELSIF pg_current_xact_id_if_assigned() IS NOT NULL THEN
+        own := pg_current_xact_id_if_assigned()::text;
+        -- What a transaction has overwritten or deleted is hidden from it, and comes back with a rollback.
+        SELECT json_object_agg(relation, hides) INTO written FROM (
+            SELECT relation, bool_or(cell < 0 OR (relation = '' AND keys IS NULL)
+                OR replaced >= since OR replaced = ANY (pending)) AS hides
+            FROM {log} WHERE xid = own GROUP BY relation) AS own_rows;
+    END IF;
+    IF pending = '{{}}' THEN
+        logged := ARRAY(SELECT {row} {others} {recent} LIMIT {MAX_ROWS});
+    ELSE
+        logged := ARRAY(SELECT {row} {others} {recent}
+            UNION ALL SELECT {row} {others} xid = ANY (pending) LIMIT {MAX_ROWS});
+    END IF;
+    IF cardinality(logged) = {MAX_ROWS} THEN
+        logged := ARRAY(SELECT json_build_array(relation, NULL, NULL, NULL, NULL)
+            {others} ({recent} OR xid = ANY (pending)) GROUP BY relation);
+    END IF;
+    IF names IS NOT NULL THEN
+        SELECT sum({SEAL}), bool_or({HAS_PARTS}) INTO seal, has_parts
+        FROM pg_class c WHERE c.relname = ANY (names) AND {IS_RELATION};
+        IF has_parts THEN
+            SELECT seal + sum({SEAL_OF_PARTS}) INTO seal
+            FROM pg_class c WHERE c.relname = ANY (names) AND {IS_RELATION};
+        END IF;
+    END IF;
+    RETURN json_build_array(
+        token, logged, coalesce(seal, 0), written, current_setting('l2cache.written', true), running);
+END
+"""
+    return Function(CHANGES, head, body)
