@@ -24,8 +24,9 @@ class NoExactKey(Exception):
 class Arguments:
     def __init__(self) -> None:
         self.instances: list[Model] = []  # Their rows become dependencies.
+        self.holders: list[object] = []  # They may hold more than their keys say.
 
-    def encode(self, value: Any, depth: int = 0) -> Any:
+    def encode(self, value: Any, depth: int = 0) -> object:
         kind = type(value)
         if kind is str or kind is int or value is None:
             return value
@@ -38,13 +39,18 @@ class Arguments:
         name = kind.__name__ if kind.__module__ == "builtins" else f"{kind.__module__}.{kind.__qualname__}"
         return name, self._form(value, kind, depth + 1)
 
-    def _form(self, value: Any, kind: type, depth: int) -> Any:
+    def _form(self, value: Any, kind: type, depth: int) -> object:
         if isinstance(value, Model):
             if value.pk is None or (type(value.pk) is tuple and None in value.pk):
                 raise NoExactKey(f"an unsaved {kind.__name__}")
             self.instances.append(value)
+            self.holders.append(value)
             return value._state.db, self.encode(value.pk, depth)
+        if isinstance(value, datetime.date):  # As libraries that freeze the time have.
+            return f"{value.isoformat()} {getattr(value, 'tzinfo', '')} {getattr(value, 'fold', '')}"
         if kind in (list, tuple) or (isinstance(value, tuple) and hasattr(value, "_fields")):
+            if attributes := getattr(value, "__dict__", None):
+                self.holders.append(attributes)
             return tuple(self.encode(item, depth) for item in value)
         if kind is dict:
             return tuple(self.encode(item, depth) for item in value.items())
@@ -55,9 +61,11 @@ class Arguments:
         if isinstance(value, type) and issubclass(value, Model):
             return value._meta.label
         if is_dataclass(kind):
+            self.holders.append(value)
             return tuple(self.encode(getattr(value, field.name), depth) for field in fields(kind))
         if kind is SafeString or isinstance(value, BY_TEXT):
             return str.__str__(str(value))
         if (kind.__module__, kind.__name__) == ("django.contrib.auth.models", "AnonymousUser"):
+            self.holders.append(value)
             return ""
         raise NoExactKey(f"a {kind.__name__}")

@@ -1,172 +1,272 @@
-"""One call of a cached function, or one rendering of a cached fragment."""
+"""One call of a cached function, or one rendering of a cached fragment or page."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
 
+from asgiref.sync import sync_to_async
 from django.db import DEFAULT_DB_ALIAS, Error, connections, router
+from django.db.models import Model
 
 from ..caches.entry import Entry
-from ..caches.frozen import thaw
 from ..conf.membership import all_models
 from ..connections.admission import admit, context_of
-from ..connections.watcher import watcher_of
+from ..connections.watcher import Watcher, watcher_of
 from ..reasons import Bypass, Reason
 from ..runtime import Runtime, current
 from ..transactions.changes import Change
 from ..transactions.keys import CacheKey, digest_of
-from ..transactions.lookup import Footprint, Lookup, as_bypass
-from ..transactions.recording import Recording, current_recording, recording_into, refuse_recording
+from ..transactions.lookup import POLL_EVERY, Footprint, Lookup, as_bypass
+from ..transactions.recording import Dependency, Recording, current_recording, note, recording_into
 from ..transactions.scopes import raise_if_bypassed
 from ..utils.clock import monotonic
 from . import copies
+from .contents import Contents
 from .dependencies import Dependencies
-from .facts import facts_of
-from .sources import Origin, suits_caller
+from .reuse import EVALUATION, use_queryset
+from .secrets import Secret, Secrets
+from .siblings import watching_siblings
+from .sources import Sources, suits_caller
+
+T = TypeVar("T")
+
+# Bytes of memory for each of an entry's slots and sources.
+SLOT_WEIGHT, SOURCE_WEIGHT = 40, 300
 
 
 class Site(NamedTuple):
-    """A function or fragment that is cached."""
+    """A function, fragment or page that is cached."""
 
     namespace: str
     name: str
     version: str  # Differs if its code does.
-    sender: Any
+    sender: object
     timeout: float | None  # None for the namespace's.
 
 
 class Inputs(NamedTuple):
-    params: tuple[Any, ...]
-    instances: Sequence[Any]  # Those in `params`.
-    depends_on: Any
-    unkeyed_instances: Sequence[Any] = ()  # Arguments for which key= stands.
+    params: tuple[object, ...]
+    instances: Sequence[Model] = ()  # Those in `params`.
+    holders: Sequence[object] = ()  # Objects whose contents join the key.
+    depends_on: object = None
+    unkeyed: Sequence[Any] = ()  # Arguments for which key= stands, or a template's request.
+    secrets: Callable[[], list[Secret]] = list  # A template's variables that hold one.
 
 
 class Call:
-    """Use find(); if that fails, declare(), run the body in recorded() and store(); always close()."""
+    """Use find(); if that fails, run the body in recorded() and store(); always close()."""
 
     result: Any = None
+    opts_in = True
+    _holding: tuple[object, ...] | None = None
 
     def __init__(self, site: Site, inputs: Inputs) -> None:
         self.site, self.inputs = site, inputs
         self.runtime = current()
         self.namespace = self.runtime.namespace(site.namespace)
         self.lookup: Lookup | None = None
-        self.recording = Recording(has_own_timeout=site.timeout is not None)
+        self.contents = Contents()
         # What another caller loads onto a shared instance would escape an outer function's recording.
         self._shares = self.namespace.chain.options.read_only and current_recording.get() is None
         self._is_closed = False
 
+    def run(self, body: Callable[[], T]) -> T:
+        with closing(self):
+            if not self.find():
+                with self.recorded():
+                    self.result = body()
+                self.store()
+        return self.result  # type: ignore[no-any-return]
+
     def find(self, *, may_block: bool = True) -> bool:
         """Look for the result. Without a lookup afterwards, the call goes past the cache."""
         try:
-            self.lookup = lookup = self._look_up()
-            if (entry := lookup.find() or lookup.wait(may_block=may_block)) is None:
-                return False
-            self.result = copies.shared(self.site.name, entry) if self._shares else thaw(entry.value)
+            if (entry := self.search(may_block)) is not None:
+                self._take(entry)
+                return True
         except Error:
             raise
         except Exception as error:
-            why = as_bypass(error)
-            self.close()
-            self.lookup = None
-            self.namespace.counters.bypass(self.site.sender, self.site.name, why)
-            refuse_recording(why)
-            return False
+            self.go_past(as_bypass(error))
         finally:
             if self._is_closed:  # An async caller was cancelled meanwhile.
                 self.close()
-        self.namespace.counters.hit(self.site.sender, lookup.key, entry, lookup.is_local)
-        if (outer := current_recording.get()) is not None:
-            origin: Origin = entry.sources
-            expires = entry.created + min(entry.lifetime, lookup.timeout)
-            outer.add(entry.slots, origin.table_slots, entry.tables, origin.sources, expires)
-            outer.uncommitted |= origin.uncommitted
-            outer.note_clock(lookup.fresh_at())
-        return True
+        self._prepare()
+        return False
 
-    def declare(self) -> None:
-        """Record the dependencies that the body will not show. It needs the caller's connections."""
-        if (lookup := self.lookup) is None:
-            return
-        self.recording.add(
-            lookup.footprint.slots, lookup.footprint.slots, (), (), monotonic() + lookup.timeout
+    def search(self, may_block: bool) -> Entry | None:
+        lookup = self.look_up(self.inputs.params)
+        return lookup.find() or lookup.wait(may_block=may_block)
+
+    def go_past(self, why: Bypass) -> None:
+        if self.lookup is not None:
+            self.lookup.close()
+            self.lookup = None
+        self.namespace.counters.bypass(self.site.sender, self.site.name, why)
+
+    def look_up(self, params: tuple[object, ...]) -> Lookup:
+        runtime, namespace, site = self.runtime, self.namespace, self.site
+        if not runtime.config.enabled:
+            raise Bypass(Reason.DISABLED)
+        raise_if_bypassed()
+        if self._holding is None:
+            holders = list(self.inputs.holders)
+            self._holding = (("holding", self.contents.digest(holders)),) if holders else ()
+        params += self._holding
+        watcher, tenant = self.connection()
+        context = (site.namespace, site.version, _models_digest(runtime), *tenant)
+        key = CacheKey(watcher.identity(runtime).entries, "", site.name, params, context)
+        timeout = namespace.chain.options.timeout if site.timeout is None else site.timeout
+        self.lookup = lookup = runtime.versions.lookup_class(
+            runtime, watcher.manager, namespace, key, Footprint((), (namespace.chain.slot,)), timeout
         )
-        self.recording.note_clock(lookup.clock)
-        dependencies = Dependencies(self.runtime, self.recording)
-        for instance in self.inputs.unkeyed_instances:
-            with suppress(Bypass):
-                dependencies.add_row(instance)
-        try:
-            dependencies.add_declared(self.inputs.depends_on)
-            for instance in self.inputs.instances:
-                dependencies.add_row(instance)
-        except Bypass as why:
-            self.recording.refuse(why)
+        self._alias, self._pending = watcher.connection.alias, _pending(lookup)
+        lookup.accepts = suits_caller
+        return lookup
+
+    def connection(self) -> tuple[Watcher, tuple[object, ...]]:
+        """Return the one that the body is most likely to read from, and what it adds to the key."""
+        model = next((model for model in self.namespace.models if model._meta.managed), None)
+        watcher = watcher_of(connections[router.db_for_read(model) if model else DEFAULT_DB_ALIAS])
+        admit(self.runtime, watcher, model._meta.db_table if model else None)
+        return watcher, context_of(self.runtime, watcher)
+
+    def copy(self, entry: Entry, dependency: Dependency) -> object:
+        if self._shares:
+            return copies.shared(self.site.name, entry, dependency)
+        return copies.copied(entry, dependency)
 
     @contextmanager
     def recorded(self) -> Iterator[None]:
         self._began = monotonic()
-        with recording_into(self.recording):
+        with (
+            recording_into(self.recording),
+            self.secrets.watched(),
+            watching_siblings(self.contents.siblings, self.recording),
+        ):
             yield
 
-    def store(self, result: Any) -> None:
-        name, lookup, recording = self.site.name, self.lookup, self.recording
-        copies.check_not_lazy(name, result)
-        if lookup is None:
+    def store(self) -> None:
+        copies.check_not_lazy(self.site.name, self.result)
+        if (lookup := self.lookup) is None:
             return
         cost = monotonic() - self._began
-        self.namespace.counters.miss(self.site.sender, lookup.key, cost, recording.tables)
+        self.namespace.counters.miss(self.site.sender, lookup.key, cost, self.recording.tables)
         try:
-            value, instances = copies.frozen(name, result)
-            if recording.refusal is not None:
-                raise Bypass(recording.refusal.reason, recording.refusal.detail)
-            entry = self._keep(lookup, value, cost)
+            self.keep(lookup, cost)
         except copies.LazyResult:
             raise
         except Exception as error:
-            self.namespace.counters.not_stored(name, as_bypass(error))
-        else:
-            if self._shares:
-                copies.share(entry, result, instances)
+            self.not_stored(as_bypass(error))
+
+    def keep(self, lookup: Lookup, cost: float) -> None:
+        value, instances, querysets = copies.frozen(self.site.name, self.result)
+        for queryset in querysets:
+            use_queryset(queryset, self.recording)
+            # Its copies will stand for all of it, though this call has only compared its members.
+            for dependency in getattr(vars(queryset).get(EVALUATION), "dependencies", ()):
+                self.recording.depend_on(dependency)
+        self.check(value.encode(errors="replace") if isinstance(value, str) else value)
+        entry = self.put(lookup, value, cost)
+        if self._shares:
+            copies.share(entry, self.result, instances)
+
+    def check(self, frozen: object) -> None:
+        """Raise Bypass if anything that the body did or made forbids storing it."""
+        recording = self.recording
+        if not (recording.refusal or recording.own_refusal):
+            Dependencies(self.runtime, recording).add_deferred()
+        why = recording.refusal or recording.own_refusal
+        if why := why or (self.secrets.shown_in(frozen) if isinstance(frozen, bytes) else None):
+            raise Bypass(why.reason, why.detail)
+
+    def put(self, lookup: Lookup, value: object, cost: float, page: object = None) -> Entry:
+        made_from = self.recording.total()
+        if made_from.uncommitted:
+            if made_from.uncommitted != {self._alias} or _pending(lookup) is not self._pending:
+                raise Bypass(Reason.BODY_WRITES)
+            lookup.is_shared = False
+        lookup.clock = made_from.clock or 0
+        if lookup.snapshot is not None:  # A queryset may be older than the transaction.
+            lookup.snapshot = min(lookup.snapshot, lookup.clock)
+        lookup.timeout = min(lookup.timeout, made_from.expires - self._began)
+        lookup.footprint = lookup.footprint._replace(tables=tuple(sorted(made_from.tables)))
+        slots, table_slots = tuple(made_from.slots), tuple(made_from.table_slots)
+        lookup.key_length += SLOT_WEIGHT * len(slots + table_slots) + SOURCE_WEIGHT * len(made_from.sources)
+        distinct = {(each.alias, each.database, each.context): each for each in made_from.sources}.values()
+        sources = Sources(
+            tuple(made_from.sources), tuple(distinct), table_slots, frozenset(made_from.uncommitted), page
+        )
+        return lookup.store(value, slots, self._began, cost, sources)
+
+    def not_stored(self, why: Bypass) -> None:
+        self.namespace.counters.not_stored(self.site.name, why)
 
     def close(self) -> None:
         self._is_closed = True
         if self.lookup is not None:
             self.lookup.close()
 
-    def _keep(self, lookup: Lookup, value: Any, cost: float) -> Entry:
-        recording, uncommitted = self.recording, frozenset(self.recording.uncommitted)
-        if uncommitted:
-            if uncommitted != {self._alias} or _pending(lookup) is not self._pending:
-                raise Bypass(Reason.BODY_WRITES)
-            lookup.is_shared = False
-        lookup.clock = recording.clock or 0
-        lookup.timeout = min(lookup.timeout, recording.expires - self._began)
-        lookup.footprint = lookup.footprint._replace(tables=tuple(sorted(recording.tables)))
-        origin = Origin(tuple(recording.sources), tuple(recording.table_slots), self._facts, uncommitted)
-        return lookup.store(value, tuple(recording.dependencies()), self._began, cost, origin)
-
-    def _look_up(self) -> Lookup:
-        runtime, namespace, site = self.runtime, self.namespace, self.site
-        if not runtime.config.enabled:
-            raise Bypass(Reason.DISABLED)
-        raise_if_bypassed()
-        # The key takes its tenant from the connection that the body is most likely to read from.
-        model = next((model for model in namespace.models if model._meta.managed), None)
-        watcher = watcher_of(connections[router.db_for_read(model) if model else DEFAULT_DB_ALIAS])
-        admit(runtime, watcher, model and model._meta.db_table)
-        context = (site.namespace, site.version, _models_digest(runtime), *context_of(runtime, watcher))
-        key = CacheKey(watcher.identity(runtime).entries, "", site.name, self.inputs.params, context)
-        timeout = namespace.chain.options.timeout if site.timeout is None else site.timeout
-        lookup = runtime.versions.lookup_class(
-            runtime, watcher.manager, namespace, key, Footprint((), (namespace.chain.slot,)), timeout
+    def _take(self, entry: Entry) -> None:
+        lookup, made_from = self.lookup, entry.sources
+        assert lookup is not None
+        dependency = Dependency(
+            entry.slots,
+            made_from.table_slots,
+            entry.tables,
+            made_from.sources,
+            lookup.fresh_at(),
+            made_from.uncommitted,
+            entry.created + min(entry.lifetime, lookup.timeout),
         )
-        self._alias, self._pending = watcher.connection.alias, _pending(lookup)
-        self._facts = facts_of(self.inputs.instances)
-        lookup.accepts = partial(suits_caller, self._facts)
-        return lookup
+        self.result = self.copy(entry, dependency)
+        self.namespace.counters.hit(self.site.sender, lookup.key, entry, lookup.is_local)
+        note(dependency)
+
+    def _prepare(self) -> None:
+        """Record the dependencies that the body will not show. It needs the caller's connections."""
+        inputs, lookup = self.inputs, self.lookup
+        self.recording = recording = Recording(
+            has_own_timeout=self.site.timeout is not None, opts_in=self.opts_in
+        )
+        recording.known = self.contents.querysets
+        self.secrets = Secrets(inputs.unkeyed, inputs.secrets())
+        timeout = self.namespace.chain.options.timeout if self.site.timeout is None else self.site.timeout
+        slots = (self.namespace.chain.slot,)
+        recording.depend_on(
+            Dependency(slots, slots, clock=lookup.clock if lookup else None, expires=monotonic() + timeout)
+        )
+        if lookup is None and current_recording.get() is None:
+            return
+        dependencies = Dependencies(self.runtime, recording)
+        for argument in inputs.unkeyed:
+            if issubclass(type(argument), Model):  # isinstance() would evaluate a lazy object.
+                with suppress(Bypass):
+                    dependencies.add_row(argument)
+        try:
+            dependencies.add_declared(inputs.depends_on)
+            for instance in inputs.instances:
+                dependencies.add_row(instance)
+        except Bypass as why:
+            recording.refuse(why)
+
+
+async def run_async(new_call: Callable[[], Call], body: Callable[[], Awaitable[T]]) -> T:
+    began = monotonic()
+    while True:
+        with closing(new_call()) as call:
+            if await sync_to_async(call.find)(may_block=False):
+                return call.result  # type: ignore[no-any-return]
+            is_patient = monotonic() - began < call.namespace.chain.options.blocking_timeout
+            if not (call.lookup and call.lookup.is_loading_elsewhere and is_patient):
+                with call.recorded():
+                    call.result = await body()
+                await sync_to_async(call.store)()
+                return call.result  # type: ignore[no-any-return]
+        # Waiting in the ORM's thread would keep it from the caller who is loading.
+        await asyncio.sleep(POLL_EVERY)
 
 
 def _pending(lookup: Lookup) -> Change | None:

@@ -2,62 +2,120 @@
 
 import io
 from collections.abc import AsyncIterator, Awaitable, Iterator
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
-from django.db.models import Model
+from django.db.models import Model, QuerySet
 from django.db.models.manager import BaseManager
+from django.db.models.query import RawQuerySet
+from django.utils.functional import LazyObject, empty
 
 from ..caches.entry import Entry
 from ..caches.frozen import IMMUTABLE, Pickled, ValuePickler, dumps, thaw
-from ..querysets.loaded import is_unevaluated, loaded_sizes
+from ..querysets.loaded import loaded_sizes
 from ..reasons import Bypass, Reason
+from ..transactions.recording import Dependency, Evaluation
+from ..utils.interrupts import reraise_interrupt
 
 LAZY = (Iterator, AsyncIterator, Awaitable, BaseManager)
+
+_being_copied: ContextVar[Dependency | None] = ContextVar("l2cache_being_copied", default=None)
 
 
 class LazyResult(TypeError):
     pass
 
 
+class Frozen(NamedTuple):
+    """A form of a result that nobody can change, and what the result holds."""
+
+    value: object
+    instances: list[Model]
+    querysets: "list[QuerySet[Any]]"
+
+
 def check_not_lazy(name: str, value: Any) -> None:
-    if is_unevaluated(value) or (isinstance(value, LAZY) and not isinstance(value, io.IOBase)):
+    kind = type(value)
+    if issubclass(kind, LazyObject):
+        is_lazy = vars(value)["_wrapped"] is empty
+    elif issubclass(kind, QuerySet | RawQuerySet):
+        is_lazy = value._result_cache is None
+    else:
+        is_lazy = issubclass(kind, LAZY) and not issubclass(kind, io.IOBase)
+    if is_lazy:
         raise LazyResult(
-            f"The result of {name} is or holds a {type(value).__name__}, which is still lazy: what it reads "
+            f"The result of {name} is or holds a {kind.__name__}, which is still lazy: what it reads "
             f"later cannot be recorded. Evaluate it inside the function, for example with list()."
         )
 
 
-def frozen(name: str, result: Any) -> tuple[Any, list[Model]]:
-    """Return a form of the result that nobody can change, and the instances in the result."""
-    instances: list[Model] = []
+def frozen(name: str, result: object) -> Frozen:
+    """Raise LazyResult for a mistake in the function, and Bypass for a result that merely cannot be kept."""
+    found = Frozen(result, [], [])
     if type(result) in IMMUTABLE and type(result) is not tuple:
-        return result, instances
+        return found
+    enters_instances = True
 
     class Inspector(ValuePickler):
         def reducer_override(self, value: Any) -> Any:
             check_not_lazy(name, value)
-            if isinstance(value, Model):
-                instances.append(value)
+            if isinstance(value, Evaluation):
+                return _evaluation_of_copy, (value.attributes,)
+            if isinstance(value, QuerySet):
+                found.querysets.append(value)
+            elif isinstance(value, Model):
+                if not enters_instances:
+                    return int, ()
+                found.instances.append(value)
             return super().reducer_override(value)
 
     try:
-        return Pickled(dumps(result, Inspector)), instances
+        return found._replace(value=Pickled(dumps(result, Inspector)))
     except LazyResult:
-        raise
+        enters_instances = False  # What is lazy on an instance may be the caller's own.
     except Exception as error:
-        raise Bypass(Reason.UNCOPYABLE) from error
+        reraise_interrupt(error)
+    if not enters_instances:
+        try:
+            dumps(result, Inspector)
+        except LazyResult:
+            raise
+        except Exception as error:
+            reraise_interrupt(error)
+    raise Bypass(Reason.UNCOPYABLE)
 
 
-def share(entry: Entry, result: Any, instances: list[Model]) -> None:
+def copied(entry: Entry, dependency: Dependency) -> Any:
+    """Return a copy of the result. Its querysets count as evaluated by what the entry was made from."""
+    if type(entry.value) is not Pickled:
+        return entry.value
+    outer = _being_copied.get()
+    try:
+        _being_copied.set(dependency)
+        return thaw(entry.value)
+    finally:
+        _being_copied.set(outer)
+
+
+def _evaluation_of_copy(attributes: set[str]) -> Evaluation | None:
+    if (dependency := _being_copied.get()) is None:
+        return None
+    evaluation = Evaluation()
+    evaluation.dependencies.append(dependency)
+    evaluation.attributes = attributes
+    return evaluation
+
+
+def share(entry: Entry, result: object, instances: list[Model]) -> None:
     entry.instances = (result, instances, loaded_sizes(instances))
 
 
-def shared(name: str, entry: Entry) -> Any:
+def shared(name: str, entry: Entry, dependency: Dependency) -> Any:
     """Return the one result that the callers of a READ_ONLY namespace share."""
     if entry.instances is not None:
         result, instances, sizes = entry.instances
         if loaded_sizes(instances) == sizes:  # What a caller has loaded onto one could go stale.
             return result
-    result = thaw(entry.value)
-    share(entry, result, frozen(name, result)[1])
+    result = copied(entry, dependency)
+    share(entry, result, frozen(name, result).instances)
     return result

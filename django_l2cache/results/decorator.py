@@ -1,23 +1,22 @@
-import asyncio
+"""@cached, for functions and methods."""
+
 import inspect
 import secrets
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from datetime import timedelta
-from functools import wraps
-from types import CodeType
+from functools import partial, wraps
+from types import CodeType, MethodType
 from typing import Any, TypeVar, cast
+from weakref import WeakKeyDictionary
 
-from asgiref.sync import iscoroutinefunction, sync_to_async
+from asgiref.sync import iscoroutinefunction
 from django.db.models import Model
 
 from ..querysets.mixin import Default, checked_timeout
 from ..transactions.keys import digest_of
-from ..transactions.lookup import POLL_EVERY
-from ..utils.clock import monotonic
 from .arguments import Arguments, NoExactKey
-from .calls import Call, Inputs, Site
+from .calls import Call, Inputs, Site, run_async
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -29,7 +28,7 @@ def cached(
     timeout: float | timedelta | Default | None = Default.TIMEOUT,
     *,
     key: Callable[..., Any] | None = None,
-    depends_on: Any = (),
+    depends_on: object = (),
 ) -> Callable[[F], F]:
     """
     Cache a function's result until anything that it read changes.
@@ -44,75 +43,69 @@ def cached(
     depends_on = tuple(depends_on) if isinstance(depends_on, Iterator) else depends_on
     lifetime = None if timeout is Default.TIMEOUT else checked_timeout(timeout)
 
-    def decorate(function: F) -> F:
-        if not callable(function):
-            raise TypeError(f"@cached takes a function, so put it below @{type(function).__name__}.")
+    described: WeakKeyDictionary[object, tuple[str, str, inspect.Signature]] = WeakKeyDictionary()
+
+    def describe(function: Callable[..., Any]) -> tuple[str, str, inspect.Signature]:
         name = f"{function.__module__}.{getattr(function, '__qualname__', type(function).__qualname__)}"
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise TypeError(f"{name} is a generator, so its result is lazy. Return a list instead.")
-        signature = inspect.signature(function, follow_wrapped=False)
+        version = version_of(name, function) + (version_of(name, key) if key else "")
+        return name, version, inspect.signature(function, follow_wrapped=False)
 
-        def new_call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+    def decorate(function: F) -> F:
+        if not callable(function):
+            raise TypeError(f"@cached takes a function, so put it below @{type(function).__name__}.")
+        if (method := method_behind(function)) is None:
+            name, version, signature = describe(function)
+        else:
+            if method.__func__ not in described:
+                described[method.__func__] = describe(function)
+            name, version, signature = described[method.__func__]
+
+        def new_call(args: tuple[object, ...], kwargs: dict[str, object]) -> Call:
             given = {"key": key(*args, **kwargs)} if key else _bound(signature, args, kwargs)
             arguments = Arguments()
+            if method is not None:
+                if isinstance(owner := method.__self__, Model) and not owner._state.adding:
+                    arguments.instances.append(owner)
+                arguments.holders.append(owner)
             try:
                 params = tuple([(label, arguments.encode(value)) for label, value in given.items()])
             except NoExactKey as error:
                 remedy = "Have key= return plain values" if key else "Give @cached a key= function"
                 raise TypeError(f"{name} cannot be keyed on {error}. {remedy}.") from None
-            unkeyed = [each for each in (*args, *kwargs.values()) if key and issubclass(type(each), Model)]
-            return Call(site, Inputs(params, arguments.instances, depends_on, unkeyed))
+            unkeyed = (*args, *kwargs.values()) if key else ()
+            return Call(site, Inputs(params, arguments.instances, arguments.holders, depends_on, unkeyed))
 
-        def call_sync(*args: Any, **kwargs: Any) -> Any:
-            with closing(new_call(args, kwargs)) as call:
-                if call.find():
-                    return call.result
-                call.declare()
-                with call.recorded():
-                    result = function(*args, **kwargs)
-                call.store(result)
-                return result
+        def call_sync(*args: object, **kwargs: object) -> object:
+            return new_call(args, kwargs).run(partial(function, *args, **kwargs))
 
-        async def call_async(*args: Any, **kwargs: Any) -> Any:
-            began = monotonic()
-            while True:
-                with closing(new_call(args, kwargs)) as call:
-                    if await sync_to_async(_find_or_declare)(call):
-                        return call.result
-                    is_patient = monotonic() - began < call.namespace.chain.options.blocking_timeout
-                    if not (call.lookup and call.lookup.is_loading_elsewhere and is_patient):
-                        with call.recorded():
-                            result = await function(*args, **kwargs)
-                        await sync_to_async(call.store)(result)
-                        return result
-                # Waiting in the ORM's thread would keep it from the caller who is loading.
-                await asyncio.sleep(POLL_EVERY)
+        async def call_async(*args: object, **kwargs: object) -> object:
+            return await run_async(partial(new_call, args, kwargs), partial(function, *args, **kwargs))
 
         wrapper = wraps(function)(call_async if iscoroutinefunction(function) else call_sync)
-        site = Site(
-            namespace,
-            name,
-            _version(name, function) + (_version(name, key) if key else ""),
-            wrapper,
-            lifetime,
-        )
+        site = Site(namespace, name, version, wrapper, lifetime)
         return cast(F, wrapper)
 
     return decorate
 
 
-def _bound(signature: inspect.Signature, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+def method_behind(function: Callable[..., Any]) -> MethodType | None:
+    """method_decorator() decorates anew for each call, and hides `self` in a partial of the bound method."""
+    inner = inspect.unwrap(function, stop=lambda each: isinstance(each, partial))
+    if isinstance(inner, partial) and not inner.args and not inner.keywords and hasattr(inner, "__wrapped__"):
+        return inner.func if isinstance(inner.func, MethodType) else None
+    return None
+
+
+def _bound(
+    signature: inspect.Signature, args: tuple[object, ...], kwargs: dict[str, object]
+) -> dict[str, object]:
     given = signature.bind(*args, **kwargs).arguments.items()
     return {name: value for name, value in given if value is not signature.parameters[name].default}
 
 
-def _find_or_declare(call: Call) -> bool:
-    if not (is_found := call.find(may_block=False)):
-        call.declare()
-    return is_found
-
-
-def _version(name: str, function: Any) -> str:
+def version_of(name: str, function: Callable[..., Any]) -> str:
     """Tell apart functions of one name: another release's, or two that a factory has made."""
     inner = inspect.unwrap(function)
     if not inspect.isfunction(inner):
@@ -127,7 +120,7 @@ def _version(name: str, function: Any) -> str:
     return digest_of(repr((_described(inner.__code__), shown, _wrappings[name]))).hex()[:16]
 
 
-def _described(constant: Any) -> Any:
+def _described(constant: object) -> object:
     if isinstance(constant, CodeType):
         return constant.co_code, constant.co_names, [_described(each) for each in constant.co_consts]
     return sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant

@@ -2,7 +2,10 @@
 
 from functools import cache
 
+from . import reuse, secrets
+
 
 @cache
 def install() -> None:
-    pass
+    reuse.install()
+    secrets.install()

@@ -1,30 +1,30 @@
 """{% l2cache "namespace" vary... %} caches a fragment until anything that it read changes."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from functools import partial
+from contextlib import contextmanager
+from functools import lru_cache, partial
 from typing import Any
 
-from django.template import Context, Library, Node, NodeList, TemplateSyntaxError
+from django.conf import settings
+from django.template import Context, Engine, Library, Node, NodeList, TemplateSyntaxError
 from django.template.base import FilterExpression, Parser, Token
+from django.template.defaulttags import CycleNode, IfChangedNode, ResetCycleNode
 from django.template.loader_tags import BLOCK_CONTEXT_KEY
-from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
 from django.utils.safestring import SafeString
 
-from ..querysets.loaded import is_unevaluated
-from ..querysets.mixin import checked_timeout
 from ..reasons import Bypass, Reason
-from ..results.arguments import Arguments, NoExactKey
-from ..results.calls import Call, Inputs, Site
+from ..results.calls import Call, Site
+from ..results.fragments import OPTIONS, fragment_call
+from ..results.secrets import NAMES
 from ..transactions.keys import digest_of
-from ..transactions.recording import refuse_recording
+from ..transactions.recording import Recording, refuse_recording
 
 register = Library()
 
-OPTIONS = ("timeout", "depends_on")
-SECRETS = {"csrf_token": "the CSRF token", "csp_nonce": "the CSP nonce"}
-TOKEN_WAS_TAKEN = "CSRF_COOKIE_NEEDS_UPDATE"  # get_token() sets this in request.META.
+SETS_VARIABLE = Bypass(Reason.SIDE_EFFECT, "sets a variable")
+ADDS_TO_BLOCK = Bypass(Reason.SIDE_EFFECT, "adds to a block of sekizai")
+FOLLOWS_LOOP = Bypass(Reason.SIDE_EFFECT, "advances cycle or ifchanged for a loop around it")
 
 
 @register.tag
@@ -48,15 +48,15 @@ def l2cache(parser: Parser, token: Token) -> "Fragment":
     name = f"{origin and origin.template_name or 'template'}:{token.lineno}"
     # A template made from a string has no name, so all of the text after the tag stands for it.
     place = len(remaining) if origin and origin.template_name else [each.contents for each in remaining]
-    fragment = Fragment(
-        name, digest_of(repr((source, place))).hex()[:16], values[0], values[1:], options, body
-    )
+    version = digest_of(repr((origin and origin.name, source, place))).hex()[:16]
+    fragment = Fragment(name, version, values[0], values[1:], options, body)
     fragment.has_blocks = any(text.startswith("block ") or "block.super" in text for _, text in source)
     return fragment
 
 
 class Fragment(Node):
     has_blocks = False
+    follows_loop = False  # Known from the first rendering that does, which no hit can have spared.
 
     def __init__(
         self,
@@ -71,35 +71,43 @@ class Fragment(Node):
         self.vary, self.options, self.nodelist = vary, options, nodelist
 
     def render(self, context: Context) -> SafeString:
-        with closing(self._call(context)) as call:
-            if call.find():
-                return SafeString(call.result)
-            call.declare()
-            with call.recorded():
-                with _watching_secrets(context):
-                    text = self.nodelist.render(context)
-                _look_for_secrets(context, text)
-            call.store(str.__str__(text))
-            return text
+        call = self._call(context)
+        if self.follows_loop and "forloop" in context:
+            call.go_past(FOLLOWS_LOOP)
+            return self.nodelist.render(context)
+        return SafeString(call.run(partial(self._render_watched, context, call)))
 
-    def _call(self, context: Context) -> Call:
+    def _call(self, context: Any) -> Call:
         options = {name: value.resolve(context) for name, value in self.options.items()}
-        arguments = Arguments()
+        vary = [value.resolve(context) for value in self.vary]
+        site = Site(str(self.namespace.resolve(context)), self.name, self.version, Fragment, None)
+        engine = context.template and _described(context.template.engine)
         family = _family(context) if self.has_blocks else None
-        setting = (translation.get_language(), timezone.get_current_timezone_name(), family)
-        formats = (context.autoescape, context.use_l10n, context.use_tz)
+        rendering = (engine, family, context.autoescape, context.use_l10n, context.use_tz)
+        request = getattr(context, "request", None) or context.get("request")
         try:
-            params = tuple([arguments.encode(value.resolve(context)) for value in self.vary])
-            timeout = checked_timeout(options["timeout"]) if "timeout" in options else None
-            site = Site(str(self.namespace.resolve(context)), self.name, self.version, Fragment, timeout)
-            rendering = ("rendering", arguments.encode((*setting, *formats))[1])
-            return Call(site, Inputs((*params, rendering), arguments.instances, options.get("depends_on")))
-        except NoExactKey as error:
-            raise TemplateSyntaxError(
-                f"l2cache cannot vary on {error}. Give it plain values or instances."
-            ) from None
+            return fragment_call(site, vary, options, rendering, context.get, request)
         except ValueError as error:
             raise TemplateSyntaxError(f"l2cache: {error}") from None
+
+    def _render_watched(self, context: Context, call: Call) -> str:
+        followers = _loop_followers(context)
+        with _watching_variables(context, call.recording):
+            text = self.nodelist.render(context)
+        cycles = self.nodelist.get_nodes_by_type(CycleNode)
+        resets: list[Any] = self.nodelist.get_nodes_by_type(ResetCycleNode)
+        is_following = "forloop" in context and (cycles or _loop_followers(context) != followers)
+        if is_following or any(reset.node not in cycles for reset in resets):
+            self.follows_loop = True
+            call.recording.refuse_alone(FOLLOWS_LOOP)
+        return str.__str__(text)
+
+
+@lru_cache(maxsize=32)
+def _described(engine: Engine) -> str:
+    """The engine decides what a fragment includes, and what its tags mean."""
+    settings = (engine.dirs, engine.app_dirs, engine.loaders, engine.string_if_invalid, engine.builtins)
+    return digest_of(repr((settings, sorted(engine.libraries.items())))).hex()[:16]
 
 
 def _family(context: Any) -> str:
@@ -107,34 +115,46 @@ def _family(context: Any) -> str:
     in_force = context.render_context.get(BLOCK_CONTEXT_KEY)
     blocks = [block for each in in_force.blocks.values() for block in each] if in_force else []
     source = context.render_context.template.source  # Stands for one that was made from a string.
-    return " ".join(sorted({block.origin.template_name or source for block in blocks}))
+    return " ".join(sorted({block.origin.name if block.origin.template_name else source for block in blocks}))
 
 
-def _look_for_secrets(context: Context, text: str) -> None:
-    """Find one that was taken before the fragment, and passed in under another name."""
-    for name in SECRETS:
-        if not is_unevaluated(value := context.get(name)) and value and str(value) in text:
-            _reveal(name, None)
+def _loop_followers(context: Context) -> set[object]:
+    """Return the tags that keep a state from one turn of the loop to the next."""
+    loop = context.get("forloop")
+    keys = (*context.render_context, *(loop if isinstance(loop, dict) else ()))
+    return {key for key in keys if isinstance(key, CycleNode | IfChangedNode)}
 
 
 @contextmanager
-def _watching_secrets(context: Context) -> Iterator[None]:
-    """Refuse to store a fragment that shows what belongs to one visitor."""
+def _watching_variables(context: Any, recording: Recording) -> Iterator[None]:
+    """Refuse to store a fragment that changes the context, or takes a secret that is a plain text from it."""
     spies = {
-        name: SimpleLazyObject(partial(_reveal, name, context[name])) for name in SECRETS if name in context
+        name: SimpleLazyObject(partial(_reveal, value, why))
+        for name, why in NAMES.items()
+        if issubclass(type(value := context.get(name)), str) and value
     }
-    meta = getattr(getattr(context, "request", None) or context.get("request"), "META", {})
-    was_taken = meta.pop(TOKEN_WAS_TAKEN, False)
+    if (name := getattr(settings, "SEKIZAI_VARNAME", "SEKIZAI_CONTENT_HOLDER")) in context:
+        spies[name] = SimpleLazyObject(partial(_reveal, context[name], ADDS_TO_BLOCK, recording))
+    before = [(layer, dict(layer)) for layer in context.dicts if isinstance(layer, dict)]
+    top = context.push(spies)
     try:
-        with context.push(spies):
-            yield
+        yield
     finally:
-        if meta.get(TOKEN_WAS_TAKEN):
-            _reveal("csrf_token", None)
-        elif was_taken:
-            meta[TOKEN_WAS_TAKEN] = True
+        context.pop()
+        assigned = _changes(top, spies)
+        if assigned or any(_changes(layer, old) for layer, old in before):
+            recording.refuse_alone(SETS_VARIABLE)
+        for name, value in assigned.items():  # The rest of the page sees them, as it would without the tag.
+            context[name] = value
 
 
-def _reveal(name: str, value: Any) -> Any:
-    refuse_recording(Bypass(Reason.CSRF_TOKEN, SECRETS[name]))
-    return value and str(value) if name == "csrf_token" else str(value)
+def _changes(layer: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in layer.items() if name not in old or old[name] is not value}
+
+
+def _reveal(value: object, why: Bypass, recording: Recording | None = None) -> object:
+    if recording is None:
+        refuse_recording(why)
+    else:
+        recording.refuse_alone(why)
+    return value

@@ -26,7 +26,7 @@ class Source(NamedTuple):
     routed_by: str | None  # The model for which the routers chose it, unless the body did.
     table: str
     database: str
-    context: tuple[object, ...]
+    context: tuple[object, ...] | None  # None if a page's own code chose the tenant.
 
 
 class Dependency(NamedTuple):
@@ -57,7 +57,10 @@ class Recording:
         self.expires = math.inf
         self.clock: int | None = None  # The earliest of its dependencies'.
         self.refusal: Bypass | None = None
-        self.empty_queries: list[QuerySet[Any]] = []  # Their tables are worked out if it is stored.
+        self.own_refusal: Bypass | None = None  # One that does not hold for the bodies around it.
+        # These two are looked into only if it is to be stored.
+        self.empty_queries: list[QuerySet[Any]] = []
+        self.reused: list[tuple[Evaluation, list[object]]] = []  # Results from before the body.
         # By id, the querysets from before the body whose use needs no more work, or forbids storing.
         self.known: dict[int, tuple[object, Bypass | None]] = {}
 
@@ -79,24 +82,14 @@ class Recording:
     def refuse(self, why: Bypass) -> None:
         self.refusal = self.refusal or why
 
+    def refuse_alone(self, why: Bypass | None) -> None:
+        self.own_refusal = self.own_refusal or why
+
     def total(self) -> Dependency:
         slots = self.slots if len(self.slots) <= MAX_SLOTS else self.table_slots
         return Dependency(
             slots, self.table_slots, self.tables, self.sources, self.clock, self.uncommitted, self.expires
         )
-
-    def add(self, slots: Any, table_slots: Any, tables: Any, sources: Any, expires: float = math.inf) -> None:
-        self.depend_on(Dependency(slots, table_slots, tables, sources, expires=expires))
-
-    def note_clock(self, clock: int) -> None:
-        self.depend_on(Dependency((), (), clock=clock))
-
-    def merge(self, inner: "Recording") -> None:
-        self.depend_on(inner.total())
-        self.refusal = self.refusal or inner.refusal
-
-    def dependencies(self) -> Collection[int]:
-        return self.total().slots
 
     def is_within(self, other: "Recording") -> bool:
         return self is other or (self.outer is not None and self.outer.is_within(other))
@@ -105,12 +98,27 @@ class Recording:
 class Evaluation:
     """What was read to fill one queryset. A body that uses the queryset later depends on the same."""
 
-    __slots__ = ("dependencies", "is_unknown", "recording")
+    __slots__ = ("attributes", "dependencies", "empty_queries", "is_unknown", "recording")
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_unknown: bool = False) -> None:
         self.dependencies: list[Dependency] = []
-        self.is_unknown = False  # Whether some read went past the cache.
+        self.empty_queries: tuple[QuerySet[Any], ...] = ()
+        self.is_unknown = is_unknown  # Whether some read went past the cache.
+        self.attributes: set[str] = set()  # The names of those that it gave its instances.
         self.recording = current_recording.get()
+
+    def is_reliable(self) -> bool:
+        # What a transaction has read of its own writes may have been rolled back since.
+        is_committed = not any(each.uncommitted for each in self.dependencies)
+        return bool(self.dependencies or self.empty_queries) and is_committed and not self.is_unknown
+
+    def include(self, other: "Evaluation | None") -> None:
+        if other is None or other.is_unknown or len(self.dependencies) > MAX_SLOTS:
+            self.is_unknown = True
+        elif other is not self:
+            self.dependencies += other.dependencies
+            self.empty_queries += other.empty_queries
+            self.attributes |= other.attributes
 
     def __reduce__(self) -> tuple[Callable[[], None], tuple[()]]:
         return type(None), ()  # A pickled queryset must need nothing of this package.
@@ -175,6 +183,8 @@ def note_empty(queryset: "QuerySet[Any]") -> None:
     """Note a query that sent no SQL. What made it empty, such as a list of keys, may come from its tables."""
     if (recording := current_recording.get()) is not None:
         recording.empty_queries.append(queryset)
+    if (evaluation := current_evaluation.get()) is not None:
+        evaluation.empty_queries += (queryset,)
 
 
 def note_untracked(model: "type[Model] | None") -> None:

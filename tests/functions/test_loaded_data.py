@@ -1,7 +1,5 @@
 """Data that reaches a body without a query of its own."""
 
-from decimal import Decimal
-
 import pytest
 from django.db import DatabaseError, OperationalError, connection, transaction
 from django.utils.functional import SimpleLazyObject
@@ -24,12 +22,6 @@ def test_an_instance_from_before_a_write_does_not_spoil_the_entry():
     rename()
     assert function(old) == "Alpha"
     assert (function(book()), function(book()), function.runs) == ("Renamed", "Renamed", 2)
-
-
-def test_a_created_instance_and_a_fetched_one_share_an_entry():
-    function = counting(lambda each: each.title)
-    created = Book.objects.create(title="New", price=Decimal("5"), data={"b": 1, "a": [2]}, author_id=1)
-    assert (function(created), function(Book.objects.get(pk=created.pk)), function.runs) == ("New", "New", 1)
 
 
 @pytest.mark.parametrize("fetch", [Book.objects.select_related, Book.objects.prefetch_related])

@@ -1,0 +1,51 @@
+"""Tells whether a body uses a plain list that the comparison of its arguments has left out."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..transactions.recording import Recording
+from .contents import SIBLINGS
+
+NOT_USES = {"__new__", "__init__", "__getattribute__", "__class_getitem__", "__doc__", "__hash__"}
+
+
+class WatchedList(list[Any]):
+    recording: Recording
+
+    def __radd__(self, other: list[Any]) -> list[Any]:
+        return [*other, *self]
+
+
+def _telling(method: Callable[..., Any]) -> Callable[..., Any]:
+    def telling(self: WatchedList, *args: object, **kwargs: object) -> object:
+        self.recording.refuse_alone(SIBLINGS)
+        return method(self, *args, **kwargs)
+
+    return telling
+
+
+for _name in vars(list).keys() - NOT_USES:
+    setattr(WatchedList, _name, _telling(getattr(list, _name)))
+
+
+@contextmanager
+def watching_siblings(places: list[tuple[dict[str, Any], str]], recording: Recording) -> Iterator[None]:
+    """Each place is an instance's attributes, and the name of the list among them."""
+    swapped = []
+    try:
+        for attributes, name in places:
+            if type(original := attributes.get(name)) is not list:  # Another body is watching it.
+                recording.refuse_alone(SIBLINGS)
+                continue
+            watched = WatchedList(original)
+            watched.recording = recording
+            swapped.append((attributes, name, original, watched))
+            attributes[name] = watched
+        yield
+    finally:
+        for attributes, name, original, watched in swapped:
+            if recording.own_refusal is not None:  # The body may have changed it.
+                original[:] = list.copy(watched)
+            if attributes.get(name) is watched:
+                attributes[name] = original
