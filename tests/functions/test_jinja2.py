@@ -1,0 +1,120 @@
+import pytest
+from asgiref.sync import async_to_sync
+from django.template.backends.utils import csrf_input_lazy
+from django.test import RequestFactory
+
+from django_l2cache import stats
+from tests.functions.test_cached import reasons
+from tests.functions.test_fragments import rename
+from tests.support.queries import hit, miss
+from tests.testapp.models import Book
+
+jinja2 = pytest.importorskip("jinja2")
+pytestmark = pytest.mark.usefixtures("library")
+
+
+def environment(templates=None, **options):
+    extensions = ["django_l2cache.jinja2.L2CacheExtension", "jinja2.ext.do", "jinja2.ext.loopcontrols"]
+    return jinja2.Environment(loader=jinja2.DictLoader(templates or {}), extensions=extensions, **options)
+
+
+def tagged(source, arguments='"library"'):
+    return source.replace("<<", f"{{% l2cache {arguments} %}}").replace(">>", "{% endl2cache %}")
+
+
+@pytest.mark.parametrize(("autoescape", "escaped"), [(True, "&lt;i&gt;"), (False, "<i>")])
+def test_a_fragment_lasts_until_what_it_read_changes(autoescape, escaped):
+    source = "{% if books %}<<{% for book in books %}<b>{{ book.title }}</b>{% endfor %}>>{% endif %}"
+    page = environment(autoescape=autoescape).from_string(tagged(source))
+
+    def render():
+        return page.render(books=Book.objects.filter(pages=100))
+
+    assert miss(render) == hit(render) == "<b>Alpha</b>"
+    assert stats()["library"].misses == 2
+    rename("<i>")
+    assert miss(render) == hit(render) == f"<b>{escaped}</b>"
+
+
+@pytest.mark.parametrize(
+    "arguments", ['"library", book, n, timeout=60', '"library" book n depends_on=[book]']
+)
+def test_it_varies_by_its_values(arguments):
+    page = environment().from_string(tagged("<<{{ book.title }}{{ n }}{{ unkeyed }}>>", arguments))
+
+    def render(n, unkeyed=""):
+        return page.render(book=Book.objects.get(pk=1), n=n, unkeyed=unkeyed)
+
+    assert [render(1), render(1, "!"), render("1", "!")] == ["Alpha1", "Alpha1", "Alpha1!"]
+    rename()
+    assert render(1) == "Renamed1"
+
+
+def test_an_async_environment():
+    source = "<<{% for book in books %}{{ book.title }}{% endfor %}{{ unkeyed }}>>"
+    render = async_to_sync(environment(enable_async=True).from_string(tagged(source)).render_async)
+    assert render(books=Book.objects.filter(pk=1)) == render(books=[], unkeyed="!") == "Alpha"
+    rename()
+    assert render(books=Book.objects.filter(pk=1)) == "Renamed"
+
+
+def test_fragments_that_only_look_alike_share_nothing():
+    def site(logo):
+        return environment(
+            {
+                "base": tagged('<<{% include "logo" %}{% block a %}{% endblock %}>>'),
+                "logo": logo,
+                **{name: f'{{% extends "base" %}}{{% block a %}}{name}{{% endblock %}}' for name in "12"},
+            }
+        )
+
+    for _ in range(2):
+        assert [site(logo).get_template(name).render() for logo in "ab" for name in "12"] == [
+            "a1",
+            "a2",
+            "b1",
+            "b2",
+        ]
+    assert stats()["library"].hits == 4
+    sources = ["".join(f"{{% set n = {n} %}}<<{{{{ n }}}}>>" for n in pair) for pair in ("12", "34")]
+    assert [environment().from_string(tagged(source)).render() for source in sources] == ["12", "34"]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "<<{% if true %}{% set x = 1 %}{% endif %}>>{{ x }}",
+        "{% set ns = namespace(x=0) %}<<{% for n in [1] %}{% set ns.x = n %}{% endfor %}>>{{ ns.x }}",
+        "{% set all = [] %}<<{% do all.append(1) %}>>{{ all }}",
+        "{% set all = [] %}<<{{ all.append(1) or '' }}>>{{ all }}",
+        "{% set row = cycler(1, 2) %}<<{{ row.next() }}>>{{ row.next() }}",
+        "{% for n in [1, 2] %}{{ n }}<<{% break %}>>{% endfor %}",
+        "{% for n in [1, 2] %}<<{{ loop.cycle(3, 4) }}>>{% endfor %}",
+    ],
+)
+def test_a_fragment_that_affects_the_rest_gives_the_same_page(source):
+    page = environment().from_string(tagged(source))
+    plain = environment().from_string(source.replace("<<", "").replace(">>", ""))
+    assert page.render() == page.render() == plain.render()
+    assert reasons() == {"side_effect"}
+
+
+def test_a_fragment_with_the_csrf_token_is_not_stored():
+    page = environment().from_string(tagged("<<{{ csrf_input }}>>"))
+    assert len({page.render(csrf_input=csrf_input_lazy(RequestFactory().get("/"))) for _ in range(2)}) == 2
+    assert reasons() == {"csrf_token"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "name of a namespace"),
+        ('"library", time=1', "no option 'time'"),
+        ('"libary"', "no namespace 'libary'"),
+        ('"library", missing', "cannot vary on a Undefined"),
+        ('"library", timeout="x"', "timeout cannot be"),
+    ],
+)
+def test_mistakes_are_named(arguments, message):
+    with pytest.raises(jinja2.TemplateError, match=message):
+        environment().from_string(tagged("<<>>", arguments)).render()
