@@ -1,0 +1,122 @@
+"""Which requests may share a page, and the value that a request has for something that a page has read."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from django.conf import settings
+from django.http import HttpRequest
+from django.utils.functional import LazyObject, SimpleLazyObject, empty
+
+from ...reasons import Bypass, Reason
+from ...transactions.keys import digest_of
+from ..contents import Contents
+from ..secrets import NAMES
+
+CREDENTIALS = ("HTTP_AUTHORIZATION", "HTTP_PROXY_AUTHORIZATION", "REMOTE_USER", "HTTP_REMOTE_USER")
+MESSAGES_COOKIE = "messages"
+# Attributes of a request, each with what it means if one of these attributes of its own is true.
+PERSONAL = {
+    "session": ("has a session", ("session_key", "modified", "_session_cache")),
+    "_messages": ("has messages", ("added_new", "_queued_messages", "_loaded_data")),
+    "auth": ("has credentials", ("__class__",)),  # Django REST framework's, whatever it is.
+    **dict.fromkeys(["user", "_cached_user", "_acached_user"], ("has credentials", ("is_authenticated",))),
+}
+ATTRIBUTE = "attribute"
+# What these hold is in every key, is watched item by item, or keeps a page from being stored.
+NOT_COMPARED = frozenset(
+    {"method", "path", "path_info", "script_name", "resolver_match", "META", "environ", "scope", "COOKIES"}
+    | {"headers", "_messages", *NAMES}
+)
+
+
+class Part(NamedTuple):
+    """Something that can be read of a request."""
+
+    holder: str  # The request's attribute that maps names to values, or ATTRIBUTE for the request itself.
+    name: str | None  # None for all of the mapping.
+
+    def __str__(self) -> str:
+        return self.holder if self.name is None else f"{self.holder} {self.name}"
+
+
+class Arrival:
+    """A request as it reached the cache, whatever is done to it afterwards."""
+
+    def __init__(self, request: HttpRequest) -> None:
+        self.request = request
+        # What is worked out here is not cached on the request, where it would hide a later change of META.
+        self.copy: Any = object.__new__(type(request))
+        vars(self.copy).update(vars(request))
+        self.attributes = vars(request).keys() - NOT_COMPARED  # Outer layers may have set any.
+        self._values: dict[Part, object] = {}
+
+    def digest(self, parts: Iterable[Part]) -> str:
+        """No entry holds the values themselves, since a cookie may be a secret."""
+        return digest_of(repr([self.value(part) for part in parts])).hex()
+
+    def value(self, part: Part) -> object:
+        """Raise Bypass if it cannot be compared."""
+        if part not in self._values:
+            self._values[part] = self.exact(part, self._look_up(*part))
+        return self._values[part]
+
+    def note(self, part: Part, value: object) -> None:
+        self._values.setdefault(part, self.exact(part, value))
+
+    def exact(self, part: Part, value: object) -> object:
+        if type(value) is str or value is NotImplemented:
+            return value
+        try:
+            return [Contents(self.request).digest(value)]
+        except Bypass:
+            raise Bypass(Reason.PAGE_REQUEST, f"has its {part} read, which cannot be compared") from None
+
+    def _look_up(self, holder: str, name: str | None) -> object:
+        if holder != ATTRIBUTE:
+            mapping = getattr(self.copy, holder, {})
+            if name is not None:
+                return mapping.get(name, NotImplemented)
+            everything = sorted(mapping.items())
+            if holder in ("COOKIES", "headers"):
+                return everything
+            raise Bypass(Reason.PAGE_REQUEST, f"has all of {holder} read")
+        if name in ("_stream", "_body"):
+            raise Bypass(Reason.PAGE_REQUEST, "has its body read")
+        value: Any = getattr(self.copy, str(name), NotImplemented)
+        if issubclass(type(value), SimpleLazyObject) and vars(value)["_wrapped"] is empty:
+            value._setup()
+        return dict(value.items()) if name == "session" else value
+
+
+def why_not_shared(request: HttpRequest) -> Bypass | None:
+    """Say why the request may neither be served a stored page nor have its own stored."""
+    if request.method not in ("GET", "HEAD"):
+        is_known = request.method in ("POST", "PUT", "PATCH", "DELETE", "OPTIONS")
+        return Bypass(Reason.PAGE_REQUEST, f"is a {request.method}" if is_known else "is no GET or HEAD")
+    # The dictionaries' own methods, since these are no reads by a page around this one.
+    if any(dict.get(request.META, name) for name in CREDENTIALS):
+        trait: str | None = "has credentials"
+    elif not dict.get(request.META, "HTTP_COOKIE") and "COOKIES" not in vars(request):
+        trait = personal_trait(request)
+    elif dict.__contains__(request.COOKIES, settings.SESSION_COOKIE_NAME):
+        trait = "has a session"
+    else:
+        trait = "has messages" if dict.get(request.COOKIES, MESSAGES_COOKIE) else personal_trait(request)
+    return Bypass(Reason.PAGE_REQUEST, trait) if trait else None
+
+
+def personal_trait(request: HttpRequest) -> str | None:
+    """Look at what middleware has put on the request, without loading any of it."""
+    held = vars(request)
+    for holder in PERSONAL.keys() & held.keys():
+        trait, signs = PERSONAL[holder]
+        value = _loaded(held[holder])
+        if value is not None and any(getattr(value, sign, None) for sign in signs):
+            return trait
+    return None
+
+
+def _loaded(value: object) -> object:
+    if issubclass(type(value), LazyObject):
+        value = vars(value)["_wrapped"]
+    return None if value is empty else value

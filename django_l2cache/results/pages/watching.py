@@ -1,0 +1,186 @@
+"""
+Notes what a view and the middleware around it read of a request.
+
+While the page is made, the request's mappings are copies that tell of each read, and its class is a subclass
+that tells when an attribute from an outer layer is read. Afterwards it is as it would have been.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from types import FrameType
+from typing import Any, cast
+
+from django.conf import settings
+from django.http import HttpRequest
+from django.http.request import HttpHeaders
+from django.middleware.csrf import CsrfViewMiddleware
+from django.utils.cache import get_conditional_response
+from django.utils.functional import SimpleLazyObject, cached_property, empty
+
+from ...reasons import Bypass
+from ...transactions.lookup import as_bypass
+from .requests import ATTRIBUTE, Arrival, Part
+
+WATCH = "_l2cache_watch"
+FILLER = "\0"  # json.dumps() would see that a mapping is empty without calling any of its methods.
+MAPPINGS = ("META", "environ", "scope", "COOKIES")
+# A hit answers conditions itself. The CSRF cookie matters only for a token, which forbids storing.
+CHECKS_CONDITIONS = get_conditional_response.__code__
+LOADS_CSRF_COOKIE = CsrfViewMiddleware._get_secret.__code__  # type: ignore[attr-defined]
+# These reach for a request's __dict__ without reading what others have put there.
+BOOKKEEPERS = ("django.utils.functional", "functools", "copy", "django_l2cache.")
+
+
+class Watch:
+    def __init__(self, arrival: Arrival) -> None:
+        self.arrival = arrival
+        self.parts: set[Part] = set()
+        self.refusal: Bypass | None = None
+        self.checks_conditions = False
+        self.is_on = False
+
+    def note(self, holder: str, name: str | None, reader: FrameType | None = None) -> None:
+        if reader is not None and reader.f_code is CHECKS_CONDITIONS:
+            self.checks_conditions = True
+        elif reader is not None and reader.f_code is LOADS_CSRF_COOKIE:
+            pass
+        elif self.is_on and (holder, name) not in self.parts:
+            self.parts.add(part := Part(holder, name))
+            self._try(self.arrival.value, part)  # Now, since the reader may go on to change it.
+            if name == "CSRF_COOKIE":
+                self.note("COOKIES", settings.CSRF_COOKIE_NAME)
+
+    def note_attribute(self, name: str) -> None:
+        if not _is_unevaluated(vars(self.arrival.copy)[name]):  # A lazy one counts once it is evaluated.
+            self.note(ATTRIBUTE, name)
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        request, arrived = self.arrival.request, self.arrival.copy
+        held = vars(request)
+        kind: Any = type(request)
+        outer = held.get(WATCH)
+        held.setdefault("COOKIES", arrived.COOKIES)
+        originals = {name: held[name] for name in MAPPINGS if isinstance(held.get(name), dict)}
+        copies: dict[int, WatchedDict] = {}
+        try:
+            for name, original in originals.items():  # Under WSGI, META and environ are one dictionary.
+                if id(original) not in copies:
+                    copies[id(original)] = WatchedDict(original, self, name)
+                held[name] = copies[id(original)]
+            if "headers" in held:
+                held["headers"] = self.headers(held["headers"])
+            for name in self.arrival.attributes:
+                if _is_unevaluated(lazy := held.get(name)):
+                    vars(lazy)["_setupfunc"] = partial(self._evaluate, name, vars(lazy)["_setupfunc"])
+            held[WATCH], request.__class__, self.is_on = self, _watched_class(kind), True
+            yield
+        finally:
+            self.is_on, request.__class__ = False, kind
+            held[WATCH] = outer
+            if outer is None:
+                del held[WATCH]
+            for name, original in originals.items():
+                if held.get(name) is (copy := copies.get(id(original))) and copy is not None:
+                    copy.write_back(original)
+                    held[name] = original
+            if isinstance(store := getattr(held.get("headers"), "_store", None), WatchedDict):
+                held["headers"]._store = outer.headers(held["headers"])._store if outer else store.plain()
+
+    def headers(self, original: Any) -> HttpHeaders:
+        headers: Any = HttpHeaders({})
+        if type(original) is not HttpHeaders:  # An outer layer's own.
+            self.note("headers", None)
+            return cast(HttpHeaders, original)
+        headers._store = WatchedDict(vars(original)["_store"], self, "headers")
+        return cast(HttpHeaders, headers)
+
+    def _evaluate(self, name: str, setup: Callable[[], object]) -> object:
+        value = setup()
+        if self.is_on:
+            self.parts.add(part := Part(ATTRIBUTE, name))
+            self._try(self.arrival.note, part, value)
+        return value
+
+    def _try(self, action: Callable[..., object], *args: object) -> None:
+        try:
+            action(*args)
+        except Exception as error:
+            self.refusal = self.refusal or as_bypass(error)
+
+
+class WatchedDict(dict[str, Any]):
+    __slots__ = ("_holder", "_watch")
+
+    def __init__(self, original: dict[str, Any], watch: Watch, holder: str) -> None:
+        super().__init__(dict.items(original))
+        self._watch, self._holder = watch, holder
+        if not dict.__len__(self):
+            self[FILLER] = ""
+
+    def plain(self) -> dict[str, Any]:
+        return {name: value for name, value in dict.items(self) if name != FILLER}
+
+    def write_back(self, original: dict[str, Any]) -> None:
+        for name in dict.keys(original) - dict.keys(self) - {FILLER}:
+            dict.__delitem__(original, name)
+        dict.update(original, self.plain())
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return dict, (self.copy(),)
+
+
+def _reading_one(method: Callable[..., object]) -> Callable[..., object]:
+    def read(self: WatchedDict, name: str, /, *args: object) -> object:
+        self._watch.note(self._holder, name if type(name) is str else None, sys._getframe(1))
+        return method(self, name, *args)
+
+    return read
+
+
+def _reading_all(method: Callable[..., object]) -> Callable[..., object]:
+    def read(self: WatchedDict, /, *args: object) -> object:
+        self._watch.note(self._holder, None)
+        dict.pop(self, FILLER, None)
+        return method(self, *args)
+
+    return read
+
+
+for _name in ("__getitem__", "__contains__", "__delitem__", "get", "pop", "setdefault"):
+    setattr(WatchedDict, _name, _reading_one(getattr(dict, _name)))
+# With an __iter__ of its own, dict(copy) and {**copy} go through keys() too.
+for _name in ("__iter__", "__reversed__", "__len__", "__eq__", "__ne__", "__repr__", "__or__", "__ror__"):
+    setattr(WatchedDict, _name, _reading_all(getattr(dict, _name)))
+for _name in ("keys", "values", "items", "copy", "popitem"):
+    setattr(WatchedDict, _name, _reading_all(getattr(dict, _name)))
+
+
+@cache
+def _watched_class(kind: type[HttpRequest]) -> type[HttpRequest]:
+    if vars(kind).get("_is_watched"):
+        return kind
+    get = kind.__getattribute__
+
+    def attribute(request: HttpRequest, name: str) -> object:
+        if (watch := get(request, "__dict__").get(WATCH)) is not None:
+            if name in watch.arrival.attributes:
+                watch.note_attribute(name)
+            elif name == "__dict__" and not sys._getframe(1).f_globals["__name__"].startswith(BOOKKEEPERS):
+                for each in watch.arrival.attributes:
+                    watch.note_attribute(each)
+        return get(request, name)
+
+    def headers(request: HttpRequest) -> HttpHeaders:
+        made = HttpHeaders(dict(dict.items(request.META)))
+        watch: Watch | None = vars(request).get(WATCH)
+        return made if watch is None else watch.headers(made)
+
+    own = {"__getattribute__": attribute, "headers": cached_property(headers), "_is_watched": True}
+    return type(kind.__name__, (kind,), {**own, "__module__": kind.__module__})
+
+
+def _is_unevaluated(value: object) -> bool:
+    return issubclass(type(value), SimpleLazyObject) and vars(value)["_wrapped"] is empty

@@ -1,0 +1,247 @@
+"""A page varies by whatever was read of its request, by any route."""
+
+import copy
+import json
+import threading
+from contextvars import ContextVar
+
+import pytest
+from django.contrib.auth.models import User
+from django.http import HttpResponse
+from django.http.request import HttpHeaders
+from django.utils import timezone, translation
+from django.utils.functional import SimpleLazyObject
+
+from django_l2cache import cached, cached_view
+from django_l2cache.runtime import current
+from tests.testapp.models import Author
+
+
+def showing(read):
+    return lambda request: HttpResponse(str(read(request)))
+
+
+def assert_varies(site, *visits):
+    """Each visit gets a page of its own, and the same one again as a hit."""
+    first = [site.text(**visit) for visit in visits]
+    assert len(set(first)) == len(visits) == site.runs
+    assert ([site.text(**visit) for visit in visits], site.runs) == (first, len(visits))
+    return first
+
+
+def test_the_url_counts_whether_or_not_it_is_read(new_site):
+    site = new_site()
+    site.serve(showing(lambda request: site.runs))
+    paths = [{"path": path} for path in ("/", "/a", "/?a", "/%3Fa", "/?a=1&b=2", "/?b=2&a=1")]
+    assert_varies(site, *paths, {"secure": True}, {"host": "localhost"})
+    assert site.get(host="evil.example").content == b"9"
+
+
+HEADER_ROUTES = {
+    "headers": lambda request: request.headers.get("X-THEME"),
+    "in headers": lambda request: "x-theme" in request.headers and request.headers["x_theme"],
+    "all headers": lambda request: dict(request.headers).get("X-Theme"),
+    "META": lambda request: request.META.get("HTTP_X_THEME"),
+    "pop": lambda request: request.META.pop("HTTP_X_THEME", None),
+    "setdefault": lambda request: request.META.setdefault("HTTP_X_THEME"),
+    "a copy": lambda request: copy.copy(request).headers.get("X-Theme"),
+    "the server's": lambda request: (
+        request.environ.get("HTTP_X_THEME")
+        if hasattr(request, "environ")
+        else dict(request.scope["headers"]).get(b"x-theme")
+    ),
+    "a cached function": cached("library", key=lambda request: request.headers.get("X-Theme"))(
+        lambda request: request.headers.get("X-Theme")
+    ),
+    "a cached view": lambda request: INNER_VIEW(request).content,
+}
+INNER_VIEW = cached_view("library")(showing(HEADER_ROUTES["headers"]))
+
+
+@pytest.mark.parametrize("read", HEADER_ROUTES.values(), ids=HEADER_ROUTES)
+def test_a_header_that_is_read(site, read):
+    site.serve(showing(read))
+    assert_varies(site, {}, {"x_theme": "dark"}, {"x_theme": "light"})
+
+
+def test_a_page_around_a_hit_varies_by_what_that_read(new_site):
+    (site := new_site()).serve(INNER_VIEW)
+    site.get(x_theme="dark")
+    chain = current().chains["library"]
+    chain.cache.remove(next(key for key in chain.keys() if not key.context[1]))  # noqa: SIM118
+    assert (site.text(x_theme="dark"), site.text(x_theme="light")) == ("dark", "light")
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda request: request.COOKIES.get("theme"),
+        lambda request: {**request.COOKIES},
+        lambda request: json.dumps(request.COOKIES),
+        lambda request: request.headers.get("Cookie"),
+    ],
+)
+def test_a_cookie_that_is_read(site, read):
+    site.serve(showing(read))
+    assert_varies(site, {}, {"cookies": {"theme": "dark"}}, {"cookies": {"theme": "light"}})
+    assert not any("dark" in repr(key) for key in current().chains["library"].keys())  # noqa: SIM118
+
+
+def test_what_nothing_reads_splits_nothing(every_site):
+    every_site.serve(showing(lambda request: (request.COOKIES.get("theme"), request.user.is_authenticated)))
+    for letter in "abc":
+        cookies = {"_ga": letter, "csrftoken": letter * 32}
+        response = every_site.get(cookies=cookies, user_agent=letter)
+        assert (response.content, response["Vary"]) == (b"(None, False)", "Cookie")
+    assert every_site.runs == 1
+
+
+@pytest.mark.parametrize(
+    "take",
+    [dict, copy.copy, HttpHeaders, lambda meta: {**meta}, lambda meta: {} | meta, lambda meta: meta.copy()],
+)
+def test_a_page_that_takes_all_of_meta_is_not_stored(new_site, take):
+    (site := new_site()).serve(showing(lambda request: "dark" in take(request.META).values()))
+    assert (site.text(x_theme="dark"), site.text()) == ("True", "False")
+    assert site.reasons() == {"page_request: has all of META read"}
+
+
+def test_variants_may_read_different_things(site):
+    def read(request):
+        return request.headers.get("X-Theme") if request.COOKIES.get("custom") else "plain"
+
+    site.serve(showing(read))
+    custom = {"cookies": {"custom": "1"}}
+    assert_varies(site, {}, {**custom, "x_theme": "dark"}, {**custom, "x_theme": "light"})
+    assert (site.text(x_theme="dark"), site.runs) == ("plain", 3)
+
+
+def test_a_header_that_vary_names_counts(site):
+    site.serve(lambda request: HttpResponse(str(site.runs), headers={"Vary": "X-Theme"}))
+    assert_varies(site, {}, {"x_theme": "dark"})
+
+
+def locating(get_response):
+    """Inside the page's middleware, but outside its decorator."""
+
+    def middleware(request):
+        country = request.headers.get("X-Country")
+        request.country, request.lazy_country = country, SimpleLazyObject(lambda: [country])
+        request.META["COUNTRY"], request.lock = country, threading.Lock()
+        request.GET = {"country": country}
+        if country == "se":
+            request.is_swedish = True
+        if country == "staff":
+            request.user = User(1)
+        response = get_response(request)
+        response["X-After"] = type(request.META).__name__, request.META.get("SET_BY_VIEW")
+        return response
+
+    return middleware
+
+
+LOCATING = [f"{__name__}.locating"]
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda request: request.country,
+        lambda request: request.lazy_country[0],
+        lambda request: request.META["COUNTRY"],
+        lambda request: request.GET["country"],
+        lambda request: request.headers["X-Country"],
+        lambda request: hasattr(request, "is_swedish"),
+    ],
+)
+def test_what_an_earlier_layer_has_worked_out(site, read):
+    site.serve(showing(read), LOCATING)
+    assert_varies(site, {"x_country": "se"}, {"x_country": "no"})
+
+
+@pytest.mark.parametrize("read", [lambda request: request.lock, lambda request: vars(request)["country"]])
+def test_what_an_outer_layer_has_set_counts_only_if_it_is_read(new_site, read):
+    site = new_site("decorator")
+    site.serve(showing(lambda request: request.path == "/read" and read(request)), LOCATING)
+    assert (site.text(x_country="no"), site.text(x_country="dk"), site.runs) == ("False", "False", 1)
+    site.get("/read"), site.get("/read")
+    assert site.runs == 3
+
+
+def test_a_user_whom_middleware_has_recognised_gets_no_shared_page(site):
+    site.serve(showing(lambda request: site.runs), LOCATING)
+    assert [site.text(x_country=country) for country in ("no", "staff", "staff", "no")] == list("1231")
+
+
+def test_outer_layers_get_the_request_back_as_the_view_left_it(new_site):
+    (site := new_site("decorator")).serve(
+        showing(lambda request: request.META.update(SET_BY_VIEW=1)), LOCATING
+    )
+    response = site.get()
+    assert response["X-After"] == "('dict', 1)"
+    assert type(response.wsgi_request).__mro__[1].__name__ == "HttpRequest"
+    assert response.wsgi_request.META is response.wsgi_request.environ
+
+
+def zones(get_response):
+    def middleware(request):
+        timezone.activate(request.COOKIES.get("zone", "UTC"))
+        return get_response(request)
+
+    return middleware
+
+
+def localised(request):
+    return HttpResponse(f"{translation.gettext('Monday')} {timezone.get_current_timezone_name()}")
+
+
+def test_the_language_and_time_zone_that_middleware_chooses(every_site):
+    every_site.serve(localised, ["django.middleware.locale.LocaleMiddleware", f"{__name__}.zones"])
+    visits = [{"accept_language": "de"}, {}, {"cookies": {"django_language": "fr", "zone": "Asia/Tokyo"}}]
+    assert assert_varies(every_site, *visits) == ["Montag UTC", "Monday UTC", "lundi Asia/Tokyo"]
+
+
+def test_the_language_and_time_zone_that_are_active_beforehand(site):
+    site.serve(localised)
+    for _ in range(2):
+        with translation.override("de"):
+            assert site.text() == "Montag UTC"
+        with timezone.override("Asia/Tokyo"):
+            assert site.text() == "Monday Asia/Tokyo"
+    assert site.runs == 2
+
+
+TENANT = ContextVar("tenant")
+
+
+def tenant(connection):
+    return TENANT.get()
+
+
+class ByTenant:
+    def db_for_read(self, model, **hints):
+        return TENANT.get()
+
+
+def tenants(get_response):
+    def middleware(request):
+        token = TENANT.set(request.headers["X-Tenant"])
+        try:
+            return get_response(request)
+        finally:
+            TENANT.reset(token)
+
+    return middleware
+
+
+@pytest.mark.parametrize("by", ["VARY", "router"])
+def test_a_tenant_that_middleware_chooses(site, by):
+    options = {"VARY": f"{__name__}.tenant"} if by == "VARY" else {}
+    site.serve(
+        showing(lambda request: (TENANT.get(), Author.objects.count())), [f"{__name__}.tenants"], **options
+    )
+    site.settings.DATABASE_ROUTERS = [ByTenant()] if by == "router" else []
+    other = f"('other', {0 if by == 'router' else 3})"
+    assert assert_varies(site, {"x_tenant": "default"}, {"x_tenant": "other"}) == ["('default', 3)", other]
+    Author.objects.using("default").create()
+    assert site.text(x_tenant="default") == "('default', 4)"
