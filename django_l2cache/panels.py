@@ -10,9 +10,9 @@ from django.http import HttpRequest, HttpResponseBase
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
-from .monitoring.counts import abridged
 from .monitoring.reads import Read, watching
 from .monitoring.remedies import remedy
+from .monitoring.reports import abridged
 
 __all__ = ["L2CachePanel"]
 

@@ -21,7 +21,7 @@ from .utils.interrupts import reraise_interrupt
 from .utils.memo import Memo
 from .versions import slots
 from .versions.base import VersionStore
-from .versions.board import Board, NoBoard
+from .versions.counts import NoSharedCounts, SharedCounts
 
 if TYPE_CHECKING:
     from .leases.registry import Leases
@@ -78,14 +78,14 @@ class Runtime:
         assert self.store is not None
         return self.store
 
-    def open_board(self) -> Board:
+    def shared_counts(self) -> SharedCounts:
         """Figures are shared before there is a namespace too, for advice on what to cache."""
         config = self.config
         try:
             store = self.store or import_string(STORES["redis" if config.redis_url else "file"])(config)
         except ImproperlyConfigured as error:
-            return NoBoard(str(error))
-        return store.open_board(config.key_prefix)
+            return NoSharedCounts(str(error))
+        return store.shared_counts(config.key_prefix)
 
     def namespace(self, name: str) -> Namespace:
         if name not in self.namespaces:

@@ -17,9 +17,9 @@ from django.test.utils import TestContextDecorator, override_settings
 
 from .connections import admission
 from .connections.watcher import watcher_of
-from .monitoring.counts import abridged
 from .monitoring.reads import Read, watching
 from .monitoring.reporter import current_reporter
+from .monitoring.reports import abridged
 from .runtime import current
 
 __all__ = ["CleanCacheMixin", "assert_cache", "reset", "uncached"]

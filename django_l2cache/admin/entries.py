@@ -12,8 +12,8 @@ from django.utils.translation import gettext_lazy
 
 from ..caches.entry import Entry
 from ..conf.namespaces import Chain
-from ..monitoring.counts import abridged
 from ..monitoring.reporter import process_name
+from ..monitoring.reports import abridged
 from ..runtime import Runtime, current
 from ..transactions.keys import CacheKey
 from ..utils.clock import monotonic

@@ -93,7 +93,7 @@ def _frame(title: str, totals: Totals) -> Context:
         "totals": totals,
         "process": process_name(),
         "is_disabled": not current().config.enabled,
-        "interval": current_reporter().board.interval,
+        "interval": current_reporter().shared.interval,
     }
 
 

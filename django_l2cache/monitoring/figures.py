@@ -6,10 +6,10 @@ from time import perf_counter, time
 
 from ..runtime import Runtime, current
 from ..versions.base import StoreError
-from ..versions.board import Field
+from ..versions.counts import Counts, Field
 from .counters import Outcomes, ReadCounts
-from .counts import MINUTES, SINCE, Counts, counted, growth, held, live_processes, namespace_of_table
 from .reporter import current_reporter, process_name
+from .reports import MINUTES, SINCE, counted, growth, held, live_processes, namespace_of_table
 from .sampling import TableUse
 
 
@@ -68,7 +68,7 @@ def read_totals() -> Totals:
     try:
         reporter = current_reporter()
         reporter.report()
-        counts, now = reporter.board.read()
+        counts, now = reporter.shared.read()
     except StoreError as error:
         totals.sharing_error, now = str(error), time()
         # Without the minutes, which would all be this one.

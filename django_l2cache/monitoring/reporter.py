@@ -1,4 +1,4 @@
-"""The thread that adds this process's counts to the board, and obeys what others have posted there."""
+"""The thread that adds this process's counts to the shared ones, and obeys others' resets and clears."""
 
 import atexit
 import logging
@@ -18,9 +18,9 @@ from ..utils.clock import monotonic
 from ..utils.forks import repair_after_fork, was_forked
 from ..utils.threads import start_thread
 from ..versions.base import MARKED, StoreError
-from ..versions.board import Board, Tally
+from ..versions.counts import Counts, SharedCounts
 from . import counters
-from .counts import CLEARED, GONE_AFTER, RESET, SINCE, counted, growth, held, surplus
+from .reports import CLEARED, GONE_AFTER, RESET, SINCE, counted, growth, held, surplus
 
 logger = logging.getLogger("django_l2cache")
 
@@ -39,21 +39,21 @@ class Reporter:
         repair_after_fork(self)
 
     @cached_property
-    def board(self) -> Board:
-        return self.runtime.open_board()
+    def shared(self) -> SharedCounts:
+        return self.runtime.shared_counts()
 
     def after_fork(self) -> None:
-        self._lock = RLock()  # Also keeps threads apart at the board: a file lock covers a whole process.
+        self._lock = RLock()  # Also keeps threads apart at the file, whose lock covers a whole process.
         self._stopped = Event()
         self._is_running = False
         self._created = monotonic()
-        self._orders: Tally | None = None
+        self._orders: Counts | None = None
         # A forked child has new counters, but its parent's chains.
-        self._reported: Tally = {
+        self._reported: Counts = {
             ("total", name, "evictions"): chain.bounds.evictions
             for name, chain in self.runtime.chains.items()
         }
-        self._held: Tally = {}
+        self._held: Counts = {}
         self._seen = 0.0
         self._prune_above = 0
         self._has_counted = False
@@ -69,32 +69,32 @@ class Reporter:
         self._stopped.set()
 
     def report(self, *, is_last: bool = False) -> None:
-        """Raise StoreError if the board is away. The counts then go with the next report."""
+        """Raise StoreError if the store is away. The counts then go with the next report."""
         if not self._has_counted:
             return
-        with self._lock, self.board.visit():
-            orders, now = self.board.read(SINCE, RESET, CLEARED)
+        with self._lock, self.shared.visit():
+            orders, now = self.shared.read(SINCE, RESET, CLEARED)
             self._obey(orders, now)
             counts, holding = counted(self.runtime), held(self.runtime, process_name())
             added = growth(self._reported, counts, now)
             if not (added or is_last or holding != self._held or now - self._seen >= HEARTBEAT):
                 return
             presence = {**holding, ("seen", process_name()): now}
-            since: Tally = {} if SINCE in orders else {SINCE: now - (monotonic() - self._created)}
+            since: Counts = {} if SINCE in orders else {SINCE: now - (monotonic() - self._created)}
             if is_last:
-                size = self.board.update(added, since, presence)
+                size = self.shared.update(added, since, presence)
             else:
-                size = self.board.update(added, presence | since, ())
+                size = self.shared.update(added, presence | since, ())
             self._reported, self._held, self._seen = counts, holding, now
             if size > self._prune_above:
-                self._prune_above = self.board.update({}, {}, surplus(*self.board.read())) + SPARE_FIELDS
+                self._prune_above = self.shared.update({}, {}, surplus(*self.shared.read())) + SPARE_FIELDS
 
     def reset_everywhere(self) -> None:
         with self._lock:
-            tally, now = self.board.read()
-            counts = [field for field in tally if field[0] not in ("seen", "held", *CLEARED)]
-            self.board.update({}, {SINCE: now, RESET: now}, counts)
-            self._obey(*self.board.read(RESET, CLEARED))
+            stored, now = self.shared.read()
+            counts = [field for field in stored if field[0] not in ("seen", "held", *CLEARED)]
+            self.shared.update({}, {SINCE: now, RESET: now}, counts)
+            self._obey(*self.shared.read(RESET, CLEARED))
 
     def reset_here(self) -> None:
         with self._lock:
@@ -108,9 +108,9 @@ class Reporter:
     def post_cleared(self) -> None:
         """Ask all processes to free the entries that a clear has outdated."""
         with self._lock:
-            self.board.update({}, {CLEARED: self.board.read(CLEARED)[1]}, ())
+            self.shared.update({}, {CLEARED: self.shared.read(CLEARED)[1]}, ())
 
-    def _obey(self, orders: Tally, now: float) -> None:
+    def _obey(self, orders: Counts, now: float) -> None:
         if self._orders is None:  # What was posted before this process counted does not concern it.
             age = monotonic() - self._created
             self._orders = {field: time for field, time in orders.items() if now - time > age}
@@ -129,7 +129,7 @@ class Reporter:
                 chain.cache.remove(key)
 
     def _run(self) -> None:
-        while not self._stopped.wait(self.board.interval):
+        while not self._stopped.wait(self.shared.interval):
             try:
                 self.report()
             except StoreError as error:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from ..transactions.lookup import Lookup
     from ..transactions.staging import Loaded
-    from .board import Board
+    from .counts import SharedCounts
     from .marks import Mark
 
 # Stands for the version of a slot whose writer is committing: newer than every clock.
@@ -75,7 +75,7 @@ class VersionStore(ABC):
         """Name the store so that only processes that share its versions get the same name."""
 
     @abstractmethod
-    def open_board(self, project: str) -> "Board":
+    def shared_counts(self, project: str) -> "SharedCounts":
         """Return the place where the processes of this store share their figures."""
 
     def mark(self, slots: Collection[int], connection: "BaseDatabaseWrapper") -> "Mark":

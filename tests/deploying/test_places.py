@@ -96,7 +96,7 @@ def can_change_as(user, directory, groups):
             os.setuid(user)
             store = MappedStore(directory, is_default=True)
             store.change([1])
-            store.open_board("l2").update({("count",): 1}, {}, ())
+            store.shared_counts("l2").update({("count",): 1}, {}, ())
             os._exit(0)
         finally:
             os._exit(1)
@@ -114,4 +114,4 @@ def test_users_of_one_group_share_a_directory_that_the_group_may_write(inside):
         assert can_change_as(61001, directory, [GROUP])
         assert can_change_as(61002, directory, [GROUP])
         assert not can_change_as(61003, directory, [])
-        assert MappedStore(directory).open_board("l2").read()[0] == {("count",): 2}
+        assert MappedStore(directory).shared_counts("l2").read()[0] == {("count",): 2}

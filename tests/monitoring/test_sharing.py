@@ -9,14 +9,14 @@ import pytest
 from django.conf import settings
 
 import django_l2cache
-from django_l2cache.monitoring import counts, operations
+from django_l2cache.monitoring import operations, reports
 from django_l2cache.monitoring.figures import read_totals
 from django_l2cache.monitoring.remedies import REMEDIES, cause, remedy
 from django_l2cache.monitoring.reporter import SPARE_FIELDS, current_reporter, process_name
 from django_l2cache.reasons import Reason
 from django_l2cache.runtime import current
 from django_l2cache.versions.base import StoreError
-from django_l2cache.versions.redis.board import REDIS_LIFE
+from django_l2cache.versions.redis.counts import REDIS_LIFE
 from tests.support.figures import read_book, report, report_when_asked
 from tests.support.queries import hit, miss
 from tests.support.threads import PATIENCE
@@ -67,8 +67,8 @@ def test_bypasses_and_invalidations_keep_their_causes():
 
 
 def test_a_thread_reports_and_the_querying_one_never_does(monkeypatch):
-    board, reporters, reported = current_reporter().board, set(), threading.Event()
-    read, update = board.read, board.update
+    shared, reporters, reported = current_reporter().shared, set(), threading.Event()
+    read, update = shared.read, shared.update
 
     def spy_on_read(*fields):
         reporters.add(threading.current_thread().name)
@@ -81,9 +81,9 @@ def test_a_thread_reports_and_the_querying_one_never_does(monkeypatch):
             reported.set()
         return size
 
-    monkeypatch.setattr(board, "interval", 0.01)
-    monkeypatch.setattr(board, "read", spy_on_read)
-    monkeypatch.setattr(board, "update", spy_on_update)
+    monkeypatch.setattr(shared, "interval", 0.01)
+    monkeypatch.setattr(shared, "read", spy_on_read)
+    monkeypatch.setattr(shared, "update", spy_on_update)
     read_book(times=20)
     list(Book.objects.nocache())
     Author.objects.update(age=1)
@@ -127,7 +127,7 @@ def test_a_killed_process_keeps_its_counts_and_loses_its_entries(new_process, mo
     doomed.run(report)
     doomed.close()
     assert figures().size == 1
-    monkeypatch.setattr(counts, "GONE_AFTER", 0)
+    monkeypatch.setattr(reports, "GONE_AFTER", 0)
     assert (figures().requests, figures().size, read_totals().processes) == (2, 0, [])
 
 
@@ -167,13 +167,13 @@ def test_clear_frees_other_processes_memory_but_not_what_they_have_read_since(wo
     assert figures().hits == 1
 
 
-def test_counts_wait_while_the_board_is_away(monkeypatch):
+def test_counts_wait_while_the_store_is_away(monkeypatch):
     def refuse(*args):
         raise StoreError("away")
 
     read_book(times=2)
     with monkeypatch.context() as patch:
-        patch.setattr(current_reporter().board, "update", refuse)
+        patch.setattr(current_reporter().shared, "update", refuse)
         totals = read_totals()
     assert (totals.sharing_error, totals.store_error, totals.namespaces["library"].requests) == (
         "away",
@@ -184,9 +184,9 @@ def test_counts_wait_while_the_board_is_away(monkeypatch):
 
 
 def test_history_has_a_count_for_each_minute_of_the_last_hour(monkeypatch):
-    board = current_reporter().board
-    read, now = board.read, time()
-    monkeypatch.setattr(board, "read", lambda *fields: (read(*fields)[0], now))
+    shared = current_reporter().shared
+    read, now = shared.read, time()
+    monkeypatch.setattr(shared, "read", lambda *fields: (read(*fields)[0], now))
     for reads, minutes_after in ((3, 30), (5, 40)):
         read_book(times=reads)
         report()
@@ -196,13 +196,13 @@ def test_history_has_a_count_for_each_minute_of_the_last_hour(monkeypatch):
     assert figures().requests == 9
 
 
-def test_the_board_stays_bounded_and_keeps_the_busiest():
+def test_the_shared_counts_stay_bounded_and_keep_the_busiest():
     read_book(times=5)
     for batch in range(8):
         for number in range(100):
             Book.objects.extra(where=[f"{batch * 100 + number} > 0"]).exists()
         report()
-        assert len(current_reporter().board.read()[0]) < 2 * SPARE_FIELDS
+        assert len(current_reporter().shared.read()[0]) < 2 * SPARE_FIELDS
     assert figures().misses == 801
     assert max(query.reads for query in figures().queries.values()) == 5
 
@@ -252,7 +252,7 @@ def test_without_redis_the_figures_are_this_processs_own(redis_is_down):
     ids=["short", "columns", "lists", "grouping", "alternatives", "long", "surrogate"],
 )
 def test_sql_is_abridged(sql, expected):
-    assert counts.abridged(sql) == expected
+    assert reports.abridged(sql) == expected
 
 
 def test_every_reason_has_a_remedy_and_an_unknown_one_is_shown_as_it_is():

@@ -67,8 +67,8 @@ def identity():
     return current().versions.identity()
 
 
-def add_to_board(number):
-    current().versions.open_board(current().config.key_prefix).update({FIELD: number}, {}, ())
+def add_to_counts(number):
+    current().versions.shared_counts(current().config.key_prefix).update({FIELD: number}, {}, ())
 
 
 @pytest.mark.parametrize("elsewhere", [False, True])
@@ -113,19 +113,19 @@ def test_processes_agree_on_its_name_and_it_has_nothing_to_report(store, other_p
     assert store.notices() == []
 
 
-def test_the_board_adds_up_across_processes(store, other_process):
-    board = store.open_board(current().config.key_prefix)
-    board.update({}, {}, list(board.read()[0]))
-    with board.visit():
-        board.update({FIELD: 1.5}, {OTHER_FIELD: 7}, ())
-        _, earlier = board.read()
-    other_process.run(add_to_board, 2)
-    board.update({}, {OTHER_FIELD: 3}, ())
-    tally, now = board.read(FIELD, OTHER_FIELD, ("absent",))
-    assert tally == {FIELD: 3.5, OTHER_FIELD: 3}
+def test_counts_add_up_across_processes(store, other_process):
+    shared = store.shared_counts(current().config.key_prefix)
+    shared.update({}, {}, list(shared.read()[0]))
+    with shared.visit():
+        shared.update({FIELD: 1.5}, {OTHER_FIELD: 7}, ())
+        _, earlier = shared.read()
+    other_process.run(add_to_counts, 2)
+    shared.update({}, {OTHER_FIELD: 3}, ())
+    counts, now = shared.read(FIELD, OTHER_FIELD, ("absent",))
+    assert counts == {FIELD: 3.5, OTHER_FIELD: 3}
     assert now >= earlier
-    board.update({}, {}, [OTHER_FIELD])
-    assert OTHER_FIELD not in board.read()[0]
+    shared.update({}, {}, [OTHER_FIELD])
+    assert OTHER_FIELD not in shared.read()[0]
 
 
 @pytest.mark.parametrize("scope", [ExitStack, request_scope, transaction.atomic])

@@ -8,27 +8,28 @@ from django.conf import settings
 from django_l2cache import testing
 from django_l2cache.monitoring.reporter import current_reporter
 from django_l2cache.runtime import current
-from django_l2cache.versions.file.board import FileBoard
-from django_l2cache.versions.redis.board import RedisBoard
+from django_l2cache.versions.database.counts import DatabaseCounts
+from django_l2cache.versions.file.counts import FileCounts
+from django_l2cache.versions.redis.counts import RedisCounts
 from tests.testapp.models import Book
 
 NEVER = 3600
 
 
 def own_figures(configure, monkeypatch):
-    """Start from an empty board that other tests do not use, and report only when asked to."""
+    """Start from empty counts that other tests do not use, and report only when asked to."""
     monkeypatch.setitem(settings.TEST_STORE_SETTINGS, "KEY_PREFIX", f"{settings.TEST_RUN}_figures")
-    for board in (FileBoard, RedisBoard):
-        monkeypatch.setattr(board, "interval", NEVER)
+    for kind in (FileCounts, RedisCounts, DatabaseCounts):
+        monkeypatch.setattr(kind, "interval", NEVER)
     configure()
     testing.reset()
-    board = current_reporter().board
-    board.update({}, {}, board.read()[0])
+    shared = current_reporter().shared
+    shared.update({}, {}, shared.read()[0])
 
 
 def report_when_asked():
     """For another process."""
-    FileBoard.interval = RedisBoard.interval = NEVER
+    FileCounts.interval = RedisCounts.interval = DatabaseCounts.interval = NEVER
 
 
 def report():

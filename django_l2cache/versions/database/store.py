@@ -19,7 +19,7 @@ from ...utils.interrupts import reraise_interrupt, suppress_faults
 from .. import slots as slot_of
 from ..base import StoreError, VersionStore
 from ..marks import Mark
-from .board import DatabaseBoard
+from .counts import DatabaseCounts
 from .feed import Feed
 from .installing import primaries, problems_of
 from .log import HOME, MAX_KEYS, WRITE
@@ -111,8 +111,8 @@ class DatabaseStore(VersionStore):
     def identity(self) -> str:
         return "database"  # Whoever reaches the same database reads the same log.
 
-    def open_board(self, project: str) -> DatabaseBoard:
-        return DatabaseBoard(next(iter(primaries(self._config)), None), project)
+    def shared_counts(self, project: str) -> DatabaseCounts:
+        return DatabaseCounts(next(iter(primaries(self._config)), None), project)
 
     def notices(self) -> list[Notice]:
         runtime, found = current(), []

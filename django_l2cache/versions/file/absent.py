@@ -7,7 +7,7 @@ from functools import cache
 from ...reasons import Notice
 from ...transactions.lookup import Lookup
 from ..base import StoreError, VersionStore
-from ..board import Board, NoBoard
+from ..counts import NoSharedCounts, SharedCounts
 
 logger = logging.getLogger("django_l2cache")
 
@@ -48,8 +48,8 @@ class AbsentStore(VersionStore):
     def identity(self) -> str:
         return self.kind
 
-    def open_board(self, project: str) -> Board:
-        return NoBoard(self._notice.text)
+    def shared_counts(self, project: str) -> SharedCounts:
+        return NoSharedCounts(self._notice.text)
 
     def notices(self) -> list[Notice]:
         return [self._notice]

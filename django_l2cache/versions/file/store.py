@@ -26,7 +26,7 @@ from ...utils.locks import is_held
 from ..base import MARK_PERIOD, MARKED, StoreError, VersionStore
 from ..slots import COUNT
 from . import directory as files
-from .board import FileBoard
+from .counts import FileCounts
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -120,8 +120,8 @@ class MappedStore(VersionStore):
             return f"file {running_system()} {status.st_dev} {status.st_ino}"
         return f"unusable {running_system()}"
 
-    def open_board(self, project: str) -> FileBoard:
-        return FileBoard(self.directory, project, is_default=self._is_default)
+    def shared_counts(self, project: str) -> FileCounts:
+        return FileCounts(self.directory, project, is_default=self._is_default)
 
     def locked(self, action: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         """Run an action with the file that is at the path now locked and whole."""

@@ -14,9 +14,9 @@ from ...transactions.staging import Loaded
 from ...utils.clock import monotonic
 from ...utils.interrupts import reraise_interrupt
 from ..base import MARKED, StoreError, VersionStore
-from .board import RedisBoard
 from .change import Change
 from .commands import AGE, CATCH_UP, FETCH, Argument, Command, pack
+from .counts import RedisCounts
 from .entries import Entries
 from .envelope import Envelope
 from .link import Link
@@ -92,8 +92,8 @@ class RedisStore(VersionStore):
     def identity(self) -> str:
         return f"redis {self._link.database_name()} {self._prefix}"
 
-    def open_board(self, project: str) -> RedisBoard:
-        return RedisBoard(self)
+    def shared_counts(self, project: str) -> RedisCounts:
+        return RedisCounts(self)
 
     def share_entries(self, batch: Sequence[Loaded]) -> None:
         now = monotonic()

@@ -1,4 +1,4 @@
--- KEYS[1] is the board. ARGV[1] is its life in seconds; then come triples of an operation, a field and a number.
+-- KEYS[1] is the hash. ARGV[1] is its life in seconds; then come triples of an operation, a field and a number.
 for at = 2, #ARGV, 3 do
     local operation, field, number = ARGV[at], ARGV[at + 1], ARGV[at + 2]
     if operation == 'drop' then

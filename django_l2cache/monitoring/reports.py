@@ -18,12 +18,10 @@ from collections import defaultdict
 
 from ..reasons import Reason
 from ..runtime import Runtime
-from ..versions.board import Field
+from ..versions.counts import Counts, Field
 from .counters import READS_PER_SECOND_SAVED
 
-Counts = dict[Field, float]
-
-# Times on the board's clock: when counting began, and when someone last reset or cleared.
+# Times on the store's clock: when counting began, and when someone last reset or cleared.
 SINCE, RESET, CLEARED = ("since",), ("reset",), ("cleared",)
 
 MINUTES = 60

@@ -9,14 +9,14 @@ from threading import local
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..base import StoreError
-from ..board import Board, Field, Tally, decoded, encoded
+from ..counts import Counts, Field, SharedCounts, decoded, encoded
 from .log import FIGURES, HOME
 from .wire import array, ask, borrowed, identifier, is_idle, literal
 
 LOCK = int.from_bytes(b"l2cacheF")
 
 
-class DatabaseBoard(Board):
+class DatabaseCounts(SharedCounts):
     interval = 10
 
     def __init__(self, alias: str | None, project: str) -> None:
@@ -31,7 +31,7 @@ class DatabaseBoard(Board):
             finally:
                 self._thread.table = None
 
-    def read(self, *fields: Field) -> tuple[Tally, float]:
+    def read(self, *fields: Field) -> tuple[Counts, float]:
         chosen = f"AND digest = ANY ({array(map(self._digest, fields))})" if fields else ""
         with self._table() as (connection, table):
             text = ask(
@@ -43,7 +43,7 @@ class DatabaseBoard(Board):
         pairs, now = json.loads(text)
         return decoded(pairs or ()), now
 
-    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+    def update(self, add: Counts, put: Counts, drop: Iterable[Field]) -> int:
         project = literal(self._project)
         with self._table() as (connection, table):
             statements = [
@@ -53,10 +53,10 @@ class DatabaseBoard(Board):
                 f"DO 'BEGIN PERFORM pg_catalog.pg_advisory_xact_lock({LOCK}); END'",
                 f"DELETE FROM {table} WHERE digest = ANY ({array(map(self._digest, drop))})",
             ]
-            for tally, old in ((put, "0"), (add, "figures.number")):
+            for counts, old in ((put, "0"), (add, "figures.number")):
                 if rows := ",".join(
                     f"('{self._digest(field)}',{project},{literal(encoded(field))},'{float(number)!r}')"
-                    for field, number in tally.items()
+                    for field, number in counts.items()
                 ):
                     statements.append(
                         f"INSERT INTO {table} AS figures VALUES {rows} "

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from importlib.resources import files as resources
 from typing import TYPE_CHECKING, Any
 
-from ..board import Board, Field, Tally, decoded, encoded
+from ..counts import Counts, Field, SharedCounts, decoded, encoded
 from .commands import Argument
 
 if TYPE_CHECKING:
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 REDIS_LIFE = 30 * 24 * 3600
 
 
-class RedisBoard(Board):
+class RedisCounts(SharedCounts):
     interval = 5
 
     def __init__(self, store: "RedisStore") -> None:
@@ -21,17 +21,17 @@ class RedisBoard(Board):
         self._key = store.key("figures")
         self._read, self._update = (
             resources(__package__).joinpath("lua", name).read_text()
-            for name in ("board_read.lua", "board_update.lua")
+            for name in ("counts_read.lua", "counts_update.lua")
         )
 
-    def read(self, *fields: Field) -> tuple[Tally, float]:
+    def read(self, *fields: Field) -> tuple[Counts, float]:
         seconds, microseconds, found = self._run(self._read, *map(encoded, fields))
         return decoded(zip(found[::2], found[1::2], strict=True)), int(seconds) + int(microseconds) / 1e6
 
-    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+    def update(self, add: Counts, put: Counts, drop: Iterable[Field]) -> int:
         arguments: list[Argument] = [REDIS_LIFE]
-        for operation, tally in (("drop", dict.fromkeys(drop, 0.0)), ("put", put), ("add", add)):
-            for field, number in tally.items():
+        for operation, counts in (("drop", dict.fromkeys(drop, 0.0)), ("put", put), ("add", add)):
+            for field, number in counts.items():
                 arguments += operation, encoded(field), number
         return int(self._run(self._update, *arguments))
 

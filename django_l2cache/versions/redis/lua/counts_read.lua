@@ -1,4 +1,4 @@
--- KEYS[1] is the board, and ARGV the fields to read; none means all. Returns the time, and fields with values.
+-- KEYS[1] is the hash, and ARGV the fields to read; none means all. Returns the time, and fields with values.
 local found = {}
 if #ARGV == 0 then
     found = redis.call('HGETALL', KEYS[1])

@@ -5,25 +5,24 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import Any
 
 from .base import StoreError
 
 Field = tuple[str, ...]
-Tally = dict[Field, float]
+Counts = dict[Field, float]
 
 
-class Board(ABC):
-    """A shared tally. Its methods raise StoreError."""
+class SharedCounts(ABC):
+    """Numbers by name, which all processes add to. Its methods raise StoreError."""
 
     interval: float  # Seconds between a process's reports.
 
     @abstractmethod
-    def read(self, *fields: Field) -> tuple[Tally, float]:
-        """Return these fields, or all if none are named, and the time on the board's clock."""
+    def read(self, *fields: Field) -> tuple[Counts, float]:
+        """Return these fields, or all if none are named, and the time on the store's clock."""
 
     @abstractmethod
-    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+    def update(self, add: Counts, put: Counts, drop: Iterable[Field]) -> int:
         """Make the changes in one step, and return the number of fields."""
 
     def visit(self) -> AbstractContextManager[None]:
@@ -31,7 +30,7 @@ class Board(ABC):
         return nullcontext()
 
 
-class NoBoard(Board):
+class NoSharedCounts(SharedCounts):
     """Stands in where there is no place for the figures."""
 
     interval = 3600
@@ -39,10 +38,10 @@ class NoBoard(Board):
     def __init__(self, cause: str) -> None:
         self._cause = cause
 
-    def read(self, *fields: Field) -> tuple[Tally, float]:
+    def read(self, *fields: Field) -> tuple[Counts, float]:
         raise StoreError(self._cause)
 
-    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+    def update(self, add: Counts, put: Counts, drop: Iterable[Field]) -> int:
         raise StoreError(self._cause)
 
 
@@ -50,12 +49,12 @@ def encoded(field: Field) -> str:
     return json.dumps(field)
 
 
-def decoded(pairs: Iterable[tuple[Any, Any]]) -> Tally:
+def decoded(pairs: Iterable[tuple[str | bytes, str | bytes | float]]) -> Counts:
     """Keep the pairs that are well formed."""
-    tally: Tally = {}
+    counts: Counts = {}
     for name, number in pairs:
         with suppress(ValueError, TypeError):
             field = tuple(json.loads(name))
             if set(map(type, field)) == {str} and 0 <= float(number) < math.inf:
-                tally[field] = float(number)
-    return tally
+                counts[field] = float(number)
+    return counts

@@ -10,23 +10,23 @@ from urllib.parse import quote
 from ...utils.clock import time
 from ...utils.interrupts import reraise_interrupt
 from ..base import StoreError
-from ..board import Board, Field, Tally, decoded, encoded
+from ..counts import Counts, Field, SharedCounts, decoded, encoded
 from . import directory as files
 
 
-class FileBoard(Board):
+class FileCounts(SharedCounts):
     interval = 2
 
     def __init__(self, directory: Path, project: str, *, is_default: bool) -> None:
         self._is_default = is_default
         self._path = directory / f"figures-{quote(project, safe='')}.json"
 
-    def read(self, *fields: Field) -> tuple[Tally, float]:
+    def read(self, *fields: Field) -> tuple[Counts, float]:
         stored = self._load()
         names = list(map(encoded, fields)) or stored
-        return decoded((name, stored.get(name)) for name in names), time()
+        return decoded((name, stored[name]) for name in names if name in stored), time()
 
-    def update(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+    def update(self, add: Counts, put: Counts, drop: Iterable[Field]) -> int:
         lock_path = self._path.with_suffix(".lock")
         try:
             files.prepare_directory(self._path.parent, is_default=self._is_default)
@@ -39,7 +39,7 @@ class FileBoard(Board):
             reraise_interrupt(error)
             raise StoreError(f"Cannot write {self._path}: {error}") from error
 
-    def _rewrite(self, add: Tally, put: Tally, drop: Iterable[Field]) -> int:
+    def _rewrite(self, add: Counts, put: Counts, drop: Iterable[Field]) -> int:
         stored = self._load()
         for field in drop:
             stored.pop(encoded(field), None)
