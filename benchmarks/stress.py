@@ -13,6 +13,7 @@ import logging
 import multiprocessing
 import os
 import random
+import re
 import signal
 import sqlite3
 import sys
@@ -253,7 +254,7 @@ def supervise(run, faults, reads, least_faults, calm):
     return caused
 
 
-def stress(scenario, tables, reads):
+def stress(scenario, tables, reads, *, has_leases):
     """Run a scenario, print its figures, and tell whether it passed."""
     with closing(connect()) as database, database:
         for table in (model._meta.db_table for model in tables):
@@ -261,6 +262,12 @@ def stress(scenario, tables, reads):
             database.executemany(f"REPLACE INTO {table} VALUES (?, 0)", [(row,) for row in range(ROWS)])
     run, began = Run(tables, is_blind=scenario is control), time.monotonic()
     with ExitStack() as stack:
+        # The last scenario's store must not count as a rival.
+        leases = Path(f"{settings.DATABASES['default']['NAME']}-l2cache")
+        if has_leases:
+            leases.unlink(missing_ok=True)
+        else:
+            leases.mkdir(exist_ok=True)  # Where the file cannot be made, there are none.
         store, faults = scenario(stack)
         namespaces = {"stress": {"MODELS": ["benchmarks"], "TIMEOUT": None}}
         stack.enter_context(override_settings(L2CACHE={"NAMESPACES": namespaces, **store}))
@@ -289,8 +296,9 @@ def set_up(directory):
     apps = ["django_l2cache", "benchmarks"]
     settings.configure(DATABASES={"default": database}, INSTALLED_APPS=apps, SECRET_KEY=os.urandom(32).hex())
     django.setup()
-    # Outages are expected here; other faults of the cache are not.
-    logging.getLogger("django_l2cache").addFilter(lambda record: "Redis" not in record.getMessage())
+    # Outages are expected here, and that a restarted Redis is another store; other faults are not.
+    expected = re.compile("Redis|other version store")
+    logging.getLogger("django_l2cache").addFilter(lambda record: not expected.search(record.getMessage()))
     with closing(connect()) as first:
         first.execute("PRAGMA journal_mode=WAL")
     return [
@@ -316,6 +324,11 @@ def main():
     )
     parser.add_argument("scenarios", nargs="*", metavar="scenario")
     parser.add_argument("--reads", type=int, help="go on, with further faults, until there are so many")
+    parser.add_argument(
+        "--no-leases",
+        action="store_true",
+        help="test the store alone: leases pause caching after a failover, which could hide its faults",
+    )
     arguments = parser.parse_args()
     names = arguments.scenarios or list(SCENARIOS)
     if unknown := set(names) - SCENARIOS.keys():
@@ -324,7 +337,10 @@ def main():
         parser.error("the scenarios with Redis need redis-server on the PATH")
     with tempfile.TemporaryDirectory() as directory:
         tables = set_up(directory)
-        results = [stress(SCENARIOS[name], tables, arguments.reads) for name in names]
+        results = [
+            stress(SCENARIOS[name], tables, arguments.reads, has_leases=not arguments.no_leases)
+            for name in names
+        ]
     return 0 if all(results) else 1
 
 
