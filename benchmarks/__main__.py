@@ -6,14 +6,15 @@ import sys
 import time
 import traceback
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 try:
     from benchmarks import report
     from benchmarks.catalogue import EDITS, WORKLOADS
     from benchmarks.contenders import CONTENDERS
     from benchmarks.growth import STUDIES
-    from benchmarks.measure import BenchmarkError, WrongData, check_edits, measure
-    from benchmarks.process import Process
+    from benchmarks.measure import Lineup, check_edits, measure
+    from benchmarks.process import BenchmarkError, Process
     from benchmarks.results import SAVED, Results
     from benchmarks.services import Services
     from benchmarks.worker import Worker
@@ -43,7 +44,7 @@ def parse_arguments():
         help=f"save each result in {SAVED.parent.name}/{SAVED.name}, and rewrite docs/performance.md and its "
         "chart from all that is saved there; with -w and no name, measure nothing",
     )
-    parser.add_argument("--quick", action="store_true", help=f"5 rounds, without {', '.join(STUDIES)}")
+    parser.add_argument("--quick", action="store_true", help=f"3 rounds, without {', '.join(STUDIES)}")
     parser.add_argument("--keep", action="store_true", help="reuse the generated content, and keep it")
     parser.add_argument(
         "--cpu-time",
@@ -52,7 +53,7 @@ def parse_arguments():
         "but without the database's and Redis's share",
     )
     if parser.parse_args().quick:
-        parser.set_defaults(rounds=5, workloads=GROUPS)
+        parser.set_defaults(rounds=3, workloads=GROUPS)
     options = parser.parse_args()
     if options.rounds < 3:
         parser.error("--rounds must be at least 3")
@@ -66,7 +67,7 @@ class Run:
         self.services = services
         self.results = results
         self.options = options
-        self.failed = []
+        self.failures = []
 
     def all(self):
         chosen = [w for w in WORKLOADS.values() if {w.name, w.group} & {*self.options.workloads}]
@@ -91,12 +92,25 @@ class Run:
             for workload in workloads:
                 if suited := {name: workers[name] for name in workers if name in workload.contenders}:
                     with self.step(workload.name):
-                        self.results.figures[workload.name] = measure(workload, suited, self.options.rounds)
+                        lineup = Lineup(suited, partial(self.fail, workload.name))
+                        self.results.figures[workload.name] = measure(workload, lineup, self.options.rounds)
             if pages := [each for each in workloads if each.group == "pages"]:
-                self.results.stale.pop(project, None)
-                with self.step(f"edits of {project}"):
-                    ours = [name for name in workers if CONTENDERS[name].is_ours]
-                    self.results.stale[project] = check_edits(EDITS[project], pages, workers, ours)
+                self.edits(project, pages, workers)
+
+    def edits(self, project, pages, workers):
+        name = f"edits of {project}"
+        self.results.stale.pop(project, None)
+        with self.step(name):
+            stale = check_edits(EDITS[project], pages, Lineup(workers, partial(self.fail, name)))
+            self.results.stale[project] = stale
+            for contender, edits in stale.items():
+                if edits and CONTENDERS[contender].is_ours:
+                    self.fail(name, contender, f"WRONG DATA: a page was stale after {', '.join(edits)}.")
+
+    def fail(self, step, contender, why):
+        where = f"{step}, {contender}" if contender else step
+        self.failures.append(f"{where}: {why.strip().splitlines()[-1]}")
+        print(f"FAILED {where}: {why}", file=sys.stderr)
 
     @contextmanager
     def step(self, name):
@@ -104,16 +118,10 @@ class Run:
         started = time.monotonic()
         try:
             yield
-        except WrongData:
-            raise
         except Exception as error:
-            self.failed.append(name)
-            print(error if isinstance(error, BenchmarkError) else traceback.format_exc(), file=sys.stderr)
-        finally:
-            self.results.machine = report.describe_machine(self.services.describe(), self.options.rounds)
-            self.results.save()
-        outcome = "FAILED" if name in self.failed else "done"
-        print(f"{name}: {outcome} in {time.monotonic() - started:.0f} s", file=sys.stderr)
+            self.fail(name, None, str(error) if isinstance(error, BenchmarkError) else traceback.format_exc())
+        self.results.save()
+        print(f"{name}: {time.monotonic() - started:.0f} s", file=sys.stderr)
 
 
 def main():
@@ -124,14 +132,16 @@ def main():
     try:
         with Services(options.keep) as services:
             run = Run(services, results, options)
-            run.all()
+            if options.workloads:
+                results.machine = report.describe_machine(services.describe())
+                run.all()
         print("", *filter(None, report.sections(results).values()), sep="\n\n")
         if options.write_docs:
-            report.rewrite_document(results)
+            report.rewrite_documents(results)
     except BenchmarkError as error:
         sys.exit(str(error))
-    if run.failed:
-        sys.exit(f"These failed: {', '.join(run.failed)}.")
+    if run.failures:
+        sys.exit("\n- ".join(["\nThese failed:", *run.failures]))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 REDIS_PEERS = ("cachalot-redis", "cacheops")
 PEERS = ("cachalot-local", *REDIS_PEERS)
-USUAL = ("none", *PEERS, "l2cache", "l2cache-redis", "l2cache-database")
+STORES = ("l2cache", "l2cache-redis", "l2cache-database")
+USUAL = ("none", *PEERS, *STORES)
 RELEASE = ("release", "release-redis")
 TRIGGERS = ("none", "l2cache-database")
 SITE = (*USUAL, "l2cache-database-request", "release")
@@ -37,6 +38,8 @@ class Workload:
         """Return "none" or "some" if a call that sends otherwise is not what the label says."""
         if self.group in ("pages", "unstored", "mixed", "writers"):
             return None  # The tables give their counts.
+        if self.name == "cards" and contender.startswith("django"):
+            return "some"  # Its products are read outside the fragments.
         hits = self.repeats and contender not in ("none", *self.not_cached_by)
         return "none" if hits else "some"
 
@@ -96,6 +99,15 @@ _WORKLOADS = [
         contenders=(*USUAL, "django-local", "django-redis"),
         effort=0.5,
     ),
+    Workload(
+        "cards",
+        "results",
+        "150 product cards, a fragment each",
+        "cards",
+        1,
+        ("none", "cachalot-local", "django-local", "django-redis", *STORES),
+        effort=0.5,
+    ),
     *_group(
         "misses",
         ("miss_get", "miss: get", "get", 20),
@@ -107,6 +119,7 @@ _WORKLOADS = [
         "others",
         ("other_get", "model in no namespace: get", "get_draft", 20),
         ("other_filter", "model in no namespace: filter", "cheapest_drafts", 10),
+        contenders=(*USUAL, "l2cache-advising"),
         effort=4,
     ),
     *_group(

@@ -4,7 +4,7 @@ from xml.sax.saxutils import escape
 
 from benchmarks.catalogue import in_groups
 from benchmarks.contenders import CONTENDERS
-from benchmarks.targets import EVERYDAY, SIMPLE, geometric_mean, speed
+from benchmarks.targets import EVERYDAY, SIMPLE, speed_over
 
 COLOURS = {
     "l2cache": "#0b5cad",
@@ -27,10 +27,10 @@ def draw(figures):
     parts, y = [_text(16, 26, TITLE, 'font-size="16" font-weight="600"')], 26
     parts.append(_text(16, y := y + LINE + 4, "Each group has its own scale. The line marks no cache."))
     for label, names in GROUPS.items():
-        if not figures.keys() >= set(names):
+        speeds = {key: ratio for key in COLOURS if (ratio := speed_over(figures, names, key, "none"))}
+        if not speeds:
             continue
-        speeds = {key: geometric_mean(speed(key, "none")(figures[name]) for name in names) for key in COLOURS}
-        scale = (WIDTH - LEFT - RIGHT) / max(speeds.values()).value
+        scale = (WIDTH - LEFT - RIGHT) / max(1, max(speeds.values()).value)
         parts.append(_text(16, y := y + 2 * LINE, label, 'font-weight="600"'))
         top = y + 4
         for key, ratio in speeds.items():

@@ -8,7 +8,7 @@ import tarfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from benchmarks.measure import BenchmarkError
+from benchmarks.process import BenchmarkError
 
 TIMEOUT = 3600
 CAPACITY = 100_000
@@ -38,7 +38,7 @@ class Contender:
     uses_redis: bool = False
 
     is_ours = False
-    fragment = "BODY"
+    tag = "BODY"  # Its template tag around BODY, which varies by the variable `subject`.
 
     def configure(self, settings, place, models):
         """Change the dictionary `settings` so as to cache `models`: a list of "app.Model", or ["*"]."""
@@ -56,7 +56,7 @@ class Contender:
         return function
 
     def cache_fragment(self, render, reads):
-        """For a contender whose `fragment` has no tag."""
+        """For a contender that has no tag."""
         return render
 
     def django_cache(self, place):
@@ -69,7 +69,7 @@ class Contender:
 class DjangoCache(Contender):
     """Django's cache framework, which expires by time and is never invalidated."""
 
-    fragment = f"{{% load cache %}}{{% cache {TIMEOUT} products category %}}BODY{{% endcache %}}"
+    tag = f"{{% load cache %}}{{% cache {TIMEOUT} NAME subject %}}BODY{{% endcache %}}"
 
     def configure(self, settings, place, models):
         settings["CACHES"]["default"] = self.django_cache(place)
@@ -135,7 +135,7 @@ class L2Cache(Contender):
     namespace: dict = field(default_factory=dict)
 
     is_ours = True
-    fragment = "{% load l2cache %}{% l2cache 'main' category %}BODY{% endl2cache %}"
+    tag = "{% load l2cache %}{% l2cache 'main' subject %}BODY{% endl2cache %}"
 
     def configure(self, settings, place, models):
         namespace = {"MODELS": models, "SIZE": CAPACITY, "TIMEOUT": TIMEOUT, **self.namespace}
@@ -196,6 +196,7 @@ CONTENDERS = {
             'l2cache, database, VALIDATE "request"',
             options={**DATABASE, "VALIDATE": "request"},
         ),
+        L2Cache("l2cache-advising", "l2cache, no namespace yet", options={"NAMESPACES": {}}),
         L2Cache("l2cache-pages", "l2cache, file, whole pages", options={"PAGES": {"NAMESPACE": "main"}}),
     )
 }

@@ -10,8 +10,8 @@ import psycopg
 
 from benchmarks.catalogue import WORKLOADS, Workload
 from benchmarks.contenders import CONTENDERS
-from benchmarks.measure import Batch, BenchmarkError, Figure, measure
-from benchmarks.process import Process
+from benchmarks.measure import Batch, Figure, Lineup, measure
+from benchmarks.process import BenchmarkError, Process
 from benchmarks.statements import sent
 from benchmarks.worker import Worker
 
@@ -97,7 +97,11 @@ def _filled(stack, services, contender, sizes, unit, factory, *args):
         process = Process(factory, services.place(CONTENDERS[contender], "store"), *args)
         workers[f"{size:,} {unit}"] = stack.enter_context(process)
         process.call("fill", size)
-    return workers
+    return Lineup(workers, _give_up)
+
+
+def _give_up(key, why):
+    raise BenchmarkError(f"With {key}: {why}")
 
 
 def growth(services, rounds, cpu_time):

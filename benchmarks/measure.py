@@ -5,15 +5,7 @@ import random
 import statistics
 from typing import NamedTuple
 
-from benchmarks.process import call_all
-
-
-class BenchmarkError(Exception):
-    pass
-
-
-class WrongData(BenchmarkError):
-    """Unlike other failures, this ends the whole run."""
+from benchmarks.process import BenchmarkError
 
 
 class Batch(NamedTuple):
@@ -64,62 +56,84 @@ class Ratio(NamedTuple):
         return cls(statistics.median(ordered), ordered[outside], ordered[-1 - outside])
 
 
-def measure(workload, workers, rounds):
-    """Return a Figure for each key of `workers`. The first one's data is what the others must return."""
-    call_all(workers, "prepare", workload)
-    _require_same_data(workload, workers, batch=0)
+class Lineup:
+    """
+    Workers by name. The first one's data is what the others must return.
+
+    One of the others that fails is dropped and passed to `on_drop`, so that the rest keep their figures.
+    """
+
+    def __init__(self, workers, on_drop):
+        self.workers = dict(workers)
+        self.reference = next(iter(workers))
+        self.on_drop = on_drop
+
+    def drop(self, key, why):
+        if key == self.reference:
+            raise BenchmarkError(f"{key}: {why}")
+        del self.workers[key]
+        self.on_drop(key, why)
+
+    def call(self, keys, method, *args):
+        """Call those of `keys` that are still here, side by side."""
+        keys = [key for key in self.workers if key in keys]
+        results, failures = {}, {}
+        for key in keys:
+            self.workers[key].begin(method, *args)
+        for key in keys:
+            try:
+                results[key] = self.workers[key].result()
+            except BenchmarkError as error:
+                failures[key] = str(error)
+        for key, why in failures.items():  # Only now, so that no answer is left unread.
+            self.drop(key, why)
+        return results
+
+    def differing(self, digests):
+        return [key for key, digest in digests.items() if digest != digests[self.reference]]
+
+
+def measure(workload, lineup, rounds):
+    """Return a Figure for each worker that gave the right data, in the way that the workload claims."""
+    keys = list(lineup.workers)
+
+    def compare_data(batch):
+        for key in lineup.differing(lineup.call(keys, "digest", workload, batch)):
+            lineup.drop(key, f"WRONG DATA: it returned other data than {lineup.reference}.")
+
+    lineup.call(keys, "prepare", workload)
+    compare_data(0)
     rounds = workload.rounds(rounds)
-    batches = {key: [] for key in workers}
+    batches = {key: [] for key in keys}
     rng = random.Random(0)
     for batch in range(1, rounds + 1):
-        for key in rng.sample(list(workers), len(workers)):
-            batches[key].append(workers[key].call("time", workload, batch))
+        for key in rng.sample(keys, len(keys)):
+            batches[key] += lineup.call([key], "time", workload, batch).values()
     # The last timed batch again: a read now comes from the cache, so it is the hits that are compared.
-    _require_same_data(workload, workers, batch=rounds)
-    figures = {key: Figure.of(batches[key]) for key in workers}
-    for key, figure in figures.items():
-        _require_expected_statements(workload, key, figure)
-    return figures
+    compare_data(rounds)
+    for key in list(lineup.workers):
+        expected, sent = workload.expected_statements(key), Figure.of(batches[key]).statements
+        if (expected == "none" and sent) or (expected == "some" and sent < 1):
+            should = "always hit" if expected == "none" else "ask the database on every call"
+            lineup.drop(key, f"It should {should}, but sent {sent:.3g} statements per call.")
+    return {key: Figure.of(batches[key]) for key in lineup.workers}
 
 
-def check_edits(edits, workloads, workers, ours):
+def check_edits(edits, workloads, lineup):
     """Make each edit in every worker. Return, for each, the edits after which it served another page."""
 
-    def pages(workload):
-        suited = {name: worker for name, worker in workers.items() if name in workload.contenders}
-        return call_all(suited, "digest", workload, 0)
+    def pages():
+        return [lineup.call(workload.contenders, "digest", workload, 0) for workload in workloads]
 
-    stale = {name: [] for name in workers}
-    before = [pages(workload)["none"] for workload in workloads]
+    stale = {key: [] for key in lineup.workers}
+    before = [each[lineup.reference] for each in pages()]
     for edit in edits:
-        call_all(workers, "edit", edit)
-        digests = [pages(workload) for workload in workloads]
-        for name in {name for each in digests for name in _differing(each)}:
-            if name in ours:
-                raise WrongData(f"After the edit {edit!r}, {name} served another page than no cache.")
-            stale[name].append(edit)
-            workers[name].call("start_afresh", workloads)  # Or the next edit would be blamed too.
-        if before == (before := [each["none"] for each in digests]):
+        lineup.call(stale, "edit", edit)
+        digests = pages()
+        differing = {key for each in digests for key in lineup.differing(each)}
+        for key in differing:
+            stale[key].append(edit)
+        lineup.call(differing, "start_afresh", workloads)  # Or the next edit would be blamed too.
+        if before == (before := [each[lineup.reference] for each in digests]):
             raise BenchmarkError(f"The edit {edit!r} changed no page, so it shows nothing.")
-    return stale
-
-
-def _differing(digests):
-    expected = next(iter(digests.values()))
-    return [key for key, digest in digests.items() if digest != expected]
-
-
-def _require_same_data(workload, workers, batch):
-    if wrong := _differing(call_all(workers, "digest", workload, batch)):
-        raise WrongData(
-            f"{workload.name}: {', '.join(wrong)} returned other data than {next(iter(workers))}."
-        )
-
-
-def _require_expected_statements(workload, key, figure):
-    expected = workload.expected_statements(key)
-    sent = f"but sent {figure.statements:.3g} statements per call"
-    if expected == "none" and figure.statements:
-        raise BenchmarkError(f"{key} should always hit, {sent}.")
-    if expected == "some" and figure.statements < 1:
-        raise BenchmarkError(f"{key} should ask the database on every call, {sent}.")
+    return {key: stale[key] for key in lineup.workers}

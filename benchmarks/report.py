@@ -7,14 +7,15 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks.catalogue import EDITS, PEERS, REDIS_PEERS, WORKLOADS, in_groups
-from benchmarks.chart import TITLE, draw
+from benchmarks.catalogue import BASKET, EDITS, PEERS, REDIS_PEERS, WORKLOADS, in_groups
+from benchmarks.chart import draw
 from benchmarks.contenders import CONTENDERS
 from benchmarks.growth import CATCH_UP, MAX_BYTES
-from benchmarks.measure import BenchmarkError
-from benchmarks.targets import TARGETS, hit_ratio, speed
+from benchmarks.process import BenchmarkError
+from benchmarks.targets import EVERYDAY, SIMPLE, TARGETS, hit_ratio, speed, speed_over
 
 DOCUMENT = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
+README = DOCUMENT.parent.parent / "README.md"
 PACKAGES = ["Django", "psycopg", "redis", "hiredis", "django-cachalot", "django-cacheops", "django-redis"]
 PACKAGES += ["wagtail", "django-oscar"]
 COMPARISONS = {
@@ -22,6 +23,14 @@ COMPARISONS = {
     "Redis against the Redis peers": speed("l2cache-redis", *REDIS_PEERS),
     "Database against the Redis peers": speed("l2cache-database", *REDIS_PEERS),
 }
+HEADLINES = [  # A label, the workloads, our contender and the peers.
+    ("Wagtail's public pages", ["wagtail"], "l2cache", PEERS),
+    ("The same, cached whole", ["wagtail"], "l2cache-pages", PEERS),
+    ("Oscar's product page", ["oscar_product"], "l2cache", PEERS),
+    ("Oscar's basket page", ["oscar_basket"], "l2cache", [name for name in PEERS if name in BASKET]),
+    (f"{len(EVERYDAY)} everyday queries", EVERYDAY, "l2cache", PEERS),
+    (f"{len(SIMPLE)} simple queries", SIMPLE, "l2cache", PEERS),
+]
 PAIRS = {"file": ("release", "l2cache"), "Redis": ("release-redis", "l2cache-redis")}
 
 
@@ -29,6 +38,7 @@ def sections(results):
     """Block name to Markdown; a block that has no figures is empty."""
     figures = results.figures
     return {
+        "summary": _summary(figures),
         "wagtail": _pages(results, "cms"),
         "oscar": _pages(results, "shop"),
         "unstored": _times(figures, "unstored"),
@@ -36,30 +46,29 @@ def sections(results):
         "everyday": _times(figures, "everyday", comparisons=COMPARISONS),
         "results": _times(figures, "results"),
         "loads": _times(figures, "mixed"),
-        "costs": _times(figures, "misses", "others", "writes", "worst"),
+        "costs": _times(figures, "misses", "writes", "worst"),
+        "others": _times(figures, "others"),
         "triggers": _times(figures, "triggers", "writers"),
         "release": _release(figures),
         "growth": _growth(figures),
+        "machine": results.machine + _rounds(figures),
         "targets": _targets(figures, with_missing=results.path is not None),
-        "machine": results.machine,
     }
 
 
-def rewrite_document(results):
-    text, unmarked = DOCUMENT.read_text(encoding="utf-8"), []
-    for name, content in {"chart": f"![{TITLE}](performance.svg)", **sections(results)}.items():
-        opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
-        before, _, rest = text.partition(opening)
-        if closing in rest:
-            text = (
-                f"{before}{opening}\n\n{content or 'Not measured.'}\n\n{closing}{rest.partition(closing)[2]}"
-            )
-        else:
-            unmarked.append(f"{opening} {closing}")
-    DOCUMENT.write_text(text, encoding="utf-8")
+def rewrite_documents(results):
+    """Fill what stands between <!-- name --> and <!-- /name -->. The README may hold any of the blocks."""
+    blocks = sections(results)
+
+    def fill(match):
+        return f"<!-- {match[1]} -->\n\n{blocks[match[1]] or 'Not measured.'}\n\n<!-- /{match[1]} -->"
+
+    marked = re.compile(rf"<!-- ({'|'.join(blocks)}) -->.*?<!-- /\1 -->", re.DOTALL)
+    for page in (DOCUMENT, README):
+        page.write_text(marked.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
     DOCUMENT.with_suffix(".svg").write_text(draw(results.figures), encoding="utf-8")
-    if unmarked:
-        raise BenchmarkError(f"{DOCUMENT} lacks these markers: {', '.join(unmarked)}.")
+    if unmarked := blocks.keys() - marked.findall(DOCUMENT.read_text(encoding="utf-8")):
+        raise BenchmarkError(f"{DOCUMENT} has no markers for {', '.join(sorted(unmarked))}.")
 
 
 def _table(header, rows):
@@ -81,6 +90,15 @@ def _cell(compare, figures, form):
         return form.format(compare(figures).value)
     except KeyError:  # That contender did not run.
         return ""
+
+
+def _summary(figures):
+    rows = []
+    for label, workloads, ours, peers in HEADLINES:
+        ratios = [speed_over(figures, workloads, ours, *others) for others in (["none"], peers)]
+        if any(ratios):
+            rows.append([label, *(f"{each.value:.{each.value < 20:d}f}x" if each else "" for each in ratios)])
+    return _table(["Speed when warm", "Against no cache", "Against the fastest other query cache"], rows)
 
 
 def _pages(results, project):
@@ -116,12 +134,15 @@ def _times(figures, *groups, comparisons=None):
         measured = figures[workload.name]
         times = [
             _microseconds(measured[name]) + " (not cached)" * (name in workload.not_cached_by)
+            if name in measured
+            else ""
             for name in names
         ]
         ratios = [_cell(compare, measured, "**{:.1f}x**") for compare in comparisons.values()]
         rows.append([workload.label, *times, *ratios])
         if workload.group == "mixed":
-            rows.append(["its hit ratio", *(f"{hit_ratio(measured[name]):.1%}" for name in names)])
+            shares = [f"{hit_ratio(measured[name]):.1%}" if name in measured else "" for name in names]
+            rows.append(["its hit ratio", *shares])
     return _table(["µs per call", *(CONTENDERS[name].label for name in names), *comparisons], rows)
 
 
@@ -162,7 +183,7 @@ def _targets(figures, with_missing):
     for heading, targets in TARGETS.items():
         rows = [_target(target, figures) for target in targets]
         rows = [row for row in rows if with_missing or row[2]]
-        tables.append(_table([heading, "Target", "Measured", "95% interval", "Result"], rows))
+        tables.append(_table([heading, "Target", "Measured", "Interval", "Result"], rows))
     return "\n\n".join(filter(None, tables))
 
 
@@ -177,20 +198,23 @@ def _target(target, figures):
         bound + target.unit,
         f"{ratio.value:.2f}{target.unit}",
         f"{ratio.low:.2f} to {ratio.high:.2f}" if ratio.low < ratio.high else "",
-        "pass" if target.is_met_by(ratio) else "**FAIL**",
+        target.verdict(ratio),
     ]
 
 
-def describe_machine(servers, rounds):
+def _rounds(figures):
+    counts = [len(each.rounds) for name in figures.keys() & WORKLOADS for each in figures[name].values()]
+    return f"\n- {min(counts)} to {max(counts)} rounds for each workload" if counts else ""
+
+
+def describe_machine(servers):
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
-    counts = sorted(workload.rounds(rounds) for workload in WORKLOADS.values())
     return "\n".join(
         [
             f"- {_processor()}, {os.cpu_count()} cores, {platform.system()} on {platform.machine()}, "
-            f"load average {os.getloadavg()[1]:.1f} over the run's last five minutes",
+            f"load average {os.getloadavg()[0]:.1f} when the run began",
             f"- {servers}",
             f"- Python {platform.python_version()}, {versions}",
-            f"- {rounds} rounds for a hit; {counts[0]} to {counts[-1]} for the other workloads",
         ]
     )
 

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import os
+import re
 import secrets
 import shutil
 import socket
@@ -14,12 +15,12 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psycopg
-import redis
 
 from benchmarks.contenders import CONTENDERS, Place
-from benchmarks.measure import BenchmarkError
-from benchmarks.process import Process
+from benchmarks.process import BenchmarkError, Process
 from benchmarks.worker import Worker
+
+REDIS_SERVER = shutil.which("redis-server") or shutil.which("valkey-server")
 
 
 class Services(ExitStack):
@@ -81,14 +82,14 @@ class Services(ExitStack):
 
         host = self._postgresql.info.host
         transport = "a local socket" if host.startswith("/") else f"TCP to {host}"
-        servers = [
+        description = (
             f"PostgreSQL {show('server_version').split()[0]} over {transport} "
             f"(fsync {show('fsync')}, synchronous_commit {show('synchronous_commit')})"
-        ]
-        if self._redis_port:
-            with redis.Redis.from_url(self._redis_url()) as client:
-                servers.append(f"Redis {client.info()['redis_version']} over loopback TCP")
-        return "; ".join(servers)
+        )
+        if REDIS_SERVER:
+            version = re.search(r"v=(\S+)", subprocess.check_output([REDIS_SERVER, "--version"], text=True))
+            description += f"; Redis {version[1]} over loopback TCP"
+        return description
 
     def _redis_url(self):
         if self._redis_port is None:
@@ -96,14 +97,13 @@ class Services(ExitStack):
         return f"redis://127.0.0.1:{self._redis_port}"
 
     def _start_redis(self):
-        program = shutil.which("redis-server") or shutil.which("valkey-server")
-        if program is None:
+        if REDIS_SERVER is None:
             raise BenchmarkError("redis-server is not on PATH. Install it, or choose --contenders.")
         with socket.create_server(("127.0.0.1", 0)) as listener:
             port = listener.getsockname()[1]
         log = self.directory / "redis.log"
         options = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--databases", "128"]
-        server = subprocess.Popen([program, *options, "--logfile", log], cwd=self.directory)
+        server = subprocess.Popen([REDIS_SERVER, *options, "--logfile", log], cwd=self.directory)
         self.callback(server.wait)
         self.callback(server.terminate)
         deadline = time.monotonic() + 30

@@ -35,8 +35,9 @@ class Target:
         worst = (max if self.at_least is None else min)(ratios, key=ratios.get)
         return ratios[worst], worst
 
-    def is_met_by(self, ratio):
-        return ratio.value <= self.at_most if self.at_least is None else ratio.value >= self.at_least
+    def verdict(self, ratio):
+        value, low, high = (x <= self.at_most if self.at_least is None else x >= self.at_least for x in ratio)
+        return ("met" if value else "**missed**") + ", within noise" * (low != high)
 
 
 def geometric_mean(ratios):
@@ -46,6 +47,14 @@ def geometric_mean(ratios):
 def speed(ours, *others):
     """How many times faster `ours` is than the fastest of `others`."""
     return lambda figures: min(figures[name].over(figures[ours]) for name in others)
+
+
+def speed_over(figures, workloads, ours, *others):
+    """The geometric mean of speed(), or None if a figure is missing."""
+    try:
+        return geometric_mean([speed(ours, *others)(figures[name]) for name in workloads])
+    except KeyError:
+        return None
 
 
 def time(ours, other):
@@ -105,11 +114,13 @@ TARGETS = {
         *_one_each(["get"], "speed against the fastest peer", speed(FILE, *PEERS), at_least=8),
         Target("Redis: speed against the faster Redis peer", HITS, speed(REDIS, *REDIS_PEERS), at_least=2.5),
         *_speed(["fragment"], FILE, "none", "no cache", 20),
+        *_speed(["cards"], FILE, "none", "no cache", 1),
         *_speed(["skewed"], FILE, "none", "no cache", 5),
     ],
     "Costs, file store": [
         *_time(["miss_get", "miss_filter", "miss_rows"], FILE, "none", "no cache", 1.25),
         *_time(["other_get", "other_filter"], FILE, "none", "no cache", 1.03),
+        *_time(["other_get", "other_filter"], "l2cache-advising", "none", "no cache, only advising", 1.03),
         *_time(["update", "save"], FILE, "none", "no cache", 1.15),
     ],
     "Time against release 0.1": [

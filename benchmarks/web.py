@@ -9,7 +9,7 @@ from django.core.files.images import ImageFile
 from django.core.handlers.wsgi import WSGIHandler
 from PIL import Image
 
-from benchmarks.measure import BenchmarkError
+from benchmarks.process import BenchmarkError
 
 # Django masks it anew for every response.
 CSRF_TOKEN = re.compile(rb'name="csrfmiddlewaretoken" value="\w+"')

@@ -12,7 +12,8 @@ from django.db import connection
 from django.db.models import Model
 
 from benchmarks.contenders import LOCAL_MEMORY
-from benchmarks.measure import Batch, BenchmarkError
+from benchmarks.measure import Batch
+from benchmarks.process import BenchmarkError
 from benchmarks.statements import sent, start_counting
 
 # Calls that must not repeat are numbered from here, past those of the workloads that do.

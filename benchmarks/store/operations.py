@@ -28,12 +28,11 @@ from benchmarks.statements import writing
 from benchmarks.store.content import CATEGORIES, CUSTOMERS, ORDERS, PRODUCTS, START
 from benchmarks.store.models import Category, Draft, Order, Product, Review, Tag
 
-FRAGMENT_BODY = (
-    "<ul>{% for product in products %}"
+CARD = (
     '<li><a href="/product/{{ product.pk }}/">{{ product.name }}</a> in {{ product.category.name }}: '
     "{{ product.price|floatformat:2 }}{% if not product.stock %}, sold out{% endif %}</li>"
-    "{% endfor %}</ul>"
 )
+CARDS = 150
 CALLS_PER_WRITE = 20
 WRITERS = 16
 WRITES_EACH = 25
@@ -181,15 +180,31 @@ class Operations:
     def summary(self, n):
         return self.summarize(n % CATEGORIES + 1)
 
+    def _tagged(self, name, body):
+        return self.contender.tag.replace("NAME", name).replace("BODY", body)
+
     def prepare_fragment(self):
-        self.template = engines["django"].from_string(self.contender.fragment.replace("BODY", FRAGMENT_BODY))
+        body = f"<ul>{{% for product in products %}}{CARD}{{% endfor %}}</ul>"
+        self.template = engines["django"].from_string(self._tagged("products", body))
         self.render = self.contender.cache_fragment(self._render, reads=[Product, Category])
 
     def fragment(self, n):
         return self.render(n % CATEGORIES + 1)
 
     def _render(self, category):
-        return self.template.render({"category": category, "products": lambda: in_category(category)})
+        return self.template.render({"subject": category, "products": lambda: in_category(category)})
+
+    def prepare_cards(self):
+        # l2cache compares the whole instance. Django's tag takes it as text, which holds the primary key.
+        card = f"{{% with subject=product %}}{self._tagged('card', CARD)}{{% endwith %}}"
+        source = f"{{% for product in category.products.all %}}{card}{{% endfor %}}"
+        self.template = engines["django"].from_string(source)
+
+    def cards(self, n):
+        """Each product leads, through its category, to all the others."""
+        products = Product.objects.filter(pk__lte=CARDS * CATEGORIES).order_by("id")
+        category = Category.objects.prefetch_related(Prefetch("products", products)).get(pk=n + 1)
+        return self.template.render({"category": category})
 
     # Where a cache can only cost
 
