@@ -6,6 +6,7 @@ import os
 import re
 import secrets
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -26,6 +27,7 @@ REDIS_SERVER = shutil.which("redis-server") or shutil.which("valkey-server")
 class Services(ExitStack):
     def __init__(self, keep_content):
         super().__init__()
+        signal.signal(signal.SIGTERM, lambda *args: sys.exit("Stopped."))  # so that it cleans up then too
         self._keep_content = keep_content
         self._templates = {}
         self._prefix = f"l2bench_{secrets.token_hex(4)}"
