@@ -1,6 +1,7 @@
 """The README and the manual: their examples run in a new project, and their links and lists are right."""
 
-import dataclasses
+import importlib
+import json
 import os
 import re
 import shlex
@@ -10,16 +11,19 @@ import sys
 from pathlib import Path
 
 import pytest
-from django.core.management import call_command
+from django.core.management import BaseCommand, call_command
 
-import django_l2cache
-from django_l2cache.conf.options import Config, NamespaceOptions
+from django_l2cache.conf import options
+from django_l2cache.management.commands.l2cache import Command
+from django_l2cache.reasons import Reason
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 README, DOCS = CHECKOUT / "README.md", CHECKOUT / "docs"
 PAGES = [README, *sorted(DOCS.glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-IS_SETTINGS = re.compile(r"^(L2CACHE|INSTALLED_APPS|DEBUG_TOOLBAR_PANELS)\b", re.MULTILINE)
+IS_SETTINGS = re.compile(r"^(L2CACHE|INSTALLED_APPS|TEMPLATES|DEBUG_TOOLBAR_PANELS)\b", re.MULTILINE)
+TUTORIAL = DOCS / "tutorial.md"
+SOURCE = CHECKOUT / "django_l2cache"
 
 MODELS = {
     "shop": """
@@ -37,10 +41,11 @@ class Review(models.Model):
 """,
 }
 FILL = "Category.objects.create(pk=1).products.create(pk=1, name='Kettle', price=30)"
+ON_POSTGRESQL = 'DATABASES["default"] = {"ENGINE": "django.db.backends.postgresql", "NAME": "shop"}'
 # twice() prints what an action gives and how many queries it makes, the first time and the second.
 PRELUDE = """
 from django.db import connection
-from django.template import Context, Template
+from django.template import engines
 from django.test import RequestFactory
 from django.test.utils import CaptureQueriesContext
 from django_l2cache.testing import reset
@@ -69,6 +74,7 @@ def examples(language, wanted):
     found = [
         pytest.param(code, id=f"{page.stem}-{number}")
         for page in PAGES
+        if page != TUTORIAL
         for number, code in enumerate(blocks(page, language), 1)
         if wanted(code)
     ]
@@ -126,6 +132,8 @@ def project(prepared, tmp_path):
 def test_settings_pass_the_checks(project, code):
     if "INSTALLED_APPS" in code:
         project.write("mysite/settings.py", 'INSTALLED_APPS.remove("django_l2cache")')
+    if '"database"' in code:  # The checks do not connect.
+        project.write("mysite/settings.py", ON_POSTGRESQL)
     project.write("mysite/settings.py", code)
     assert "no issues" in project.manage("check", "--fail-level=WARNING")
 
@@ -133,12 +141,19 @@ def test_settings_pass_the_checks(project, code):
 # What makes an example show its effect, and the output, by a text that only this example contains.
 KETTLE = "[<Product: Product object (1)>]"
 EFFECTS = {
-    ".hit_ratio": ("", ["0.5"]),
     "def cheapest": ("twice(lambda: cheapest(category))", [f"{KETTLE} 1", f"{KETTLE} 0"]),
-    "def product_names": (
-        "twice(lambda: (product_names(category), search(RequestFactory().get('/?q=ket'))))",
-        [f"(['Kettle'], {KETTLE}) 2", f"(['Kettle'], {KETTLE}) 0"],
+    "def search": ("twice(lambda: search(RequestFactory().get('/?q=ket')))", [f"{KETTLE} 1", f"{KETTLE} 0"]),
+    "def total": (
+        "twice(lambda: total([30]))\nProduct.objects.update(price=25)\ntwice(lambda: total([25]))",
+        ["30 0", "30 0", "25 0", "25 0"],
     ),
+    "def prices": (
+        "twice(lambda: prices(RequestFactory().get('/', HTTP_HOST='localhost')).text)\n"
+        "from django_l2cache import stats\nprint(stats()['catalog'].size)",
+        ['{"Kettle": 30} 1', '{"Kettle": 30} 0', "2"],  # The query's entry, and the page's.
+    ),
+    "@shared_task": ("twice(count_products)", ["1 1", "1 0"]),
+    "print(nocache(": ("twice(nocache(Product.objects).count)", ["Kettle", "1 1", "1 1"]),
     "print(explain(": (
         "",
         ["Not cached: it uses rand(), which is not known to be deterministic.", "{'bypass': 1}"],
@@ -156,7 +171,7 @@ EFFECTS = {
         ["A miss took 1.0 s: SELECT C"],
     ),
 }
-TESTED_APART = ("class SmallValues", "class CatalogTests")
+TESTED_APART = ("class SmallValues", "from django.test import TestCase")
 
 
 @pytest.mark.parametrize(
@@ -170,11 +185,13 @@ def test_an_example_does_what_it_says(project, code):
     assert project.run(code, action) == output
 
 
-@pytest.mark.parametrize("code", examples("django", bool))
-def test_a_fragment_is_cached_until_a_write(project, code):
+@pytest.mark.parametrize(("language", "engine"), [("django", "django"), ("jinja", "jinja2")])
+def test_a_fragment_is_cached_until_a_write(project, language, engine):
+    page = DOCS / "functions.md"
+    project.write("mysite/settings.py", block(page, "TEMPLATES"))
     output = project.run(
-        f"template = Template({code!r})",
-        "render = lambda: template.render(Context({'category': category})).strip()",
+        f"template = engines[{engine!r}].from_string({block(page, 'endl2cache', language)!r})",
+        "render = lambda: template.render({'category': category}).strip()",
         "twice(render)",
         "Product.objects.update(name='Teapot')",
         "twice(render)",
@@ -195,15 +212,66 @@ def test_the_own_decorator_refuses_large_values(project):
     assert output == ["6000 1", "6000 1", "1 1", "1 0"]
 
 
-def test_the_example_test_passes(project):
-    project.write("shop/tests.py", block(DOCS / "testing.md", "class CatalogTests"))
-    assert "Ran 1 test" in project.manage("test")
+def test_the_example_tests_pass(project):
+    for number, code in enumerate(blocks(DOCS / "testing.md", "python")):
+        project.write(f"shop/test_{number}.py", code)
+    assert "Ran 2 tests" in project.manage("test")
+
+
+def commands(code):
+    """Return the arguments of each line that runs manage.py."""
+    prompt = "$ python manage.py "
+    return [shlex.split(line.removeprefix(prompt)) for line in code.splitlines() if line.startswith(prompt)]
 
 
 def test_the_commands_run(project):
-    for line in block(DOCS / "monitoring.md", "l2cache stats", "console").splitlines():
-        arguments = shlex.split(re.sub(r"\[.*?\]", "", line).removeprefix("$ manage.py"))
-        assert project.manage(*arguments).strip()
+    found = {tuple(each) for page in PAGES if page != TUTORIAL for each in commands(page.read_text())}
+    assert len(found) > 5
+    script = (
+        f"from django.core.management import call_command\nfor each in {sorted(found)}: call_command(*each)"
+    )
+    output = project.manage("shell", "-v0", "-c", script)
+    assert "cleared: catalog" in output
+    assert "invalidated: shop.Product, shop_category" in output
+
+
+# In place of runserver and curl.
+VISITS = """
+from django.test import Client
+for _ in range({}):
+    print(Client(HTTP_HOST="localhost").get("/").text)
+"""
+
+
+def test_the_tutorial_leads_to_hits(tmp_path):
+    project, advice = Project(tmp_path), ""
+    call_command("startproject", "mysite", str(tmp_path))
+
+    def visit(times):
+        return project.manage("shell", "-v0", "-c", VISITS.format(times))
+
+    for language, code in FENCE.findall(TUTORIAL.read_text()):
+        if language == "python":
+            name, _, text = code.removeprefix("# ").partition("\n")
+            if not name.endswith("settings.py"):
+                (tmp_path / name).unlink()
+            project.write(name, text)
+            if "L2CACHE" in text:
+                assert text in advice
+                visit(50)
+        elif language == "text":
+            assert code in (advice if code.startswith("Add") else visit(1))
+        elif "curl" in code:
+            visit(50)
+        for arguments in commands(code):
+            if arguments == ["l2cache", "stats"]:
+                figures = json.loads(project.manage(*arguments, "--json"))["namespaces"]["default"]
+                assert (figures["requests"], figures["hits"]) == (50, 49)
+            elif arguments == ["l2cache", "advise"]:
+                advice = project.manage(*arguments)
+            else:
+                project.manage(*arguments)
+    assert advice
 
 
 def anchors(page):
@@ -230,16 +298,78 @@ def test_the_readme_links_to_every_page():
     assert {target for target, _ in links(README)} >= set(PAGES) - {README}
 
 
-def test_every_option_and_public_name_is_documented():
-    options = [
-        field.name.upper() for kind in (Config, NamespaceOptions) for field in dataclasses.fields(kind)
-    ]
-    for page, names in (("settings.md", options), ("api.md", django_l2cache.__all__)):
-        text = (DOCS / page).read_text()
-        assert [name for name in names if not re.search(rf"`@?{name}\b", text)] == []
+def undocumented(names, *pages):
+    """Return the names that do not begin a piece of code on those pages."""
+    text = "".join((DOCS / page).read_text() for page in pages)
+    assert names
+    return [name for name in names if not re.search(rf"(`@?|import |\.){re.escape(name)}\b", text)]
+
+
+def source():
+    return "".join(path.read_text() for path in SOURCE.rglob("*.py"))
+
+
+@pytest.mark.parametrize(
+    ("kind", "page"),
+    [
+        (options.Config, "settings.md"),
+        (options.NamespaceOptions, "settings.md"),
+        (options.PageOptions, "settings.md"),
+        (options.RedisOptions, "redis-store.md"),
+    ],
+)
+def test_every_setting_is_documented(kind, page):
+    assert undocumented(options.keys_of(kind), page) == []
+
+
+@pytest.mark.parametrize(
+    ("module", "page"),
+    [
+        ("", "api.md"),
+        (".caches", "api.md"),
+        (".admin", "admin.md"),
+        (".jinja2", "functions.md"),
+        (".middleware", "pages.md"),
+        (".panels", "monitoring.md"),
+        (".prometheus", "monitoring.md"),
+        (".signals", "monitoring.md"),
+        (".testing", "testing.md"),
+    ],
+)
+def test_every_public_name_is_documented(module, page):
+    assert undocumented(importlib.import_module(f"django_l2cache{module}").__all__, page) == []
+
+
+def test_every_action_and_option_of_the_command_is_documented():
+    inherited = BaseCommand().create_parser("", "")._option_string_actions
+    parser = Command().create_parser("", "")
+    [actions] = [each.choices for each in parser._actions if each.dest == "action"]
+    assert undocumented([*actions, *parser._option_string_actions.keys() - inherited], "commands.md") == []
+
+
+def test_the_page_of_reasons_lists_those_in_the_code():
+    cells = re.findall(r"^\| (`.*?) \|", (DOCS / "reasons.md").read_text(), re.MULTILINE)
+    assert sorted(re.findall(r"\w+", " ".join(cells))) == sorted(Reason)
 
 
 def test_the_page_of_checks_lists_those_in_the_code():
-    source = "".join(path.read_text() for path in (CHECKOUT / "django_l2cache").rglob("*.py"))
     listed = re.findall(r"^\| ([EW]\d{3}) ", (DOCS / "checks.md").read_text(), re.MULTILINE)
-    assert set(listed) == set(re.findall(r'[".]([EW]0\d\d)"', source))
+    assert set(listed) == set(re.findall(r'[".]([EW]0\d\d)"', source()))
+
+
+def test_every_notice_is_documented():
+    assert undocumented(set(re.findall(r'Notice\(\s*"(\w+)"', source())), "monitoring.md") == []
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "formats.md", "development.md"])
+def test_the_files_that_a_page_names_exist(page):
+    named = re.findall(r"`([a-z][\w/]*(?:\.py|/))`", (DOCS / page).read_text())
+    assert named
+    assert [name for name in named if not (SOURCE / name).exists() and not (CHECKOUT / name).exists()] == []
+
+
+def test_the_pages_that_the_source_names_exist():
+    files = [path for path in SOURCE.rglob("*") if path.suffix in (".py", ".lua", ".html")]
+    named = {name for path in files for name in re.findall(r"docs/([\w-]+\.md)", path.read_text())}
+    assert named
+    assert named <= {page.name for page in PAGES}

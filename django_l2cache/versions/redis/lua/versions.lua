@@ -1,4 +1,4 @@
--- Put in front of each script that uses the sorted set KEYS[1]. docs/deployment.md has its format.
+-- Put in front of each script that uses the sorted set KEYS[1]. docs/formats.md has its format.
 -- Slots score their versions. All other members score below zero, so a range of scores holds only slots.
 local KEY = KEYS[1]
 local BATCH = 1000 -- unpack() has a limit.
