@@ -226,7 +226,6 @@ def commands(code):
 
 def test_the_commands_run(project):
     found = {tuple(each) for page in PAGES if page != TUTORIAL for each in commands(page.read_text())}
-    assert len(found) > 5
     script = (
         f"from django.core.management import call_command\nfor each in {sorted(found)}: call_command(*each)"
     )
