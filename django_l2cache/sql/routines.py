@@ -64,9 +64,9 @@ def read_body(vendor: str, text: str | None) -> Body:
         calls.update(name for name in calls_in(vendor, statement) if ".".join(name) not in PROCEDURAL)
         for at, token in enumerate(statement):
             before, after = token_at(statement, at - 1), token_at(statement, at + 1)
-            if "." in (before, after):
+            if before == ".":
                 continue
-            if token in OBSCURE and after != "(":
+            if token in OBSCURE and after not in ("(", "."):
                 raise Unreadable
             if token == "execute" or (token == "do" and (after == "language" or after.startswith("'"))):
                 raise Unreadable
@@ -87,7 +87,8 @@ def _after_sqlite_header(tokens: list[str]) -> list[str]:
 def _is_clause(vendor: str, before: str, verb: str, after: str) -> bool:
     """Tell whether the verb is part of another statement, or a string function."""
     if verb == "update":
-        return after == "set" or before == "key" or (before == "for" and after in AFTER_FOR_UPDATE)
+        is_upsert = before == "key" or (before in ("do", "then") and after == "set")
+        return is_upsert or (before == "for" and after in AFTER_FOR_UPDATE)
     if verb == "delete":  # In MERGE.
         return vendor == "postgresql" and before == "then" and after != "from"
-    return before == "or" or after in ("(", "values", "default", "overriding")
+    return before == "or" or after in ("(", "values", "default") or (before, after) == ("then", "overriding")

@@ -86,7 +86,7 @@ DETERMINISTIC = _by_vendor(
     convert greatest if ifnull isnull least log2 truncate
     ascii bit_length char_length character_length chr hex instr left locate ord position regexp_like
     regexp_replace right sha1 sha2
-    convert_tz date_add date_format date_sub dayofweek makedate quarter sec_to_time time_to_sec
+    convert_tz date_add date_format date_sub dayofweek makedate microsecond quarter sec_to_time time_to_sec
     timestamp timestampdiff week weekday year yearweek
     json_contains json_contains_path json_extract json_length json_quote json_type json_unquote json_valid
     json_value
@@ -94,7 +94,7 @@ DETERMINISTIC = _by_vendor(
     sqlite="""
     group_concat json_group_array json_group_object string_agg total
     bitxor ifnull iif log2 trunc typeof
-    char hex instr sha1 sha224 sha256 sha384 sha512 unicode
+    char hex instr quote sha1 sha224 sha256 sha384 sha512 unicode
     datetime julianday strftime django_date_extract django_date_trunc django_datetime_cast_date
     django_datetime_cast_time django_datetime_extract django_datetime_trunc django_format_dtdelta
     django_time_diff django_time_extract django_time_trunc django_timestamp_diff
@@ -102,7 +102,7 @@ DETERMINISTIC = _by_vendor(
     """,
 )
 
-# Their result varies, but they change no table. PostgreSQL's catalog names its own built-in functions.
+# Other functions, and types, that change no table. PostgreSQL's catalog names its own built-in functions.
 WRITE_NOTHING = _by_vendor(
     "current_time current_timestamp",
     postgresql="""
@@ -115,10 +115,14 @@ WRITE_NOTHING = _by_vendor(
     json_insert json_merge_patch json_remove json_replace json_set last_insert_id lastval localtime
     localtimestamp month nextval now rand row_count session_user sysdate unhex unix_timestamp user utc_date
     utc_time utc_timestamp uuid uuid_short uuid_v4 uuid_v7 st_geomfromtext st_geomfromwkb
+    adddate addtime conv crc32 dayofmonth dayofyear elt field find_in_set format hour json_array_append
+    last_day lcase mid minute regexp_substr second sha str_to_date strcmp subdate substring_index subtime
+    timediff timestampadd to_days ucase
+    bigint bit datetime enum integer mediumint smallint tinyint
     """,
     sqlite="""
-    changes format json_insert json_patch json_remove json_replace json_set last_insert_rowid printf quote
-    raise rand random randomblob unixepoch uuidv4 uuidv7 zeroblob geomfromtext transform
+    changes format json_insert json_patch json_remove json_replace json_set last_insert_rowid printf
+    raise rand random randomblob timediff unixepoch uuidv4 uuidv7 zeroblob geomfromtext transform
     """,
 )
 

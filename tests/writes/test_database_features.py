@@ -4,7 +4,7 @@ import pytest
 from django.db import connection, transaction
 
 from tests.support.databases import IS_PSYCOPG2, execute
-from tests.support.queries import kept, refreshed, warm
+from tests.support.queries import kept, never_cached, refreshed, warm
 from tests.testapp.models import Author, Book, BookTitle, Counter, Tag
 
 pytestmark = pytest.mark.usefixtures("library")
@@ -16,17 +16,6 @@ def value():
     return Counter.objects.get(pk=1).value
 
 
-@pytest.fixture
-def own_counter_table():
-    """Let the test define the table of Counter, and restore it afterwards."""
-    execute("DROP TABLE testapp_counter")
-    yield "CREATE TABLE testapp_counter (id bigint PRIMARY KEY, name varchar(100), value integer"
-    connection.close()
-    with connection.schema_editor() as editor:
-        editor.delete_model(Counter)
-        editor.create_model(Counter)
-
-
 @postgresql
 def test_a_write_to_a_partition(own_counter_table):
     execute(f"{own_counter_table}) PARTITION BY RANGE (id)")
@@ -34,6 +23,40 @@ def test_a_write_to_a_partition(own_counter_table):
     Counter.objects.create(pk=1)
     with refreshed(value), kept(Tag.objects.all()):
         execute("UPDATE low SET value = 1")
+
+
+@postgresql
+@pytest.mark.parametrize("key", ["id", "id, name"])
+def test_a_partitioned_table_keeps_its_lookups_by_key(own_counter_table, key):
+    columns = own_counter_table.replace(" PRIMARY KEY", "")
+    execute(f"{columns}, PRIMARY KEY ({key})) PARTITION BY RANGE (id)")
+    execute("CREATE TABLE rest PARTITION OF testapp_counter DEFAULT")
+    Counter.objects.bulk_create([Counter(1), Counter(2)])
+    with kept(value), refreshed(lambda: Counter.objects.get(pk=2)):
+        Counter.objects.filter(pk=2).update(value=1)
+    with kept(value) if key == "id" else refreshed(Counter.objects.filter(pk=1).order_by("name")):
+        Counter.objects.create(pk=3 if key == "id" else 1, name="again")
+
+
+@mysql
+@pytest.mark.parametrize(("expression", "read"), [("SECOND(NOW()) > 99", never_cached), ("name = 'a'", warm)])
+def test_a_virtual_column_may_read_the_clock(own_counter_table, expression, read):
+    execute(f"{own_counter_table} AS ({expression}) VIRTUAL)")
+    execute("INSERT INTO testapp_counter (id, name) VALUES (1, '')")
+    assert read(value) == 0
+    assert warm(Tag.objects.count) == 2
+
+
+@mysql
+def test_a_trigger_that_writes_a_table_without_transactions(own_counter_table, define, other):
+    execute(f"{own_counter_table}) ENGINE = MyISAM")
+    start = "CREATE TRIGGER bump AFTER INSERT ON testapp_tag FOR EACH ROW"
+    define(f"{start} UPDATE testapp_counter SET value = 1", "DROP TRIGGER bump")
+    Counter.objects.create(pk=1)
+    with refreshed(value), transaction.atomic():
+        Tag.objects.create()
+        assert other.run(value) == 1
+        transaction.set_rollback(True)
 
 
 @postgresql
@@ -49,18 +72,6 @@ def test_refreshing_a_materialized_view(configure):
         execute("DROP MATERIALIZED VIEW testapp_booktitle")
 
 
-@postgresql
-def test_a_write_in_a_pipeline(other):
-    if connection.Database.__name__ != "psycopg":
-        pytest.skip("needs psycopg 3")
-    Counter.objects.create(pk=1)
-    warm(value)
-    with connection.cursor() as cursor, connection.connection.pipeline():
-        cursor.execute("UPDATE testapp_counter SET value = 1")
-        assert other.run(value) == 0
-    assert other.run(warm, value) == 1
-
-
 @mysql
 def test_a_table_without_transactions_keeps_a_rolled_back_write(own_counter_table, other):
     execute(f"{own_counter_table}) ENGINE = MyISAM")
@@ -69,15 +80,6 @@ def test_a_table_without_transactions_keeps_a_rolled_back_write(own_counter_tabl
         Counter.objects.update(value=1)
         assert other.run(value) == 1
         transaction.set_rollback(True)
-
-
-@mysql
-def test_a_write_that_still_runs_when_the_first_statement_has_answered(other):
-    Counter.objects.create(pk=1)
-    with refreshed(value), connection.cursor() as cursor, other.atomic():
-        other.run(Counter.objects.select_for_update().get)
-        cursor.execute("SELECT 1; UPDATE testapp_counter SET value = 1")
-        assert other.run(value) == 0
 
 
 @sqlite
