@@ -34,8 +34,8 @@ def after_script(
             continue
         if name.startswith(TEMPORARY) and name.removeprefix(TEMPORARY) not in known_tables:
             continue
-        if name == DATABASE and script.database_used == str(connection.settings_dict["NAME"]).casefold():
-            value = Value.UNKNOWN if script.is_several else Value.DEFAULT
+        if name == DATABASE and text and not script.is_several and _has_only_own_database(connection, script):
+            value = Value.DEFAULT
         if value is not Value.DEFAULT or text is None:
             session = session.assigned(name, text if value is Value.LITERAL else None, is_local=is_local)
             continue
@@ -62,6 +62,12 @@ def tenant_of(connection: BaseDatabaseWrapper) -> tuple[str, bool]:
 
 def has_tenants(connection: BaseDatabaseWrapper) -> bool:
     return hasattr(connection, "set_tenant") and hasattr(connection, "include_public_schema")
+
+
+def _has_only_own_database(connection: BaseDatabaseWrapper, script: Script) -> bool:
+    if connection.vendor == "sqlite":
+        return {row[1] for row in connection.connection.execute("PRAGMA database_list")} <= {"main", "temp"}
+    return script.database_used == str(connection.settings_dict["NAME"]).casefold()
 
 
 def _is_set_by_tenants(connection: BaseDatabaseWrapper, name: str) -> bool:

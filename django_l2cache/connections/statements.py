@@ -14,7 +14,7 @@ from ..transactions.manager import Transaction
 from ..transactions.recording import refuse_recording
 from ..transactions.session import Session
 from ..utils.interrupts import interrupt_behind, suppress_faults
-from . import effects, pipelines, settings
+from . import effects, settings
 from .proxies import Drained, Unfinished
 from .watcher import Watcher
 
@@ -78,7 +78,7 @@ class Watched:
             self.due = self.change
         if self.due.slots:
             self.due = self.due.joined(watcher.unfinished_change)  # One announcement waits for them all.
-            self.announcement = Announcement(self.runtime, watcher.connection, self.due, begin=False)
+            self.announcement = Announcement(self.runtime, watcher.connection, self.due)
             self.announcement.begin()
         self._is_sent = True
 
@@ -95,7 +95,6 @@ class Watched:
                 announce(self.runtime, watcher.connection, self.change, may_refuse=False)
         is_piped = driver.tells_if_open and driver.is_behind()  # Whether it succeeds is not known yet.
         if is_piped:
-            pipelines.follow(watcher)
             self._assume_transaction()
         if script.control is Control.UNCLEAR or (is_piped and script.control):
             if driver.is_open() or not driver.tells_if_open:

@@ -10,7 +10,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from .. import runtime
 from ..sql.scripts import Script
 from ..transactions.recording import current_recording
-from . import cursors, pipelines
+from . import cursors, psycopg_blocks
 from .statements import COMMIT, ROLLBACK, Watched
 from .watcher import watcher_of
 
@@ -34,7 +34,7 @@ def _connect(connection: BaseDatabaseWrapper, connect: Callable[[], None]) -> No
     if backend := sys.modules.get("django.db.backends.postgresql.base"):
         cursors.install_on_debug_cursor(backend.CursorDebugWrapper)
         if backend.is_psycopg3:
-            pipelines.install(backend.Database.Pipeline)
+            psycopg_blocks.install(backend.Database)
     watcher_of(connection).catch_up()  # A pool may hand out the very connection that was last seen.
     recording = current_recording.get()
     try:
@@ -42,6 +42,7 @@ def _connect(connection: BaseDatabaseWrapper, connect: Callable[[], None]) -> No
         connect()
     finally:
         current_recording.set(recording)
+    psycopg_blocks.follow(watcher_of(connection))
 
 
 def _end(script: Script, connection: BaseDatabaseWrapper, end: Callable[[], T]) -> T:

@@ -44,9 +44,7 @@ class Announcement:
 
     __slots__ = ("__weakref__", "_change", "_connection", "_lease", "_mark", "_runtime", "began_at")
 
-    def __init__(
-        self, runtime: Runtime, connection: BaseDatabaseWrapper, change: Change, *, begin: bool = False
-    ) -> None:
+    def __init__(self, runtime: Runtime, connection: BaseDatabaseWrapper, change: Change) -> None:
         self._runtime, self._connection, self._change = runtime, connection, change
         self._mark: Mark | None = None
         self._lease: Lease | None = None
