@@ -20,6 +20,7 @@ from .connections.watcher import watcher_of
 from .monitoring.reads import Read, watching
 from .monitoring.reporter import current_reporter
 from .monitoring.reports import abridged
+from .querysets.remembered.memory import memory
 from .runtime import current
 
 __all__ = ["CleanCacheMixin", "assert_cache", "reset", "uncached"]
@@ -35,6 +36,7 @@ def reset() -> None:
             manager.transaction.reads.keep_first(0)
     for chain in runtime.chains.values():
         chain.cache.clear()
+    memory.clear()
     admission.test_run = secrets.token_hex(4)  # Dropping the entries in Redis would disturb parallel tests.
     current_reporter().reset_here()
 

@@ -19,7 +19,6 @@ def test_reset_empties_both_levels_and_the_statistics_inside_a_transaction():
     assert miss(lambda: read_book(2)) == "Beta"
 
 
-@pytest.mark.store("file")
 def test_reset_leaves_a_parallel_test_process_its_entries(worker):
     read_book()
     worker.run(reset)
