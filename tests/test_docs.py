@@ -17,6 +17,9 @@ from django_l2cache.conf import options
 from django_l2cache.management.commands.l2cache import Command
 from django_l2cache.reasons import Reason
 
+# The examples run in a project of their own, so one combination is enough.
+pytestmark = [pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
+
 CHECKOUT = Path(__file__).resolve().parent.parent
 README, DOCS = CHECKOUT / "README.md", CHECKOUT / "docs"
 PAGES = [README, *sorted(DOCS.glob("*.md"))]
@@ -143,10 +146,6 @@ KETTLE = "[<Product: Product object (1)>]"
 EFFECTS = {
     "def cheapest": ("twice(lambda: cheapest(category))", [f"{KETTLE} 1", f"{KETTLE} 0"]),
     "def search": ("twice(lambda: search(RequestFactory().get('/?q=ket')))", [f"{KETTLE} 1", f"{KETTLE} 0"]),
-    "def total": (
-        "twice(lambda: total([30]))\nProduct.objects.update(price=25)\ntwice(lambda: total([25]))",
-        ["30 0", "30 0", "25 0", "25 0"],
-    ),
     "def prices": (
         "twice(lambda: prices(RequestFactory().get('/', HTTP_HOST='localhost')).text)\n"
         "from django_l2cache import stats\nprint(stats()['catalog'].size)",
@@ -190,13 +189,22 @@ def test_a_fragment_is_cached_until_a_write(project, language, engine):
     page = DOCS / "functions.md"
     project.write("mysite/settings.py", block(page, "TEMPLATES"))
     output = project.run(
-        f"template = engines[{engine!r}].from_string({block(page, 'endl2cache', language)!r})",
+        f"template = engines[{engine!r}].from_string({block(page, 'category.products', language)!r})",
         "render = lambda: template.render({'category': category}).strip()",
         "twice(render)",
         "Product.objects.update(name='Teapot')",
         "twice(render)",
     )
     assert output == ["<li>Kettle</li> 1", "<li>Kettle</li> 0", "<li>Teapot</li> 1", "<li>Teapot</li> 0"]
+
+
+def test_a_fragment_follows_what_it_says_it_depends_on(project):
+    output = project.run(
+        f"template = engines['django'].from_string({block(DOCS / 'functions.md', 'depends_on', 'django')!r})",
+        "show = lambda name: print(template.render({'names': [name]}).strip())",
+        "show('Kettle'), show('Not rendered'), Product.objects.update(name='Teapot'), show('Teapot')",
+    )
+    assert output == ["<li>Kettle</li>", "<li>Kettle</li>", "<li>Teapot</li>"]
 
 
 def test_the_own_decorator_refuses_large_values(project):
