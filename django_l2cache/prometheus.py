@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 
 from django.db import connections
 
@@ -14,7 +15,6 @@ except ImportError as error:
 
 from .monitoring.figures import Totals, read_totals
 from .monitoring.notices import read_notices
-from .monitoring.remedies import REMEDIES
 from .reasons import Notice, Reason
 
 __all__ = ["L2CacheCollector"]
@@ -29,6 +29,12 @@ COUNTERS = {
     "evictions": ("evictions", "Entries dropped to make room."),
     "invalidations": ("invalidations", "Commits and clears that outdated entries."),
     "saved_seconds": ("seconds_saved", "For each hit, the time that its entry took to load."),
+    "page_hits": ("pages.hits", "The hits that were whole pages."),
+    "page_misses": ("pages.misses", "The misses that were whole pages."),
+}
+BY_REASON = {
+    "bypasses": ("bypasses", "Reads that went past the cache."),
+    "not_stored": ("unstored", "Misses whose result or page was not stored."),
 }
 GAUGES = {
     "entries": ("size", "Entries held by the running processes."),
@@ -54,24 +60,23 @@ def _read() -> tuple[Totals, list[Notice]]:
         connections.close_all()
 
 
-def _notices(notices: list[Notice], *, with_zero: bool) -> Metric:
-    remedies = {Reason.OTHER_STORE.value: REMEDIES[Reason.OTHER_STORE]}
-    remedies |= {notice.kind: notice.remedy for notice in notices}
-    advice = " ".join(f"For {kind}: {remedy}" for kind, remedy in remedies.items())
-    gauge = GaugeMetricFamily(
-        "l2cache_notices", f"Faults of the set-up that cost hits. {advice}", labels=["kind"]
-    )
-    counts = Counter(notice.kind for notice in notices)
-    for kind in remedies if with_zero else counts:
-        gauge.add_metric([kind], counts[kind])
-    return gauge
+def _notices(notices: list[Notice], *, with_zero: bool) -> Iterator[Metric]:
+    by_kind = GaugeMetricFamily("l2cache_notices", "Faults of the set-up that cost hits.", labels=["kind"])
+    counts = Counter({Reason.OTHER_STORE.value: 0} if with_zero else {})
+    counts.update(notice.kind for notice in notices)
+    for kind, count in counts.items():
+        by_kind.add_metric([kind], count)
+    each = GaugeMetricFamily("l2cache_notice_info", "Each fault, and what to do.", labels=Notice._fields)
+    for notice in notices:
+        each.add_metric(notice, 1)
+    yield from (by_kind, each)
 
 
 def _metrics(totals: Totals, notices: list[Notice]) -> Iterator[Metric]:
     yield GaugeMetricFamily(
         "l2cache_store_up", "Whether the version store answers.", int(not totals.store_error)
     )
-    yield _notices(notices, with_zero=not totals.store_error)
+    yield from _notices(notices, with_zero=not totals.store_error)
     if totals.sharing_error:  # One process's counts would look like a reset of the counters.
         return
     yield GaugeMetricFamily("l2cache_processes", "Running processes that report.", len(totals.processes))
@@ -79,12 +84,11 @@ def _metrics(totals: Totals, notices: list[Notice]) -> Iterator[Metric]:
         for name, (measure, text) in measures.items():
             metric = family(f"l2cache_{name}", text, labels=[LABEL])
             for namespace, figures in totals.namespaces.items():
-                metric.add_metric([namespace], getattr(figures, measure))
+                metric.add_metric([namespace], attrgetter(measure)(figures))
             yield metric
-    bypasses = CounterMetricFamily(
-        "l2cache_bypasses", "Reads that went past the cache.", labels=[LABEL, "reason"]
-    )
-    for namespace, figures in totals.namespaces.items():
-        for reason, count in figures.bypasses.items():
-            bypasses.add_metric([namespace, reason], count)
-    yield bypasses
+    for name, (measure, text) in BY_REASON.items():
+        metric = CounterMetricFamily(f"l2cache_{name}", text, labels=[LABEL, "reason"])
+        for namespace, figures in totals.namespaces.items():
+            for reason, count in getattr(figures, measure).items():
+                metric.add_metric([namespace, reason], count)
+        yield metric

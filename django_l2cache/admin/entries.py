@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 from django.core.paginator import Paginator
 from django.http import Http404, QueryDict
@@ -12,27 +11,30 @@ from django.utils.translation import gettext_lazy
 
 from ..caches.entry import Entry
 from ..conf.namespaces import Chain
+from ..monitoring.counters import PAGE
 from ..monitoring.reporter import process_name
 from ..monitoring.reports import abridged
 from ..runtime import Runtime, current
 from ..transactions.keys import CacheKey
 from ..utils.clock import monotonic
 from ..versions.base import StoreError
-from .preview import kind_of, parameters, preview, readable
+from .context import Context
+from .preview import kind_of, page_request, parameters, preview, readable
 
 PER_PAGE = 25
 MAX_SQL_LENGTH = 10_000
 MAX_BRIEF_LENGTH = 80
 
 ORDERS: dict[str, tuple[object, Callable[[Entry], float] | None]] = {
-    "kept": (gettext_lazy("Last to be evicted"), None),
+    "kept": (gettext_lazy("Most recent"), None),
+    "saved": (gettext_lazy("Most time saved"), lambda entry: entry.hits * entry.cost),
     "hits": (gettext_lazy("Most hits"), lambda entry: entry.hits),
     "size": (gettext_lazy("Largest"), lambda entry: entry.nbytes),
     "age": (gettext_lazy("Newest"), lambda entry: entry.created),
 }
 
 
-def listing(query: QueryDict, *, may_inspect: bool) -> dict[str, Any]:
+def listing(query: QueryDict, *, may_inspect: bool) -> Context:
     runtime, name, words = current(), query.get("cache", ""), query.get("q", "").strip()
     if name and name not in runtime.namespaces:
         raise Http404(_("There is no namespace “%s”.") % name)
@@ -60,7 +62,7 @@ def listing(query: QueryDict, *, may_inspect: bool) -> dict[str, Any]:
 
 
 def _search(chain: Chain, text: str, may_inspect: bool) -> list[CacheKey]:
-    """Return the keys that have all the words. Parameters count only for those who may see them."""
+    """Return the keys that have all the words. Parameters and paths count only for those who may see them."""
     keys: list[CacheKey] = chain.keys()[::-1]
 
     @cache  # Many keys share one text.
@@ -68,7 +70,8 @@ def _search(chain: Chain, text: str, may_inspect: bool) -> list[CacheKey]:
         return word in " ".join(texts).casefold()
 
     def matches(word: str, key: CacheKey) -> bool:
-        if has(word, key.model, key.sql) or (may_inspect and word in repr(key.params).casefold()):
+        name = PAGE if key.sql.startswith(PAGE) else key.sql
+        if has(word, key.model, name) or (may_inspect and word in repr(key.params).casefold()):
             return True
         # A function's name, unlike SQL, does not show its tables.
         return not key.model and (entry := _peek(chain, key)) is not None and has(word, *entry.tables)
@@ -84,15 +87,13 @@ def _peek(chain: Chain, key: CacheKey) -> Entry | None:
     return entry if isinstance(entry, Entry) else None
 
 
-def _row(runtime: Runtime, chain: Chain, key: CacheKey, entry: Entry, may_inspect: bool) -> dict[str, Any]:
+def _row(runtime: Runtime, chain: Chain, key: CacheKey, entry: Entry, may_inspect: bool) -> Context:
     age = monotonic() - entry.created
-    row = {
+    row: Context = {
         "cache": chain.name,
         "key": (entry.name or key.digest()).hex(),
         "model": key.model,
         "kind": kind_of(key.model, key.sql),
-        "summary": readable(abridged(key.sql)),
-        "sql": key.sql[:MAX_SQL_LENGTH],
         "tables": entry.tables,
         "age": age,
         "bytes": entry.nbytes,
@@ -100,10 +101,15 @@ def _row(runtime: Runtime, chain: Chain, key: CacheKey, entry: Entry, may_inspec
         "cost": entry.cost,
         "state": _("expired") if age >= entry.lifetime else _state(runtime, entry),
     }
+    if not (is_page := key.sql.startswith(PAGE)):
+        row |= {"summary": readable(abridged(key.sql)), "sql": key.sql[:MAX_SQL_LENGTH]}
     if may_inspect:
-        row["parameters"] = shown = parameters(key)
-        row["brief_parameters"] = Truncator(", ".join(shown)).chars(MAX_BRIEF_LENGTH)
         row["preview"] = preview(key, entry)
+        if is_page:
+            row["request"] = page_request(key, entry)
+        else:
+            row["parameters"] = shown = parameters(key)
+            row["brief_parameters"] = Truncator(", ".join(shown)).chars(MAX_BRIEF_LENGTH)
     return row
 
 

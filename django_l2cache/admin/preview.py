@@ -2,13 +2,15 @@
 
 import re
 import reprlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from django.db.models import Model
 from django.utils.translation import gettext as _
 
 from ..caches.entry import Entry
 from ..caches.frozen import IMMUTABLE, thaw
+from ..monitoring.counters import PAGE
+from ..results.pages import responses
 from ..transactions.keys import CacheKey
 
 MAX_ROWS = 5
@@ -16,7 +18,7 @@ MAX_COLUMNS = 40
 MAX_PARAMETERS = 50
 MAX_CELL_LENGTH = 100
 MAX_TEXT_LENGTH = 1000
-PAGE = "page /"  # How the name in a page's key begins.
+MAX_PAGE_LENGTH = 400
 
 # A string is matched only so that it stays as it is.
 QUOTED_NAME = re.compile(r"""('[^']*')|["`](\w+)["`]""")
@@ -31,6 +33,21 @@ class Preview(NamedTuple):
     error: str | None = None
 
 
+class PageRequest(NamedTuple):
+    """The requests that a stored page answers."""
+
+    method: str
+    url: str
+    varies_by: list[str]
+
+
+def page_request(key: CacheKey, entry: Entry) -> PageRequest:
+    given = dict(key.params)
+    url = f"{given['url']}?{given['query']}" if given["query"] else given["url"]
+    parts = [_cut(str(part), MAX_CELL_LENGTH) for part in entry.sources.page.parts]
+    return PageRequest(given["method"], _cut(url, MAX_PAGE_LENGTH), parts)
+
+
 def kind_of(model: str, sql: str) -> str:
     """Head an entry or a query, given those parts of its key."""
     return model or (_("Page") if sql.startswith(PAGE) else _("Function or fragment"))
@@ -38,8 +55,6 @@ def kind_of(model: str, sql: str) -> str:
 
 def readable(sql: str) -> str:
     """Drop quotes, the joins' keys and a lone table's name, so that the conditions come into view."""
-    if sql.startswith(PAGE):
-        return sql.partition(" ")[2]
     sql = QUOTED_NAME.sub(lambda match: match[1] or match[2], sql)
     if len(tables := ONLY_TABLE.findall(sql)) == 1 and " JOIN " not in sql:
         return re.sub(rf"\b{tables[0]}\.", "", sql)
@@ -57,8 +72,10 @@ def preview(key: CacheKey, entry: Entry) -> Preview:
     try:
         value = thaw(entry.value)
         if key.sql.startswith(PAGE):
-            status, reason, _class, _headers, content, *_rest = value
-            value = f"{status} {reason}: {content[: 4 * MAX_TEXT_LENGTH].decode(errors='replace')}"
+            response = responses.rebuilt(value)
+            head = f"{response.status_code} {response.reason_phrase}, {response.get('Content-Type', '')}"
+            start = response.content[: 4 * MAX_PAGE_LENGTH].decode(errors="replace")
+            return Preview([], text=f"{head}: {_cut(start, MAX_PAGE_LENGTH)}")
         if (
             key.model
             and isinstance(value, tuple | list)
@@ -88,7 +105,7 @@ def _cut(text: str, length: int) -> str:
 class Words(reprlib.Repr):
     """Never calls the repr() of a project's class, which may run queries."""
 
-    def repr_instance(self, value: Any, level: int) -> str:
+    def repr_instance(self, value: object, level: int) -> str:
         if isinstance(value, Model):
             return f"<{value._meta.label} {self.repr1(value.pk, level - 1)}>"
         if type(value) in IMMUTABLE:

@@ -1,7 +1,6 @@
 """Joins the pages to an admin site: their addresses, their permissions and their frame."""
 
 from collections.abc import Callable
-from typing import Any
 
 import django
 from django.contrib import admin, messages
@@ -16,7 +15,7 @@ from django.views.decorators.http import require_http_methods
 
 from ..monitoring.notices import read_notices
 from ..versions.base import StoreError
-from . import actions, entries, pages
+from . import actions, context, entries
 
 URL_NAME = "django_l2cache_namespace_{}"
 
@@ -49,6 +48,7 @@ class NamespaceAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
         return [
             self._route("", "changelist", self.overview_view),
             self._route("uncached/", "uncached", self.uncached_view),
+            self._route("pages/", "pages", self.pages_view),
             self._route("entries/", "entries", self.entries_view),
             *(
                 self._route(f"{name}/", name, self.action_view, action=cls)
@@ -59,17 +59,23 @@ class NamespaceAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
         ]
 
     def overview_view(self, request: HttpRequest) -> HttpResponse:
-        return self._render(request, "overview", pages.overview())
+        return self._render(request, "overview", context.overview())
 
     def namespace_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
-        return self._render(request, "namespace", pages.namespace(unquote(object_id)))
+        shown = context.namespace(unquote(object_id), may_inspect=self.has_inspect_permission(request))
+        return self._render(request, "namespace", shown)
 
     def uncached_view(self, request: HttpRequest) -> HttpResponse:
-        return self._render(request, "uncached", pages.uncached())
+        shown = context.uncached(may_inspect=self.has_inspect_permission(request))
+        return self._render(request, "uncached", shown)
+
+    def pages_view(self, request: HttpRequest) -> HttpResponse:
+        shown = context.cached_pages(may_inspect=self.has_inspect_permission(request))
+        return self._render(request, "pages", shown)
 
     def entries_view(self, request: HttpRequest) -> HttpResponse:
-        context = entries.listing(request.GET, may_inspect=self.has_inspect_permission(request))
-        return self._render(request, "entries", context)
+        shown = entries.listing(request.GET, may_inspect=self.has_inspect_permission(request))
+        return self._render(request, "entries", shown)
 
     def action_view(self, request: HttpRequest, action: type[actions.Action]) -> HttpResponse:
         """Ask on GET, and act on POST."""
@@ -90,10 +96,10 @@ class NamespaceAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
         return HttpResponseRedirect(overview)
 
     def _route(
-        self, route: str, name: str, view: Callable[..., HttpResponse], **arguments: Any
+        self, route: str, name: str, view: Callable[..., HttpResponse], **arguments: object
     ) -> URLPattern:
         @require_http_methods(["GET", "HEAD", "POST"] if "action" in arguments else ["GET", "HEAD"])
-        def guarded(request: HttpRequest, **kwargs: Any) -> HttpResponse:
+        def guarded(request: HttpRequest, **kwargs: object) -> HttpResponse:
             if not self.has_view_permission(request):
                 raise PermissionDenied
             return view(request, **kwargs)
@@ -103,9 +109,9 @@ class NamespaceAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
             page = transaction.non_atomic_requests(alias)(page)
         return path(route, page, arguments, name=URL_NAME.format(name))
 
-    def _render(self, request: HttpRequest, page: str, context: dict[str, Any]) -> HttpResponse:
+    def _render(self, request: HttpRequest, page: str, shown: context.Context) -> HttpResponse:
         request.current_app = self.admin_site.name
-        frame = {
+        frame: context.Context = {
             **self.admin_site.each_context(request),
             "opts": self.opts,
             "page_name": page,
@@ -113,4 +119,4 @@ class NamespaceAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
             "may_clear": self.has_clear_permission(request),
             "breadcrumbs_are_list": django.VERSION >= (6, 1),
         }
-        return TemplateResponse(request, f"admin/django_l2cache/{page}.html", frame | context)
+        return TemplateResponse(request, f"admin/django_l2cache/{page}.html", frame | shown)

@@ -1,14 +1,13 @@
 """Checks of the L2CACHE setting."""
 
 from contextlib import suppress
-from typing import Any
 
 from django.conf import settings
 from django.core import checks
 from django.db import router
 from django.utils.module_loading import import_string
 
-from ..conf.doubts import doubts
+from ..conf.doubts import doubts, empty_namespaces
 from ..runtime import read_settings
 from .messages import warning
 
@@ -19,18 +18,26 @@ PAGE_MIDDLEWARE = "django_l2cache.middleware.PageCacheMiddleware"
 
 def register() -> None:
     checks.register(check_settings, checks.Tags.caches)
+    checks.register(check_models, checks.Tags.models)
     checks.register(check_middleware, checks.Tags.caches)
     checks.register(check_routers, checks.Tags.caches)
 
 
-def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
+def check_settings(**kwargs: object) -> list[checks.CheckMessage]:
     config, membership, problems = read_settings()
     if problems:  # Defaults stand in for the wrong values, and would raise doubts of their own.
         return [checks.Error(message, hint, id=f"django_l2cache.{id}") for id, message, hint in problems]
     return [warning(*doubt) for doubt in doubts(config, membership)]
 
 
-def check_middleware(**kwargs: Any) -> list[checks.CheckMessage]:
+def check_models(**kwargs: object) -> list[checks.CheckMessage]:
+    config, membership, problems = read_settings()
+    if problems:
+        return []
+    return [warning(*doubt) for doubt in empty_namespaces(config, membership, has_patterns=True)]
+
+
+def check_middleware(**kwargs: object) -> list[checks.CheckMessage]:
     config, _, problems = read_settings()
     positions = [at for at, path in enumerate(settings.MIDDLEWARE) if _is_page_middleware(path)]
     if problems or (config.pages is None and not positions):
@@ -59,7 +66,7 @@ def _is_page_middleware(path: str) -> bool:
     return False
 
 
-def check_routers(**kwargs: Any) -> list[checks.CheckMessage]:
+def check_routers(**kwargs: object) -> list[checks.CheckMessage]:
     config, membership, _ = read_settings()
     suspects = {}
     for model in membership if router.routers else ():

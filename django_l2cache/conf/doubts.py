@@ -19,7 +19,7 @@ ADVISE = "Use the site for a while, then run 'manage.py l2cache advise' for a bl
 
 def doubts(config: Config, membership: Mapping[type[Model], str]) -> Iterator[Problem]:
     yield from _misnamed_setting()
-    yield from _empty_namespaces(config, membership)
+    yield from empty_namespaces(config, membership, has_patterns=False)
     yield from _limits_that_keep_nothing(config)
     yield from redis_doubts(config)
     if config.redis_url and config.version_store != "redis":
@@ -47,7 +47,8 @@ def _misnamed_setting() -> Iterator[Problem]:
             continue
         has_suspect = True
         yield Problem("W020", f"The query cache does not read the setting {name}.", hint)
-    if given is None and not has_suspect:
+    # Not for the command to which the hint points.
+    if given is None and not has_suspect and sys.argv[1:2] != ["l2cache"]:
         yield Problem("W021", "There is no L2CACHE setting, so nothing is cached.", ADVISE)
 
 
@@ -59,14 +60,16 @@ def _looks_like_the_setting(name: str, value: object) -> bool:
     return is_close or "NAMESPACES" in value
 
 
-def _empty_namespaces(config: Config, membership: Mapping[type[Model], str]) -> Iterator[Problem]:
+def empty_namespaces(
+    config: Config, membership: Mapping[type[Model], str], *, has_patterns: bool
+) -> Iterator[Problem]:
     in_use = {*membership.values(), *(options.cache_ref for options in config.namespaces.values())}
     if config.pages is not None:
         in_use.add(config.pages.namespace)
     for name, options in config.namespaces.items():
-        if name in in_use:
+        if name in in_use or bool(options.models) != has_patterns:
             continue
-        if options.models:
+        if has_patterns:
             hint = "What its MODELS name has no models, is in its EXCLUDE, or belongs to another namespace."
         else:
             hint = "Give it MODELS, such as ['shop.Product'] or ['shop']."

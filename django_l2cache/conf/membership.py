@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from django.apps import apps
 from django.db.models import Model
@@ -70,10 +69,11 @@ def _best(ranks: Ranks, patterns: set[str]) -> int:
     return max((rank for pattern, rank in ranks.items() if pattern in patterns), default=0)
 
 
-def _originals(model: Any) -> Iterator[type[Model]]:
+def _originals(model: type[Model]) -> Iterator[type[Model]]:
     """Yield what a proxy stands for, or the model that declares a many-to-many table."""
-    while model := model._meta.proxy_for_model or model._meta.auto_created:
-        yield model
+    if isinstance(original := model._meta.proxy_for_model or model._meta.auto_created, type):
+        yield original
+        yield from _originals(original)
 
 
 def _companions(models: Iterable[type[Model]]) -> dict[type[Model], list[type[Model]]]:

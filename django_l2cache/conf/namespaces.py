@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from django.db.models import Model
 
@@ -12,6 +12,9 @@ from ..caches.entry import Entry
 from ..monitoring.counters import Counters
 from . import NamespaceOptions
 from .options import EVICTIONS, accepted_options
+
+if TYPE_CHECKING:
+    from ..transactions.keys import CacheKey
 
 Layer = TypeVar("Layer", bound=caches.Cache)
 
@@ -47,8 +50,8 @@ class Chain:
             self.lock_holder.locked(self.scheduled.clear_if_due)
         return self.lock_holder.locked(self.bounds.size)
 
-    def keys(self) -> list[Any]:
-        return self.lock_holder.locked(self.bounds.keys)
+    def keys(self) -> "list[CacheKey]":
+        return cast("list[CacheKey]", self.lock_holder.locked(self.bounds.keys))
 
     def peek(self, key: Hashable) -> Entry | None:
         """Return an entry without counting a request or changing the order of eviction."""

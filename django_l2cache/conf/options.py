@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from django.db.backends.base.base import BaseDatabaseWrapper
+
 from ..caches import Cache, FifoCache, LruCache, PerpetualCache, SoftCache, WeakCache
 from . import values
 
@@ -13,11 +15,11 @@ EVICTIONS = {"LRU": LruCache, "FIFO": FifoCache, "SOFT": SoftCache, "WEAK": Weak
 MEBIBYTE = 1024 * 1024
 
 
-def option(default: Any, convert: Callable[[Any], Any], *, of_chain: bool = False) -> Any:
+def option(default: object, convert: values.Converter[object], *, of_chain: bool = False) -> Any:
     return field(default_factory=lambda: default, metadata={"convert": convert, "of_chain": of_chain})
 
 
-def chain_option(default: Any, convert: Callable[[Any], Any]) -> Any:
+def chain_option(default: object, convert: values.Converter[object]) -> Any:
     """Declare an option that a namespace with a CACHE_REF takes from the one it refers to."""
     return option(default, convert, of_chain=True)
 
@@ -35,7 +37,7 @@ def eviction(value: object) -> Callable[..., Cache]:
     return values.cache_factory(value)
 
 
-def accepted_options(factory: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+def accepted_options(factory: Callable[..., object], options: Mapping[str, object]) -> dict[str, object]:
     """Pick the OPTIONS that a store or decorator takes after its first argument."""
     parameters = list(inspect.signature(factory).parameters.values())[1:]
     names = {parameter.name.lower(): parameter.name for parameter in parameters}
@@ -59,9 +61,9 @@ class NamespaceOptions:
     blocking: bool = chain_option(False, values.flag)
     blocking_timeout: float = chain_option(5.0, values.interval)
     flush_scope: str = chain_option("auto", values.choice("auto", "namespace"))
-    type: Any = chain_option(PerpetualCache, values.store)
+    type: Callable[..., Cache] = chain_option(PerpetualCache, values.store)
     decorators: tuple[Callable[..., Cache], ...] = chain_option((), values.decorators)
-    options: Mapping[str, Any] = chain_option({}, values.mapping())
+    options: Mapping[str, object] = chain_option({}, values.mapping())
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ class Config:
     replica_lag: float = option(5.0, values.seconds)
     depends_on: Mapping[str, tuple[str, ...]] = option({}, values.mapping(values.texts))
     deterministic_functions: tuple[str, ...] = option((), values.texts)
-    vary: Callable[[Any], Any] | None = option(None, values.optional(values.importable))
+    vary: Callable[[BaseDatabaseWrapper], object] | None = option(None, values.optional(values.importable))
     pages: PageOptions | None = option(None, values.optional(values.mapping()))
 
     def __repr__(self) -> str:

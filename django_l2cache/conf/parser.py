@@ -132,7 +132,7 @@ def _pages(raw: Mapping[str, object], namespaces: Collection[str], problems: lis
     return pages
 
 
-def _redis_options(raw: Mapping[str, Any], problems: list[Problem]) -> RedisOptions:
+def _redis_options(raw: Mapping[str, object], problems: list[Problem]) -> RedisOptions:
     own = {key: value for key, value in raw.items() if not key.islower()}
     options = RedisOptions(**_convert(RedisOptions, own, "L2CACHE['REDIS_OPTIONS']", problems))
     return replace(options, connection={key: value for key, value in raw.items() if key.islower()})

@@ -7,12 +7,15 @@ import re
 from collections.abc import Callable, Mapping
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from django.utils.module_loading import import_string
 
 from ..caches import Cache, CacheDecorator
+
+T = TypeVar("T")
+Converter = Callable[[object], T]
 
 
 class Invalid(ValueError):
@@ -141,11 +144,11 @@ def decorators(value: object) -> tuple[Callable[..., Cache], ...]:
     return tuple(map(cache_factory, value))
 
 
-def optional(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def optional(convert: Converter[T]) -> Converter[T | None]:
     return lambda value: None if value is None else convert(value)
 
 
-def choice(*choices: str) -> Callable[[Any], str]:
+def choice(*choices: str) -> Converter[str]:
     def convert(value: object) -> str:
         if not isinstance(value, str) or value.lower() not in choices:
             raise Invalid(" or ".join(map(repr, choices)))
@@ -154,8 +157,8 @@ def choice(*choices: str) -> Callable[[Any], str]:
     return convert
 
 
-def mapping(convert: Callable[[Any], Any] = lambda value: value) -> Callable[[Any], dict[str, Any]]:
-    def convert_all(value: object) -> dict[str, Any]:
+def mapping(convert: Converter[object] = lambda value: value) -> Converter[dict[str, object]]:
+    def convert_all(value: object) -> dict[str, object]:
         if not isinstance(value, Mapping) or not all(isinstance(key, str) and key for key in value):
             raise Invalid("a dictionary whose keys are strings")
         try:

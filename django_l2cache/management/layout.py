@@ -1,12 +1,19 @@
 """Lays the command's results out as text."""
 
 import textwrap
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
-Result = dict[str, Any]  # As --json prints it.
+from ..monitoring.advice import Advice
+from ..monitoring.figures import Figures
+from ..monitoring.listings import busiest_pages, by_reason
+from ..reasons import Notice
 
 WIDTH = 100
+LISTED_PAGES = 10
+MEASURES = (
+    *("hit_ratio", "requests", "hits", "local_hits", "misses", "bypasses"),
+    *("size", "bytes", "evictions", "invalidations", "seconds_saved"),
+)
 MODEL_COLUMNS = ["model", "namespace", "reads", "repeats", "writes", "hit ratio", "spent", "saved", "advice"]
 NO_FIGURES = (
     "No reads have been counted yet. Run the site with django_l2cache installed, use it as its visitors do, "
@@ -14,67 +21,78 @@ NO_FIGURES = (
 )
 
 
-def stats_lines(result: Result) -> Iterator[str]:
-    yield from _notice_lines(result)
-    rows: list[list[str]] = []
-    reasons = []
-    for name, figures in result["namespaces"].items():
-        shown = figures | {
-            "hit_ratio": f"{figures['hit_ratio']:.1%}",
-            "bypasses": figures["bypasses"].total(),
-            "seconds_saved": f"{figures['seconds_saved']:.2f}",
+def notice_lines(notices: list[Notice]) -> Iterator[str]:
+    for remedy in dict.fromkeys(notice.remedy for notice in notices):
+        yield from (_printable(f"Notice ({n.kind}): {n.text}") for n in notices if n.remedy == remedy)
+        yield from (f"  What to do: {remedy}", "")
+
+
+def stats_lines(namespaces: Mapping[str, Figures], processes: int) -> Iterator[str]:
+    rows = [["namespace", *MEASURES]]
+    for name, figures in namespaces.items():
+        worded = {
+            "hit_ratio": f"{figures.hit_ratio:.1%}",
+            "bypasses": figures.bypasses.total(),
+            "seconds_saved": f"{figures.seconds_saved:.2f}",
         }
-        rows = rows or [["namespace", *shown]]
-        rows.append([name, *map(str, shown.values())])
-        if counts := [f"{reason} {count}" for reason, count in figures["bypasses"].most_common()]:
-            reasons.append(f"Bypasses in {name}: {', '.join(counts)}")
-    yield from (
-        _aligned(rows, left=[0]) if rows else ["There are no namespaces. Try: manage.py l2cache advise"]
-    )
-    yield from ("", *reasons, f"Running processes: {len(result['processes'])}")
+        rows.append([name, *(str(worded.get(key, getattr(figures, key))) for key in MEASURES)])
+    if namespaces:
+        yield from _aligned(rows, left=[0])
+    else:
+        yield "There are no namespaces. Try: manage.py l2cache advise"
+    yield ""
+    for name, figures in namespaces.items():
+        for title, counts in (("Bypasses", figures.bypasses), ("Not stored", figures.unstored)):
+            if counts:
+                yield f"{title} in {name}: {', '.join(f'{why} {n}' for why, n in counts.most_common())}"
+    for name, figures in namespaces.items():
+        yield from _page_lines(name, figures)
+    yield f"Running processes: {processes}"
 
 
-def advice_lines(result: Result) -> Iterator[str]:
-    yield from _notice_lines(result)
-    used = {
-        label: row for label, row in result["models"].items() if row["reads"] or row["writes"] or row["why"]
-    }
-    if not used:
+def _page_lines(name: str, figures: Figures) -> Iterator[str]:
+    groups = by_reason({name: figures}, with_paths=True, only_pages=True)
+    if not (figures.pages.reads or groups):
+        return
+    yield f"Pages in {name}: hits {figures.pages.hits}, misses {figures.pages.misses}"
+    for _, path, counts in busiest_pages({name: figures})[:LISTED_PAGES]:
+        yield _printable(f"  page {path}: hits {counts.hits}, misses {counts.misses}")
+    cases = sorted((case for group in groups for case in group.cases), key=lambda case: -case.times)
+    for case in cases[:LISTED_PAGES]:
+        yield _printable(f"  {case.source}: not stored {case.times}, as {case.why}")
+
+
+def advice_lines(advice: list[Advice], warnings: Mapping[str, list[str]], block: str) -> Iterator[str]:
+    if not (used := [each for each in advice if not each.is_idle]):
         yield NO_FIGURES
         return
-    rows = [
-        [
-            *(label, row["namespace"] or "-", *(f"{row[key]:,}" for key in ("reads", "repeats", "writes"))),
-            f"{row['hit_ratio']:.1%}" if row["namespace"] and row["reads"] else "-",
-            f"{row['seconds_spent']:.3f} s",
-            f"{row['seconds_saved']:.3f} s" if row["namespace"] else "-",
-            row["summary"],
-        ]
-        for label, row in used.items()
-    ]
-    yield from _aligned([MODEL_COLUMNS, *rows], left=[0, 1, 8])
-    if idle := [label for label in result["models"] if label not in used]:
+    yield from _aligned([MODEL_COLUMNS, *map(_advice_row, used)], left=[0, 1, 8])
+    if idle := [each.use.label for each in advice if each.is_idle]:
         yield from ("", textwrap.fill(f"Neither read nor written: {', '.join(idle)}", WIDTH))
     alike: dict[tuple[str, str], list[str]] = {}
-    for label, row in used.items():
-        alike.setdefault((row["summary"], row["why"]), []).append(label)
+    for each in used:
+        alike.setdefault((each.verb, each.why), []).append(each.use.label)
     reasons = [f"{verb}: {', '.join(labels)}. {why}" for (verb, why), labels in alike.items() if why]
-    reasons += [f"Namespace {name}: {text}" for name, texts in result["warnings"].items() for text in texts]
+    reasons += [f"Namespace {name}: {text}" for name, texts in warnings.items() for text in texts]
     if reasons:
         yield from ("", *(textwrap.fill(reason, WIDTH, subsequent_indent="  ") for reason in reasons))
-    yield from ("", result["settings"] or "These figures call for no change to the settings.")
+    yield from ("", block or "These figures call for no change to the settings.")
 
 
-def install_lines(result: Result) -> Iterator[str]:
-    for alias, sql in result["sql"].items():
-        yield from (f"-- For the database {alias!r}", sql)
-    for alias, steps in result["steps"].items():
-        yield from (
-            f"{alias}: {step}." for step in steps or ([] if result["failures"] else ["Nothing to do"])
-        )
+def _advice_row(advice: Advice) -> list[str]:
+    use = advice.use
+    return [
+        use.label,
+        use.namespace.name if use.namespace else "-",
+        *(f"{count:,}" for count in (use.reads, use.repeats, use.writes)),
+        f"{use.hit_ratio:.1%}" if use.namespace and use.reads else "-",
+        f"{use.seconds_spent:.3f} s" if use.reads else "-",
+        f"{use.seconds_saved:.3f} s" if use.namespace else "-",
+        advice.verb,
+    ]
 
 
-def outline(result: Result, indent: str = "") -> Iterator[str]:
+def outline(result: Mapping[str, object], indent: str = "") -> Iterator[str]:
     for key, value in result.items():
         if isinstance(value, dict) and value:
             yield f"{indent}{key}:"
@@ -83,9 +101,9 @@ def outline(result: Result, indent: str = "") -> Iterator[str]:
             yield f"{indent}{key}: {', '.join(value) if isinstance(value, list) and value else value}"
 
 
-def _notice_lines(result: Result) -> Iterator[str]:
-    for notice in result["notices"]:
-        yield from (f"Notice ({notice['kind']}): {notice['text']}", f"  What to do: {notice['remedy']}", "")
+def _printable(text: str) -> str:
+    """Visitors choose paths, and so could otherwise send the terminal its control codes."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def _aligned(rows: Sequence[Sequence[str]], *, left: Sequence[int]) -> Iterator[str]:

@@ -11,6 +11,7 @@ from ..conf.namespaces import Chain, Namespace
 from ..conf.options import NamespaceOptions
 from ..reasons import Reason
 from ..runtime import WHOLE_DATABASE, Runtime
+from .counters import PAGES
 from .figures import Totals
 from .remedies import cause, remedy
 from .usage import ModelUse, usage
@@ -95,18 +96,18 @@ def advise(runtime: Runtime, totals: Totals) -> list[Advice]:
 def _on_uncached(runtime: Runtime, use: ModelUse) -> Advice:
     if use.reads < ENOUGH and use.writes < ENOUGH:
         return Advice(use, Action.WAIT)
-    if use.writes > use.reads:
-        return Advice(use, Action.LEAVE, _("It is written more than it is read."))
+    if use.reads < ENOUGH or use.changes > use.reads:
+        return Advice(use, Action.LEAVE, _("There are more writes than reads."))
     if use.repeat_ratio < REPEATS_TO_ADD:
-        return Advice(use, Action.LEAVE, _("Few of its reads repeat."))
-    if use.repeats < use.writes * REPEATS_PER_WRITE:
-        return Advice(use, Action.LEAVE, _("Writes would outdate its entries too soon."))
+        return Advice(use, Action.LEAVE, _("Few reads repeat."))
+    if use.repeats < use.changes * REPEATS_PER_WRITE:
+        return Advice(use, Action.LEAVE, _("Writes would outdate entries too soon."))
     if not _is_trackable(runtime, use):
         why = _(
             "Its reads repeat, but it is unmanaged. Name the models behind it in DEPENDS_ON, then add it."
         )
         return Advice(use, Action.EXAMINE, why)
-    return Advice(use, Action.ADD, _("Its reads repeat, and it is seldom written."))
+    return Advice(use, Action.ADD, _("Reads repeat, and writes are rare."))
 
 
 def _is_trackable(runtime: Runtime, use: ModelUse) -> bool:
@@ -116,7 +117,7 @@ def _is_trackable(runtime: Runtime, use: ModelUse) -> bool:
 
 def _on_joined(use: ModelUse, readers: list[ModelUse]) -> Advice | None:
     repeats = {reader.label: count for reader in readers if (count := reader.joins[use.table])}
-    if sum(repeats.values()) < max(ENOUGH // 2, use.writes * REPEATS_PER_WRITE):
+    if sum(repeats.values()) < max(ENOUGH // 2, use.changes * REPEATS_PER_WRITE):
         return None
     why = _("Repeated reads of %s join it, and are cached only if it is.")
     return Advice(use, Action.ADD, why % max(repeats, key=repeats.__getitem__))
@@ -131,14 +132,14 @@ def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:
     if use.reads >= ENOUGH and use.hit_ratio >= HITS_TO_STAY:
         return Advice(use, Action.KEEP)
     if use.writes >= ENOUGH and use.writes > use.reads:
-        return _exclude(use, _("It is written more than it is read."))
+        return _exclude(use, _("There are more writes than reads."))
     if use.reads < WARMED_UP:
         return Advice(use, Action.WAIT)
     if use.repeat_ratio < REPEATS_TO_ADD:
-        return _exclude(use, _("Few of its reads repeat."))
+        return _exclude(use, _("Few reads repeat."))
     if use.repeats < use.writes * REPEATS_PER_WRITE:
-        return _exclude(use, _("Writes outdate its entries before they are read again."))
-    why = _("Its reads repeat, but miss. See which tables invalidate its namespace.")
+        return _exclude(use, _("Writes outdate entries before they are read again."))
+    why = _("Reads repeat, but miss. See which tables invalidate the namespace.")
     return Advice(use, Action.EXAMINE, why)
 
 
@@ -147,7 +148,7 @@ def _on_missed(use: ModelUse, chain: Chain, totals: Totals) -> Advice | None:
     most = (use.repeats - use.hits) / 2
     if use.too_large >= most:
         limit = "MAX_ENTRY_BYTES", max(4 * chain.max_entry_bytes, DEFAULTS.max_entry_bytes)
-        return Advice(use, Action.RAISE, _("Its repeated results are too large to be stored."), limit)
+        return Advice(use, Action.RAISE, _("Results that repeat are too large to be stored."), limit)
     for (reason, detail), count in use.uncached.most_common():
         # These two follow from other causes, which are looked for below.
         if count >= most and reason not in (Reason.LARGE_RESULT, Reason.NEVER_REPEATED):
@@ -157,17 +158,17 @@ def _on_missed(use: ModelUse, chain: Chain, totals: Totals) -> Advice | None:
         return None
     for option, reached in _limits_reached(chain, totals):
         limit = option, max(2 * reached, getattr(DEFAULTS, option.lower()))
-        return Advice(use, Action.RAISE, _("Its entries are evicted before they are read again."), limit)
+        return Advice(use, Action.RAISE, _("Entries are evicted before they are read again."), limit)
     if chain.options.timeout < DEFAULTS.timeout and use.writes * REPEATS_PER_WRITE < most:
         limit = "TIMEOUT", int(DEFAULTS.timeout)
-        return Advice(use, Action.RAISE, _("Its entries expire before they are read again."), limit)
+        return Advice(use, Action.RAISE, _("Entries expire before they are read again."), limit)
     return None
 
 
 def _exclude(use: ModelUse, why: str) -> Advice:
     if not use.needed_for:
         return Advice(use, Action.EXCLUDE, why)
-    if label := max(use.needed_for):
+    if label := max(use.needed_for - {PAGES}, default=None):
         return Advice(use, Action.KEEP, _("Cached reads of %s depend on it.") % label)
     return Advice(use, Action.KEEP, _("Cached functions, fragments or pages depend on it."))
 

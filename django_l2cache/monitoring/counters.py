@@ -17,6 +17,9 @@ MAX_DETAILS = 200
 # When queries must be forgotten, a rare one that saves much time ranks with a frequent one.
 READS_PER_SECOND_SAVED = 1000
 
+PAGE = "page "  # With its path, the name of one page.
+PAGES = "pages"  # All pages together, where a query has its model's label.
+
 # Called when a namespace counts something for the first time since its creation, a reset or a fork.
 on_first_count: list[Callable[[], None]] = []
 
@@ -58,7 +61,7 @@ class ReadCounts:
 
 
 class Query(NamedTuple):
-    model: str  # Its label. Empty for a function, fragment or page.
+    model: str  # Its label; PAGES for a page; empty for a function or fragment.
     own: ReadCounts
     of_model: ReadCounts
 
@@ -72,7 +75,8 @@ class Counters:
     def reset(self) -> None:
         self.hits = self.local_hits = self.misses = self.invalidations = 0
         self.bypasses: Counter[str] = Counter()
-        self.uncached: Counter[tuple[str, str, str]] = Counter()  # By reason, detail and model.
+        self.unstored: Counter[str] = Counter()  # Misses whose result was not kept, by reason.
+        self.uncached: Counter[tuple[str, str, str]] = Counter()  # Both kinds, by reason, detail and model.
         self.invalidated_by: Counter[str] = Counter()
         self.tables_read: dict[str, set[str]] = {}  # By the model whose queries read them.
         self.queries: dict[str, Query] = {}  # The busiest, by SQL.
@@ -102,8 +106,8 @@ class Counters:
 
     def miss(self, sender: object, key: "CacheKey", duration: float, tables: Iterable[str]) -> None:
         self.misses += 1
-        self.tables_read.setdefault(key.model, set()).update(tables)
-        _, own, of_model = self.queries.get(key.sql) or self._new_query(key)
+        model, own, of_model = self.queries.get(key.sql) or self._new_query(key)
+        self.tables_read.setdefault(model, set()).update(tables)
         own.misses += 1
         of_model.misses += 1
         if signals.cache_miss.receivers:
@@ -111,22 +115,26 @@ class Counters:
 
     def bypass(self, sender: object, label: str, why: Bypass) -> None:
         self.bypasses[why.reason.value] += 1
-        self.not_stored(label, why)
+        self._note_case(label, why)
         if signals.cache_bypass.receivers:
             details = {"name": label, "reason": why.reason.value, "description": str(why)}
             signals.cache_bypass.send_robust(sender, namespace=self.namespace, **details)
 
     def not_stored(self, label: str, why: Bypass) -> None:
-        self._note_counting()
-        detail = (why.reason.value, why.detail, label)
-        if detail in self.uncached or len(self.uncached) < MAX_DETAILS:
-            self.uncached[detail] += 1
+        self.unstored[why.reason.value] += 1
+        self._note_case(label, why)
 
     def invalidated(self, tables: Iterable[str]) -> None:
         self._note_counting()
         self.invalidations += 1
         for table in tables:
             self.invalidated_by[table] += 1
+
+    def _note_case(self, label: str, why: Bypass) -> None:
+        self._note_counting()
+        case = (why.reason.value, why.detail, label)
+        if case in self.uncached or len(self.uncached) < MAX_DETAILS:
+            self.uncached[case] += 1
 
     def _note_counting(self) -> None:
         if not self._has_counted:
@@ -139,5 +147,6 @@ class Counters:
         if len(self.queries) >= MAX_DETAILS:
             busiest = sorted(self.queries.copy().items(), key=lambda item: -item[1].own.weight)
             self.queries = dict(busiest[: MAX_DETAILS // 2])
-        query = Query(key.model, ReadCounts(), self.models.setdefault(key.model, ReadCounts()))
+        model = key.model or (PAGES if key.sql.startswith(PAGE) else "")
+        query = Query(model, ReadCounts(), self.models.setdefault(model, ReadCounts()))
         return self.queries.setdefault(key.sql, query)

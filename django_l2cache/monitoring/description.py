@@ -1,9 +1,9 @@
 """The settings in effect, as plain values that are fit to show: no passwords."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import TypedDict
 
 from ..conf.namespaces import Namespace
 from ..conf.options import EVICTIONS, PageOptions
@@ -13,18 +13,25 @@ from ..runtime import Runtime
 HIDDEN = "********"
 
 
-def describe(runtime: Runtime) -> dict[str, Any]:
+class NamespaceDescription(TypedDict):
+    cache: str
+    chain: list[str]
+    options: dict[str, object]
+    models: dict[str, str]  # A label, to its table.
+
+
+def describe(runtime: Runtime, namespaces: Iterable[str]) -> dict[str, object]:
     config, store = runtime.config, runtime.store
     shown_otherwise = ("namespaces", "versions_dir", "redis_url", "redis_options")
     names = [field.name for field in fields(config) if field.name not in shown_otherwise]
     return {
         "store": store and {"kind": store.kind, "location": store.location},
         "options": {name.upper(): _plain(getattr(config, name)) for name in names},
-        "namespaces": {name: describe_namespace(each) for name, each in runtime.namespaces.items()},
+        "namespaces": {name: describe_namespace(runtime.namespaces[name]) for name in namespaces},
     }
 
 
-def describe_namespace(namespace: Namespace) -> dict[str, Any]:
+def describe_namespace(namespace: Namespace) -> NamespaceDescription:
     chain = namespace.chain
     options = {
         field.name.upper(): getattr((chain if field.metadata["of_chain"] else namespace).options, field.name)
@@ -36,7 +43,7 @@ def describe_namespace(namespace: Namespace) -> dict[str, Any]:
     return {
         "cache": chain.name,
         "chain": [type(layer).__name__ for layer in chain.layers],
-        "options": _plain(options),
+        "options": {key: _plain(value) for key, value in options.items()},
         "models": dict(sorted((model._meta.label, table_of(model)) for model in namespace.models)),
     }
 

@@ -2,15 +2,15 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from time import perf_counter, time
 
 from ..runtime import Runtime, current
+from ..utils.clock import monotonic, time
 from ..versions.base import StoreError
 from ..versions.counts import Counts, Field
-from .counters import Outcomes, ReadCounts
+from .counters import PAGES, Outcomes, ReadCounts
 from .reporter import current_reporter, process_name
 from .reports import MINUTES, SINCE, counted, growth, held, live_processes, namespace_of_table
-from .sampling import TableUse
+from .sampling import MEASURES, TableUse
 
 
 @dataclass
@@ -22,18 +22,23 @@ class Figures(Outcomes):
     seconds_saved: float = 0.0
     holdings: dict[str, Counter[str]] = field(default_factory=dict)  # Process to "size" and "bytes".
     bypasses: Counter[str] = field(default_factory=Counter)
+    unstored: Counter[str] = field(default_factory=Counter)  # Misses whose result was not kept.
     uncached: Counter[tuple[str, str, str]] = field(default_factory=Counter)  # By reason, detail and model.
     too_large: Counter[tuple[str, str]] = field(default_factory=Counter)  # By model and MAX_ENTRY_BYTES.
     limits_reached: set[tuple[str, str]] = field(default_factory=set)  # An option, and its value then.
     invalidated_by: Counter[str] = field(default_factory=Counter)
-    tables_read: dict[str, set[str]] = field(default_factory=dict)  # By model; "" for functions and pages.
+    tables_read: dict[str, set[str]] = field(default_factory=dict)  # By Query.model.
     models: dict[str, ReadCounts] = field(default_factory=dict)  # Likewise.
     queries: dict[tuple[str, str], ReadCounts] = field(default_factory=dict)  # By model and SQL.
     history: Counter[tuple[int, str]] = field(default_factory=Counter)  # By minutes ago, "hits" or "misses".
 
     @property
-    def bypassed(self) -> int:
-        return self.bypasses.total()
+    def not_cached(self) -> int:
+        return self.bypasses.total() + self.unstored.total()
+
+    @property
+    def pages(self) -> ReadCounts:
+        return self.models.get(PAGES, ReadCounts())
 
     @property
     def size(self) -> int:
@@ -60,9 +65,9 @@ def read_totals() -> Totals:
     totals = Totals({name: Figures() for name in runtime.namespaces})
     try:
         if runtime.namespaces:
-            began = perf_counter()
+            began = monotonic()
             runtime.versions.read([chain.slot for chain in runtime.chains.values()])
-            totals.store_latency = perf_counter() - began
+            totals.store_latency = monotonic() - began
     except StoreError as error:
         totals.store_error = str(error)
     try:
@@ -90,7 +95,7 @@ def _fill(totals: Totals, runtime: Runtime, counts: Counts, now: float) -> None:
                 totals.namespaces[name].holdings.setdefault(process, Counter())[measure] = int(number)
             case ("minute", name, minute, measure) if minute in minutes_ago and name in totals.namespaces:
                 totals.namespaces[name].history[minutes_ago[minute], measure] = int(number)
-            case ("sampled", name, table, "reads" | "repeats" | "writes" | "seconds" as measure):
+            case ("sampled", name, table, measure) if measure in MEASURES:
                 if name == namespace_of_table(runtime, table):
                     setattr(totals.sampled[table], measure, number if measure == "seconds" else int(number))
             case ("joins", name, table, other) if name == namespace_of_table(runtime, table):
@@ -110,6 +115,8 @@ def _note(figures: Figures, key: Field, number: float) -> None:
             setattr(figures.models.setdefault(model, ReadCounts()), key[-1], amount)
         case ("bypass", reason):
             figures.bypasses[reason] = int(number)
+        case ("unstored", reason):
+            figures.unstored[reason] = int(number)
         case ("uncached", reason, detail, model):
             figures.uncached[reason, detail, model] = int(number)
         case ("too large", model, limit):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from django.dispatch import Signal
 
@@ -27,13 +27,19 @@ class Read(NamedTuple):
 def watching(note: Callable[[Read], None]) -> Iterator[None]:
     """Pass on each read of any thread."""
 
-    def receive(signal: Signal, namespace: str, key: CacheKey | None = None, **details: Any) -> None:
-        if key is not None:
-            source, sql = (key.model, key.sql) if key.model else (key.sql, "")
-        else:
-            source, sql = details["name"], ""
-        more = {name: details[name] for name in ("duration", "reason", "description") if name in details}
-        note(Read(OUTCOMES[signal], namespace, source, sql, details.get("local", False), **more))
+    def receive(
+        signal: Signal,
+        namespace: str,
+        key: CacheKey | None = None,
+        name: str = "",
+        local: bool = False,
+        duration: float = 0.0,
+        reason: str = "",
+        description: str = "",
+        **_: object,
+    ) -> None:
+        source, sql = (name, "") if key is None else (key.model, key.sql) if key.model else (key.sql, "")
+        note(Read(OUTCOMES[signal], namespace, source, sql, local, duration, reason, description))
 
     for signal in OUTCOMES:
         signal.connect(receive, weak=False)

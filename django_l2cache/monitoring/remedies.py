@@ -2,6 +2,7 @@
 
 from django.utils.translation import gettext, gettext_noop
 
+from ..leases import lease
 from ..reasons import DESCRIPTIONS, Reason
 
 AS_ASKED = gettext_noop("The code asks for this. Remove the call if a cached result would do.")
@@ -47,12 +48,12 @@ REMEDIES = {
     ),
     Reason.CACHE_ERROR: gettext_noop("The logger 'django_l2cache' has the traceback."),
     Reason.EMPTY: gettext_noop("Nothing: it costs no query."),
-    Reason.BODY_WRITES: gettext_noop("Move the write out of the function or fragment."),
+    Reason.BODY_WRITES: gettext_noop(
+        "Move the write out of the function, fragment or view, or EXCLUDE the page."
+    ),
     Reason.RAW_SQL: gettext_noop("Use querysets in the body, or move this read out of it."),
     Reason.CSRF_TOKEN: gettext_noop("Move the part that uses it out of the function, fragment or page."),
-    Reason.OTHER_STORE: gettext_noop(
-        "Give all processes one store: VERSION_STORE 'database', one REDIS_URL, or one VERSIONS_DIR."
-    ),
+    Reason.OTHER_STORE: lease.REMEDY,
     Reason.NEVER_REPEATED: gettext_noop("Nothing, unless a value in it, such as the time, can be rounded."),
     Reason.NO_TRIGGERS: gettext_noop(
         "Run manage.py migrate or manage.py l2cache install, as the owner of the tables."
@@ -61,8 +62,8 @@ REMEDIES = {
     Reason.INEXACT_ARGUMENT: gettext_noop("Pass plain values, such as the primary key, or give key=."),
     Reason.SIDE_EFFECT: gettext_noop("Move that tag out of the fragment, or wrap the content in a with tag."),
     Reason.PAGE_REQUEST: gettext_noop(
-        "Nothing for a POST, a session, credentials or messages: only pages that any visitor may see are "
-        "cached. Otherwise have the view read single values of the request, or EXCLUDE its path."
+        "Nothing for an excluded path, a POST, a session, credentials or messages: only pages that any "
+        "visitor may see are cached. Otherwise have the view read single values of the request."
     ),
     Reason.PAGE_RESPONSE: gettext_noop(
         "Nothing, if the page is personal. If only a part is, load that part with a request of its own."

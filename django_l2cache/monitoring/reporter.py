@@ -7,7 +7,7 @@ import socket
 from contextlib import suppress
 from functools import cached_property
 from threading import Event, RLock
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from django.core.signals import setting_changed
 
@@ -162,7 +162,7 @@ def start() -> None:
     current_reporter().start()
 
 
-def stop_if_outdated(*, setting: str, **kwargs: Any) -> None:
+def stop_if_outdated(*, setting: str, **kwargs: object) -> None:
     global _reporter
     if setting == "L2CACHE" and _reporter is not None:
         _reporter.stop()

@@ -8,6 +8,7 @@ Figures as a flat map, so that processes can add theirs to one shared copy. Its 
     read, namespace, model, table           model, namespace, model, measure
     sampled, namespace, table, measure      joins, namespace, table, other table
     too large, namespace, model, limit      full, cache, option, limit
+    unstored, namespace, reason
 
 A sampled table that is not cached has an empty namespace, so its figures start again when it is added.
 Likewise, a limit is part of its field, so that the advice to raise it ends once it has been raised.
@@ -19,7 +20,8 @@ from collections import defaultdict
 from ..reasons import Reason
 from ..runtime import Runtime
 from ..versions.counts import Counts, Field
-from .counters import READS_PER_SECOND_SAVED
+from .counters import PAGES, READS_PER_SECOND_SAVED
+from .sampling import MEASURES
 
 # Times on the store's clock: when counting began, and when someone last reset or cleared.
 SINCE, RESET, CLEARED = ("since",), ("reset",), ("cleared",)
@@ -45,6 +47,8 @@ def counted(runtime: Runtime) -> Counts:
             counts["total", name, measure] = getattr(counters, measure)
         for reason, count in dict(counters.bypasses).items():
             counts["bypass", name, reason] = count
+        for reason, count in dict(counters.unstored).items():
+            counts["unstored", name, reason] = count
         for table, count in dict(counters.invalidated_by).items():
             counts["table", name, table] = count
         for model, tables in dict(counters.tables_read).items():
@@ -67,7 +71,7 @@ def counted(runtime: Runtime) -> Counts:
                 counts["full", name, option, str(limit)] = 1
     for table, use in dict(runtime.sampler.tables).items():
         name = namespace_of_table(runtime, table)
-        for measure in ("reads", "repeats", "writes", "seconds"):
+        for measure in MEASURES:
             counts["sampled", name, table, measure] = getattr(use, measure)
         counts |= {("joins", name, table, other): count for other, count in dict(use.joins).items()}
     return counts
@@ -129,6 +133,8 @@ def surplus(counts: Counts, now: float) -> list[Field]:
                 unwanted.append(field)
             case ("shape", *_):  # As version 0.1 calls its queries.
                 unwanted.append(field)
+            case ("query", name, model, *_) if model == PAGES:  # They are not to crowd out the queries.
+                lists[PAGES, name][field[:-1]].append(field)
             case ("query", *_):
                 lists[field[:2]][field[:-1]].append(field)
             case ("table" | "uncached", *_):

@@ -22,6 +22,8 @@ FIRST_READS = 2500
 MEAN_GAP = 16
 MAX_READS_KEPT = 16_000
 MAX_STATEMENTS_KEPT = 4000
+BURST = 1  # Seconds.
+MEASURES = ("reads", "repeats", "writes", "bursts", "seconds")
 
 # The ORM quotes every name. This is a guess that costs microseconds: no cached result rests on it.
 QUOTED_TABLE = re.compile(r' (?:FROM|JOIN) ((?:["`][^"`]+["`]\.?)+)')
@@ -33,6 +35,8 @@ class TableUse:
     reads: int = 0  # Those that select from the table. One that only joins it counts for the other table.
     repeats: int = 0
     writes: int = 0
+    bursts: int = 0  # Writes count as one here if they fall within BURST, with no repeat between them.
+    burst_end: float = 0.0
     seconds: float = 0.0
     joins: Counter[str] = field(default_factory=Counter)  # The other tables that its repeats read.
 
@@ -76,14 +80,21 @@ class Sampler:
         use.seconds += (now - began) * weight
         if may_repeat and self._is_repeat(alias, sql, params):
             use.repeats += weight
+            use.burst_end = 0.0
             for table in tables[1:]:
                 use.joins[table] += weight
+                if joined := self.tables.get(table):
+                    joined.burst_end = 0.0
 
     def write(self, tables: Iterable[str]) -> None:
         """Note a statement that writes these tables."""
         for table in tables:
             if table in self._known_tables:
-                (self.tables.get(table) or self._add_table(table)).writes += 1
+                use = self.tables.get(table) or self._add_table(table)
+                use.writes += 1
+                if (now := monotonic()) >= use.burst_end:
+                    use.bursts += 1
+                    use.burst_end = now + BURST
 
     def _learn(self, sql: str) -> tuple[list[str], bool]:
         """Find the tables, with that of the outermost SELECT first, and whether a cache could answer."""

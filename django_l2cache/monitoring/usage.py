@@ -10,6 +10,10 @@ from ..conf.namespaces import Namespace
 from ..conf.tables import table_of
 from ..runtime import Runtime
 from .figures import Totals
+from .sampling import BURST
+
+# A table that is being written for less than this share of the time is quiet.
+QUIET = 0.1
 
 
 @dataclass
@@ -22,15 +26,15 @@ class ModelUse:
     reads: int = 0
     repeats: int = 0  # Reads with the SQL and parameters of a recent one in their process. Hits are such.
     writes: int = 0
+    # The writes that would cost hits. An import into a quiet table outdates its entries once, not per row.
+    changes: int = 0
     hits: int = 0
     seconds_spent: float = 0.0
     seconds_saved: float = 0.0
     joins: Counter[str] = field(default_factory=Counter)  # Other tables, by the repeats that went to them.
     uncached: Counter[tuple[str, str]] = field(default_factory=Counter)  # By reason and detail.
     too_large: int = 0
-    needed_for: set[str] = field(
-        default_factory=set
-    )  # Other models with hits that read it; "" for functions.
+    needed_for: set[str] = field(default_factory=set)  # Each other Query.model whose hits read it.
 
     @property
     def label(self) -> str:
@@ -70,6 +74,8 @@ def usage(runtime: Runtime, totals: Totals) -> list[ModelUse]:
         use.reads = use.hits + max(use.reads, sampled.reads)
         use.repeats = use.hits + sampled.repeats
         use.writes, use.seconds_spent, use.joins = sampled.writes, sampled.seconds, sampled.joins
+        is_quiet = 0 < sampled.bursts * BURST < (totals.seconds_counted or 0) * QUIET
+        use.changes = sampled.bursts if is_quiet else sampled.writes
     return list(uses.values())
 
 

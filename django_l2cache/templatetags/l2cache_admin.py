@@ -4,6 +4,8 @@ import math
 
 from django import template
 from django.utils.formats import number_format
+from django.utils.html import escape
+from django.utils.safestring import SafeString, mark_safe
 from django.utils.translation import gettext as _
 
 register = template.Library()
@@ -35,6 +37,12 @@ def mebibytes(size: int) -> str:
 def kibibytes(size: int) -> str:
     """For one entry, which is mostly too small to show in MiB."""
     return _("%s KiB") % _rounded(size / 1024) if size < 1024**2 else mebibytes(size)
+
+
+@register.filter
+def dotted(name: str) -> SafeString:
+    """Let a long name wrap after its dots, and not inside a word."""
+    return mark_safe(escape(name).replace(".", ".<wbr>"))
 
 
 def _rounded(number: float) -> str:

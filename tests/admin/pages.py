@@ -1,8 +1,13 @@
 import html
 import re
+from io import StringIO
 
+from django.core.management import call_command
 from django.urls import reverse
 from django.utils.html import strip_tags
+from prometheus_client import generate_latest
+
+from django_l2cache.prometheus import L2CacheCollector
 
 
 def url(page, *args):
@@ -15,3 +20,12 @@ def text_of(response):
     return " ".join(
         html.unescape(strip_tags(re.sub(r"(</(?:t[dh]|d[td]|li|strong)>)", r"\1 ", response.text))).split()
     )
+
+
+def stats(*arguments):
+    call_command("l2cache", "stats", *arguments, stdout=(output := StringIO()))
+    return output.getvalue()
+
+
+def scraped():
+    return generate_latest(L2CacheCollector()).decode()

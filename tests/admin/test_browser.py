@@ -21,7 +21,7 @@ pytestmark = pytest.mark.vendor("sqlite")
 on_one_store = pytest.mark.store("file")
 
 ADMIN = "/admin/django_l2cache/namespace/"
-PAGES = ["", "catalog/change/", "uncached/", "entries/", "clear/", "invalidate/"]
+PAGES = ["", "catalog/change/", "pages/", "uncached/", "entries/", "clear/", "invalidate/"]
 WORKERS = 3
 PATIENCE = 90
 

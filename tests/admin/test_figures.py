@@ -57,8 +57,9 @@ def test_without_namespaces_it_says_what_to_cache(operator, configure):
     configure({})
     read_book(times=30)
     text = text_of(operator.get(url("changelist")))
-    assert re.search(r"testapp.Book not cached .*?30 29 0 – [\d.]+ m?s – Add Its reads repeat", text)
+    assert re.search(r"testapp.Book not cached .*?30 29 0 – [\d.]+ m?s – Add Reads repeat", text)
     assert re.search(r"neither read nor written .*testapp.Publisher not cached", text)
+    assert "1 change is advised" in text
     assert '"default": { "MODELS": ["testapp.Book"], },' in text
     assert "django_l2cache.Namespace" not in text
     operator.post(url("reset"))
@@ -104,9 +105,9 @@ def test_reads_that_were_not_cached_have_reasons_and_remedies(operator, configur
     list(Author.objects.filter(updated_at__lt=Now()))
     text = text_of(operator.get(url("uncached")))
     assert re.search(
-        r"untracked_table × 2 What to do: Add the table's model to a namespace\..* "
-        r"testapp.Book it reads testapp_publisher, which is in no namespace books 2 "
-        r"nondeterministic × 1 What to do: .*DETERMINISTIC_FUNCTIONS",
+        r"untracked_table × 2 testapp.Book it reads testapp_publisher, which is in no namespace books 2 "
+        r"What to do: Add the table's model to a namespace\..* "
+        r"nondeterministic × 1 .* What to do: .*DETERMINISTIC_FUNCTIONS",
         text,
     )
 
@@ -118,20 +119,21 @@ def test_a_function_that_is_not_stored_is_listed(operator):
 
     touch()
     text = text_of(operator.get(url("uncached")))
-    assert re.search(r"body_writes × 1 What to do: Move the write .*touch its body writes", text)
+    assert re.search(r"body_writes × 1 .*touch its body writes.* What to do: Move the write", text)
 
 
 def test_a_result_too_large_to_store_is_listed(operator, configure):
     configure(MAX_ENTRY_BYTES=10)
     read_book(times=2)
-    assert "large_result × 2 What to do: Select fewer rows" in text_of(operator.get(url("uncached")))
+    assert re.search("large_result × 2 .* What to do: Select fewer", text_of(operator.get(url("uncached"))))
+    assert "Not cached 2 Entries 0" in text_of(operator.get(url("changelist")))
 
 
 def test_advice_on_more_writes_than_reads(operator):
     for number in range(25):
         Tag.objects.update(name=number)
     for page in (url("changelist"), url("change", "library")):
-        assert "testapp.Tag library 0 0 25 – 0 s 0 s Exclude It is written more" in text_of(
+        assert "testapp.Tag library 0 0 25 – – 0 s Exclude There are more writes" in text_of(
             operator.get(page)
         )
     assert '"EXCLUDE": ["testapp.Untracked", "testapp.Tag"]' in text_of(operator.get(url("changelist")))
@@ -156,7 +158,7 @@ def test_notices_head_every_page_and_one_that_fails_breaks_none(operator, monkey
     )
     monkeypatch.setattr(current().versions, "notices", lambda: 1 / 0)
     monkeypatch.setattr(catalog, "notices", lambda runtime: [Notice("trigger", "A trigger.", "Declare it.")])
-    for page in (url("changelist"), url("change", "library"), url("uncached"), url("entries")):
+    for page in (url("changelist"), url("change", "library"), url("uncached"), url("entries"), url("pages")):
         text = text_of(operator.get(page))
         assert re.search("<b>Two</b> What to do: Keep one.*ZeroDivisionError.*A trigger.*Declare it", text)
         assert "Healthy" not in text

@@ -4,9 +4,11 @@ from datetime import timedelta
 
 import pytest
 from django.conf import settings
+from django.core import checks
 from django.test import override_settings
 
 from django_l2cache import stats
+from django_l2cache.checks.settings import check_models
 from tests.support.checks import messages
 
 BOOKS = {"MODELS": ["testapp.Book"]}
@@ -18,8 +20,6 @@ SETTING = {"NAMESPACES": {"shelf": BOOKS}}
     [
         ("W022", {}, {}, "Give it MODELS"),
         ("W022", {"MODELS": []}, {}, "'shelf' has no models"),
-        ("W022", {"MODELS": ["messages"]}, {}, "has no models"),
-        ("W022", {"MODELS": ["sessions"], "EXCLUDE": ["sessions.Session"]}, {}, "EXCLUDE"),
         ("W023", {**BOOKS, "TIMEOUT": 0}, {}, "None for no limit"),
         ("W023", {**BOOKS, "TIMEOUT": timedelta(0)}, {}, "['shelf']['TIMEOUT'] is 0"),
         ("W023", BOOKS, {"PAGES": {"NAMESPACE": "shelf", "TIMEOUT": 0}}, "['PAGES']['TIMEOUT'] is 0"),
@@ -32,6 +32,16 @@ def test_a_doubt_is_a_warning(configure, check_id, namespace, more, words):
     configure({"shelf": namespace}, **more)
     assert words in messages()[check_id]
     assert list(stats()) == ["shelf"]
+
+
+@pytest.mark.parametrize(
+    "namespace", [{"MODELS": ["messages"]}, {"MODELS": ["sessions"], "EXCLUDE": ["sessions.Session"]}]
+)
+def test_patterns_that_match_no_model(configure, namespace):
+    configure({"shelf": namespace, "books": BOOKS})
+    [warning] = check_models()
+    assert (warning.id, warning.msg) == ("django_l2cache.W022", "The namespace 'shelf' has no models.")
+    assert check_models in checks.registry.registry.get_checks()
 
 
 def test_a_namespace_for_pages_or_for_others_to_refer_to_needs_no_models(configure):
@@ -70,6 +80,13 @@ def test_a_missing_setting_points_to_the_advice():
         found = messages()
     assert list(found) == ["W021"]
     assert "l2cache advise" in found["W021"]
+
+
+def test_the_command_that_gives_the_advice_is_not_pointed_to_itself(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["manage.py", "l2cache", "advise"])
+    with override_settings():
+        del settings.L2CACHE
+        assert messages() == {}
 
 
 def test_an_option_as_a_setting_of_its_own():

@@ -11,6 +11,9 @@ from django.db.models.functions import Now
 from django.test import override_settings
 
 import django_l2cache
+from django_l2cache.monitoring import sampling
+from django_l2cache.monitoring.reporter import current_reporter
+from django_l2cache.monitoring.reports import SINCE
 from django_l2cache.runtime import current
 from tests.support.checks import messages
 from tests.support.figures import read_book, report
@@ -119,6 +122,23 @@ def test_a_model_that_is_written_between_its_repeats_is_left_out(configure):
         assert Tag.objects.count() == Tag.objects.count()
     assert "Writes would outdate" in advise()["models"]["testapp.Tag"]["why"]
     assert advise()["settings"] == ""
+
+
+@pytest.mark.parametrize(("is_read_between", "expected"), [(False, {"Tag": "Add"}), (True, {})])
+def test_an_import_into_a_quiet_table_counts_as_one_write(configure, monkeypatch, is_read_between, expected):
+    configure({})
+    monkeypatch.setattr(sampling, "monotonic", lambda: 1.0)
+    for _ in range(60):
+        write_tags(1)
+        if is_read_between:
+            Tag.objects.count()
+    for _ in range(30):
+        Tag.objects.count()
+    assert changes() == {}  # So far it has been written all the time.
+    shared = current_reporter().shared
+    shared.update({}, {SINCE: shared.read()[1] - 3600}, ())
+    assert changes() == expected
+    assert advise()["models"]["testapp.Tag"]["writes"] == 60
 
 
 def test_an_excluded_model_is_taken_back(configure):

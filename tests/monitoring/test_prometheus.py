@@ -1,5 +1,4 @@
 import asyncio
-import re
 
 import pytest
 from prometheus_client import CollectorRegistry, generate_latest
@@ -36,7 +35,7 @@ def test_a_scrape_of_one_process_covers_all(registry, worker):
     assert b"# TYPE l2cache_saved_seconds_total counter" in generate_latest(registry)
 
 
-def test_notices_are_counted_by_kind_and_the_help_says_what_to_set(registry, monkeypatch):
+def test_notices_are_counted_by_kind_and_each_says_what_to_do(registry, monkeypatch):
     assert registry.get_sample_value("l2cache_notices", {"kind": "other_store"}) == 0
 
     def notices():
@@ -49,7 +48,7 @@ def test_notices_are_counted_by_kind_and_the_help_says_what_to_set(registry, mon
     monkeypatch.setattr(current().versions, "notices", notices)
     text = asyncio.run(scrape())
     assert 'l2cache_notices{kind="no_triggers"} 2.0' in text
-    assert re.search("# HELP l2cache_notices .*VERSION_STORE.*For no_triggers: Run migrate.", text)
+    assert 'l2cache_notice_info{kind="no_triggers",remedy="Run migrate.",text="b"} 1.0' in text
 
 
 def test_without_redis_only_its_health_is_exported(registry, redis_is_down):

@@ -1,7 +1,9 @@
 import json
 from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from difflib import get_close_matches
-from typing import Any
+from typing import NamedTuple
 
 from django.apps import apps
 from django.core.management import BaseCommand, CommandError, CommandParser
@@ -13,21 +15,23 @@ from ...monitoring import operations
 from ...monitoring.advice import advise as advise_models
 from ...monitoring.advice import warnings_on
 from ...monitoring.description import describe
-from ...monitoring.figures import Totals, read_totals
+from ...monitoring.figures import Figures, Totals, read_totals
+from ...monitoring.listings import busiest_pages, by_reason
 from ...monitoring.notices import read_notices
 from ...monitoring.proposal import settings_block
 from ...runtime import WHOLE_DATABASE, current
 from ...versions.base import StoreError
 from ...versions.database import installing
-from ..layout import Result, advice_lines, install_lines, outline, stats_lines
+from ..layout import MEASURES, advice_lines, notice_lines, outline, stats_lines
 
-MEASURES = (
-    *("hit_ratio", "requests", "hits", "local_hits", "misses", "bypasses"),
-    *("size", "bytes", "evictions", "invalidations", "seconds_saved"),
-)
 MODEL_MEASURES = ("reads", "repeats", "writes", "hits", "hit_ratio", "seconds_spent", "seconds_saved")
 INSTALLING = ("install", "uninstall")
-LAYOUTS = {"advise": advice_lines, "stats": stats_lines, **dict.fromkeys(INSTALLING, install_lines)}
+
+
+class Result(NamedTuple):
+    data: Mapping[str, object]  # For --json.
+    lines: Iterable[str] | None = None  # None for an outline of the data.
+    failures: Sequence[str] = ()
 
 
 class Command(BaseCommand):
@@ -60,7 +64,7 @@ class Command(BaseCommand):
         parser.parse_args = parser.parse_intermixed_args  # type: ignore[method-assign]
 
     def handle(
-        self, *, action: str, names: list[str], database: str | None, sql: bool, as_json: bool, **_: Any
+        self, *, action: str, names: list[str], database: str | None, sql: bool, as_json: bool, **_: object
     ) -> None:
         check_arguments(action, names, database, sql)
         try:
@@ -74,9 +78,10 @@ class Command(BaseCommand):
                 result = {"stats": stats, "clear": clear, "config": config}[action](names)
         except StoreError as error:
             raise CommandError(f"The version store cannot be used: {error}") from error
-        lines = LAYOUTS.get(action, outline)
-        self.stdout.write(json.dumps(result, indent=2) if as_json else "\n".join(lines(result)))
-        if failures := result.get("failures"):
+        data, lines, failures = result
+        text = json.dumps(data, indent=2) if as_json else "\n".join(outline(data) if lines is None else lines)
+        self.stdout.write(text)
+        if failures:
             raise CommandError("\n".join(["Some steps failed. It is safe to run this again.", *failures]))
 
 
@@ -106,9 +111,14 @@ def shared_totals() -> Totals:
 def advise() -> Result:
     runtime, totals = current(), shared_totals()
     advice = advise_models(runtime, totals)
-    warnings = {name: list(warnings_on(runtime, each, totals)) for name, each in runtime.namespaces.items()}
-    return {
-        "notices": [notice._asdict() for notice in read_notices()],
+    warnings = {
+        name: texts
+        for name, each in runtime.namespaces.items()
+        if (texts := list(warnings_on(runtime, each, totals)))
+    }
+    notices, block = read_notices(), settings_block(advice)
+    data = {
+        "notices": [notice._asdict() for notice in notices],
         "models": {
             each.use.label: {
                 "namespace": each.use.namespace and each.use.namespace.name,
@@ -119,19 +129,35 @@ def advise() -> Result:
             }
             for each in advice
         },
-        "warnings": {name: texts for name, texts in warnings.items() if texts},
-        "settings": settings_block(advice),
+        "warnings": warnings,
+        "settings": block,
     }
+    return Result(data, [*notice_lines(notices), *advice_lines(advice, warnings, block)])
 
 
 def stats(names: list[str]) -> Result:
-    totals = shared_totals()
-    return {
-        "notices": [notice._asdict() for notice in read_notices()],
+    totals, notices = shared_totals(), read_notices()
+    namespaces = {name: totals.namespaces[name] for name in names or totals.namespaces}
+    data = {
+        "notices": [notice._asdict() for notice in notices],
         "processes": totals.processes,
-        "namespaces": {
-            name: {measure: getattr(totals.namespaces[name], measure) for measure in MEASURES}
-            for name in names or totals.namespaces
+        "namespaces": {name: namespace_stats(name, figures) for name, figures in namespaces.items()},
+    }
+    return Result(data, [*notice_lines(notices), *stats_lines(namespaces, len(totals.processes))])
+
+
+def namespace_stats(name: str, figures: Figures) -> dict[str, object]:
+    return {
+        **{measure: getattr(figures, measure) for measure in MEASURES},
+        "not_stored": figures.unstored,
+        "pages": {
+            **asdict(figures.pages),
+            "busiest": {page.path: asdict(page.counts) for page in busiest_pages({name: figures})},
+            "not_stored": [
+                {"page": case.source, "reason": group.reason, "why": case.why, "count": case.times}
+                for group in by_reason({name: figures}, with_paths=True, only_pages=True)
+                for case in group.cases
+            ],
         },
     }
 
@@ -141,7 +167,7 @@ def clear(names: list[str]) -> Result:
     chains = {namespaces[name].chain.name for name in names or namespaces}
     for chain in chains:
         operations.clear(chain)
-    return {"cleared": [name for name, namespace in namespaces.items() if namespace.chain.name in chains]}
+    return Result({"cleared": [name for name, each in namespaces.items() if each.chain.name in chains]})
 
 
 def invalidate(names: list[str], database: str | None) -> Result:
@@ -158,21 +184,20 @@ def invalidate(names: list[str], database: str | None) -> Result:
     for name in names:
         require_known("cached app, model or table", name, sorted(meanings))
     operations.invalidate([meaning for name in names for meaning in meanings[name]], database)
-    return {"invalidated": names or [WHOLE_DATABASE]}
+    return Result({"invalidated": names or [WHOLE_DATABASE]})
 
 
 def config(names: list[str]) -> Result:
-    description = describe(current())
-    if names:
-        description["namespaces"] = {name: description["namespaces"][name] for name in names}
-    return description
+    return Result(describe(current(), names or current().namespaces))
 
 
 def install(action: str, database: str | None, *, only_sql: bool) -> Result:
     """It works whatever VERSION_STORE is, as it comes before or after a deploy that changes the store."""
     if not (aliases := [database] if database else installing.primaries(current().config)):
         raise CommandError(f"{action} is for VERSION_STORE 'database', which needs PostgreSQL.")
-    result: Result = {"steps": {}, "sql": {}, "failures": []}
+    done: dict[str, list[str]] = {}
+    sql: dict[str, str] = {}
+    failures: list[str] = []
     for alias in aliases:
         try:
             if action == "install":
@@ -180,18 +205,21 @@ def install(action: str, database: str | None, *, only_sql: bool) -> Result:
             else:
                 steps = installing.uninstall_steps(alias)
         except (StoreError, Error) as error:
-            result["failures"].append(f"{alias}: {error}")
+            failures.append(f"{alias}: {error}")
             continue
         if only_sql:
-            result["sql"][alias] = installing.as_sql(steps)
+            sql[alias] = installing.as_sql(steps)
             continue
-        result["steps"][alias] = []
+        done[alias] = []
         for step in steps:
-            if failures := installing.run(alias, [step]):
-                result["failures"] += [f"{alias}: {failure}" for failure in failures]
+            if errors := installing.run(alias, [step]):
+                failures += [f"{alias}: {error}" for error in errors]
             else:
-                result["steps"][alias].append(step.description)
-    return result
+                done[alias].append(step.description)
+    lines = [f"-- For the database {alias!r}\n{text}" for alias, text in sql.items()]
+    nothing = [] if failures else ["Nothing to do"]
+    lines += [f"{alias}: {step}." for alias, texts in done.items() for step in texts or nothing]
+    return Result({"steps": done, "sql": sql, "failures": failures}, lines, failures)
 
 
 def require_known(kind: str, name: str, valid: list[str]) -> None:

@@ -1,7 +1,6 @@
-"""What the overview, a namespace's page and the page of uncached reads show."""
+"""What each of the admin's views shows, apart from the entries."""
 
-from collections import Counter, defaultdict
-from typing import Any
+from collections import Counter
 
 from django.http import Http404
 from django.utils.translation import gettext as _
@@ -9,19 +8,20 @@ from django.utils.translation import gettext_lazy
 
 from ..conf.namespaces import Namespace
 from ..monitoring.advice import advise, warnings_on
+from ..monitoring.counters import PAGES, ReadCounts
 from ..monitoring.description import describe_namespace
 from ..monitoring.figures import Figures, Totals, read_totals
+from ..monitoring.listings import busiest_pages, by_reason, by_time_saved
 from ..monitoring.proposal import settings_block
-from ..monitoring.remedies import cause, remedy
 from ..monitoring.reporter import current_reporter, process_name
 from ..runtime import current
 from ..templatetags.l2cache_admin import kibibytes
 from .chart import chart
 from .preview import kind_of, readable
 
-Context = dict[str, Any]
+Context = dict[str, object]
 
-LISTED = 10
+LISTED, LISTED_PAGES = 10, 25
 STORE_KINDS = {
     "file": gettext_lazy("A file, for the processes of one host"),
     "redis": gettext_lazy("Redis, for many hosts"),
@@ -38,7 +38,7 @@ def overview() -> Context:
     )
     total = Figures()
     for name, figures in totals.namespaces.items():
-        for measure in ("hits", "local_hits", "misses", "seconds_saved", "bypasses", "history"):
+        for measure in ("hits", "local_hits", "misses", "seconds_saved", "bypasses", "unstored", "history"):
             setattr(total, measure, getattr(total, measure) + getattr(figures, measure))
         total.holdings |= {f"{name} {process}": holding for process, holding in figures.holdings.items()}
     advice = advise(runtime, totals)
@@ -46,6 +46,7 @@ def overview() -> Context:
         **_frame(_("Query cache"), totals),
         "used": [each for each in advice if not each.is_idle],
         "idle": [each.use for each in advice if each.is_idle],
+        "changes": sum(each.changes_settings for each in advice),
         "settings_block": settings_block(advice),
         "rows": [_summary(namespace, totals) for namespace in ordered],
         "total": total,
@@ -55,16 +56,22 @@ def overview() -> Context:
     }
 
 
-def namespace(name: str) -> Context:
+def namespace(name: str, *, may_inspect: bool) -> Context:
     runtime = current()
     if name not in runtime.namespaces:
         raise Http404(_("There is no namespace “%s”.") % name)
     found, totals = runtime.namespaces[name], read_totals()
     figures, description = totals.namespaces[name], describe_namespace(found)
-    queries = sorted(figures.queries.items(), key=lambda item: (-item[1].seconds_saved, -item[1].reads))
+    queries = [
+        (kind_of(model, sql), readable(sql), counts)
+        for (model, sql), counts in figures.queries.items()
+        if model != PAGES
+    ]
+    if figures.pages.reads:
+        queries.append((_("Pages"), "", figures.pages))
     advice = [each for each in advise(runtime, totals) if each.use.namespace is found]
     return {
-        **_frame(name, totals),
+        **_frame(_("Namespace “%s”") % name, totals),
         **_summary(found, totals),
         "shared_with": [
             n.name for n in runtime.namespaces.values() if n.chain is found.chain and n is not found
@@ -74,17 +81,31 @@ def namespace(name: str) -> Context:
         "models": description["models"].items(),
         "chart": chart(figures),
         "invalidated_by": _invalidators(found, totals),
-        "queries": [
-            (kind_of(model, sql), readable(sql), counts) for (model, sql), counts in queries[:LISTED]
-        ],
+        "queries": sorted(queries, key=lambda query: by_time_saved(query[2]))[:LISTED],
         "used": [each for each in advice if not each.is_idle],
-        "uncached": _by_reason({name: figures}),
+        "uncached": by_reason({name: figures}, with_paths=may_inspect),
     }
 
 
-def uncached() -> Context:
+def uncached(*, may_inspect: bool) -> Context:
     totals = read_totals()
-    return {**_frame(_("Reads that were not cached"), totals), "uncached": _by_reason(totals.namespaces)}
+    groups = by_reason(totals.namespaces, with_paths=may_inspect)
+    return {**_frame(_("Reads that were not cached"), totals), "uncached": groups}
+
+
+def cached_pages(*, may_inspect: bool) -> Context:
+    totals = read_totals()
+    each = [figures.pages for figures in totals.namespaces.values()]
+    total = ReadCounts(
+        sum(c.hits for c in each), sum(c.misses for c in each), sum(c.seconds_saved for c in each)
+    )
+    return {
+        **_frame(_("Pages"), totals),
+        "total": total,
+        "may_inspect": may_inspect,
+        "pages": busiest_pages(totals.namespaces)[:LISTED_PAGES] if may_inspect else [],
+        "uncached": by_reason(totals.namespaces, with_paths=may_inspect, only_pages=True),
+    }
 
 
 def _frame(title: str, totals: Totals) -> Context:
@@ -124,25 +145,3 @@ def _invalidators(namespace: Namespace, totals: Totals) -> list[tuple[str, int, 
     )
     busiest = (figures.invalidated_by + writes).most_common(LISTED)
     return [(table, count, table in joined) for table, count in busiest]
-
-
-def _by_reason(namespaces: dict[str, Figures]) -> list[Context]:
-    bypasses: Counter[str] = Counter()
-    cases: dict[str, list[Context]] = defaultdict(list)
-    for name, figures in namespaces.items():
-        bypasses += figures.bypasses
-        for (reason, detail, model), count in figures.uncached.items():
-            cases[reason].append(
-                {"namespace": name, "model": model, "why": cause(reason, detail), "count": count}
-            )
-    groups: list[Context] = [
-        {
-            "reason": reason,
-            "remedy": remedy(reason),
-            # A result that was too large to store is a miss, not a bypass; and rare cases are not listed.
-            "count": max(bypasses[reason], sum(case["count"] for case in cases[reason])),
-            "cases": sorted(cases[reason], key=lambda case: -case["count"]),
-        }
-        for reason in sorted({*bypasses, *cases})
-    ]
-    return sorted(groups, key=lambda group: -group["count"])

@@ -1,0 +1,114 @@
+"""Whole pages, as the admin, the command and Prometheus show them."""
+
+import json
+import re
+from urllib.parse import quote
+
+import pytest
+from django.contrib import admin
+from django.http import HttpResponse
+from django.test import Client
+from django.urls import path, re_path
+
+from django_l2cache.monitoring.figures import read_totals
+from django_l2cache.monitoring.reports import KEPT_PER_NAMESPACE
+from tests.admin.pages import scraped, stats, text_of, url
+from tests.support.figures import read_book
+from tests.testapp.models import Tag
+
+
+def book(request):
+    return HttpResponse(f"<h1>{read_book()}</h1> {request.headers.get('X-Theme')}")
+
+
+def personal(request):
+    response = HttpResponse()
+    response.set_cookie("seen", "1")
+    return response
+
+
+urlpatterns = [path("admin/", admin.site.urls), re_path("^reset/", personal), re_path("", book)]
+
+
+@pytest.fixture
+def visit(staff, configure, settings):
+    configure(PAGES={"NAMESPACE": "library", "EXCLUDE": ["^/admin/"]})
+    settings.MIDDLEWARE = ["django_l2cache.middleware.PageCacheMiddleware", *settings.MIDDLEWARE]
+    settings.ROOT_URLCONF = __name__
+
+    def visit(address, times=1, **headers):
+        for _ in range(times):
+            assert Client().get(address, headers=headers).status_code == 200
+
+    return visit
+
+
+def test_without_pages_it_says_how_to_cache_them(operator):
+    assert "PageCacheMiddleware first in MIDDLEWARE" in text_of(operator.get(url("pages")))
+
+
+def test_pages_are_listed_with_why_some_are_not_stored(visit, operator):
+    visit("/shelf/", times=4)
+    visit("/reset/secret/", times=2)
+    text = text_of(operator.get(url("pages")))
+    assert "Hit ratio 50.0% Hits 3 Misses 3" in text
+    assert re.search(r"Time saved /shelf/ library 4 75.0% [\d.]+ m?s Pages that were not stored", text)
+    assert "page_response × 2 page /reset/secret/ the response sets a cookie library 2 What to do" in text
+    assert "testapp.Book" not in text
+    assert "Pages See each page 6 50.0%" in text_of(operator.get(url("change", "library")))
+
+
+def test_the_command_and_prometheus_have_pages_too(visit):
+    visit("/shelf/", times=4)
+    visit("/reset/secret/", times=2)
+    assert stats().endswith(
+        "Not stored in library: page_response 2\n"
+        "Pages in library: hits 3, misses 3\n"
+        "  page /shelf/: hits 3, misses 1\n"
+        "  page /reset/secret/: not stored 2, as the response sets a cookie\n"
+        "Running processes: 1\n"
+    )
+    pages = json.loads(stats("--json"))["namespaces"]["library"]["pages"]
+    assert (pages["hits"], pages["busiest"]["/shelf/"]["hits"]) == (3, 3)
+    assert [case["reason"] for case in pages["not_stored"]] == ["page_response"]
+    text = scraped()
+    assert 'l2cache_page_hits_total{cache_namespace="library"} 3.0' in text
+    assert 'l2cache_not_stored_total{cache_namespace="library",reason="page_response"} 2.0' in text
+    assert "secret" not in text
+
+
+def test_an_entry_shows_its_address_and_what_it_varies_by(visit, operator):
+    visit("/shelf/?sort=title", x_theme="dark")
+    text = text_of(operator.get(url("entries"), {"q": "page /shelf/"}))
+    assert "1 entry" in text
+    assert re.search(r"Page #\w{6} GET http://testserver/shelf/\?sort=title Varies by .*x.theme", text, re.I)
+    assert "Value 200 OK, text/html; charset=utf-8: <h1>Alpha</h1> dark" in text
+
+
+def test_paths_need_the_permission_to_inspect(visit, staff):
+    visit("/secret/", times=2)
+    visit("/reset/secret/")
+    viewer = staff("view")
+    for page in (*map(url, ["changelist", "pages", "uncached", "entries"]), url("change", "library")):
+        assert not re.search("secret[^s]", viewer.get(page).text)
+    assert "pages the response sets a cookie library 1" in text_of(viewer.get(url("pages")))
+    assert viewer.get(url("entries"), {"q": "secret"}).context["rows"] == []
+    assert len(viewer.get(url("entries"), {"q": "page"}).context["rows"]) >= 1
+
+
+def test_a_path_stays_text(visit, operator):
+    for start in ("/", "/reset/"):
+        visit(start + quote("<i>a.b\x1b[2J\n\0"), times=2)
+    for page in map(url, ["pages", "uncached", "entries"]):
+        response = operator.get(page)
+        assert "<i>" not in response.text
+        assert "/<i>a.b" in text_of(response)
+    assert stats().count(r"/<i>a.b\x1b[2J\n\x00") == 2
+
+
+def test_many_pages_do_not_crowd_out_the_queries(visit):
+    for number in range(KEPT_PER_NAMESPACE + 5):
+        visit(f"/{number}/", times=2)
+    list(Tag.objects.all())
+    models = [model for model, _ in read_totals().namespaces["library"].queries]
+    assert (models.count("pages"), models.count("testapp.Tag")) == (KEPT_PER_NAMESPACE, 1)
