@@ -36,10 +36,10 @@ def round_trips():
     """Yield a list that collects the store's catch-ups."""
     sent, value_of = [], wire._value_of
 
-    def note(raw, sql):
+    def note(connection, sql):
         if "l2cache_changes" in sql:
             sent.append(sql)
-        return value_of(raw, sql)
+        return value_of(connection, sql)
 
     with mock.patch.object(wire, "_value_of", note):
         yield sent

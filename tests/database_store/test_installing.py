@@ -13,7 +13,7 @@ from django.db import connections, transaction
 from django_l2cache import cached, request_scope
 from django_l2cache.runtime import current
 from django_l2cache.versions.database import feed, installing
-from tests.database_store.helpers import age, bypasses, set_age
+from tests.database_store.helpers import age, bypasses, counter, set_age, set_counter
 from tests.support.checks import messages
 from tests.support.database_store import uninstall
 from tests.support.databases import execute, install_triggers
@@ -152,6 +152,22 @@ def test_dropping_the_log_fails_no_write(psql):
     assert never_cached(age()) == 31
     install_triggers()
     assert warm(age()) == 31
+
+
+def test_giving_the_log_to_another_owner_fails_no_write_and_hides_none(servers, new_outsider):
+    psql, primary = new_outsider("primary"), connections["primary"]
+    uninstall("primary")
+    psql("CREATE ROLE first LOGIN; GRANT CREATE ON SCHEMA public TO first")
+    psql("ALTER TABLE testapp_tag OWNER TO first; ALTER TABLE testapp_counter OWNER TO first")
+    primary.close()
+    primary.settings_dict["USER"] = "first"
+    install_triggers("primary")
+    away, back = (f"ALTER TABLE django_l2cache_log OWNER TO {owner}" for owner in ("postgres", "first"))
+    with mock.patch.multiple(feed, CHECK_EVERY=0, CHECKS_A_SECOND=10**9):
+        with refreshed(counter("primary")):
+            psql(away, set_counter(1), back)
+        psql(away, set_counter(2))
+        assert never_cached(counter("primary")) == 2
 
 
 def test_a_tenants_schema_that_is_made_later(psql, undo):

@@ -1,16 +1,20 @@
 """A query that is confined by a key survives writes to other rows, and no others."""
 
+import random
 import uuid
+from contextlib import nullcontext
 
 import pytest
 from django.db import transaction
-from django.db.models import Count, Exists, OuterRef, Q, Sum
+from django.db.models import Count, Exists, F, FilteredRelation, OuterRef, Q, Sum, Window
+from django.db.models.functions import Rank
 
 from django_l2cache import cached
 from django_l2cache.versions.database.log import MAX_KEYS
 from tests.database_store.helpers import age, set_age
-from tests.support.queries import kept, miss, refreshed, warm
-from tests.testapp.models import Author, Book, Review, Tag, Ticket
+from tests.support.databases import execute
+from tests.support.queries import counted, kept, miss, refreshed, state_of, uncached, warm
+from tests.testapp.models import Author, Book, Place, Restaurant, Review, Tag, Ticket
 
 pytestmark = pytest.mark.usefixtures("library")
 BOOKS = Book.objects.order_by("pk")
@@ -115,3 +119,96 @@ def test_a_transaction_with_too_many_keys_counts_for_the_table(psql, statements)
     with refreshed(age(1)):
         psql(f"DO $$BEGIN FOR n IN 1..{statements} LOOP {each}; END LOOP; {set_age(1)}; END$$")
     assert miss(age(2)) == 50
+
+
+def reads_around(key):
+    """Queries in which a key is compared with a value, whether or not that confines its table."""
+    authors, own = Author.objects.order_by("pk"), BOOKS.filter(author=key)
+    thick = FilteredRelation("books", condition=Q(books__publisher=key))
+    rank = Window(Rank(), order_by="pages")
+    return [
+        own,
+        own.filter(publisher=None),
+        own.filter(pages__range=(1, 2)),
+        own.exclude(publisher=key),
+        own.exclude(reviews__stars=1),
+        own.filter(pk__in=Review.objects.values("book")),
+        own.filter(pages__gt=F("author__age")),
+        own.annotate(rank=rank),
+        BOOKS.annotate(rank=rank).filter(rank=1, author=key),
+        BOOKS.filter(~Q(author=key, publisher=key)),
+        BOOKS.filter(Q(author=key) ^ Q(publisher=key)),
+        BOOKS.filter(Q(publisher=key) | Q(publisher=None)),
+        BOOKS.filter(publisher__in=[key, None], author__in=[key + 1, key]),
+        BOOKS.filter(author__in=BOOKS.filter(pk=key).values("author")),
+        BOOKS.filter(author__mentor=key),
+        BOOKS.filter(pk__in=BOOKS[:2], author=key),
+        BOOKS.extra(where=["NOT testapp_book.author_id = %s"], params=[key]),
+        BOOKS.extra(where=['"testapp_book"."author_id" = %s IS NOT TRUE'], params=[key]),
+        BOOKS.extra(where=['"testapp_book"."author_id" = %s + 1'], params=[key]),
+        BOOKS.extra(select={"n": "SELECT sum(pages) + %s FROM testapp_book"}, select_params=[9]).filter(
+            pk=key
+        ),
+        BOOKS.values("author").annotate(n=Sum("pages")).filter(Q(n=2) | Q(author=key)).order_by("author"),
+        Book.objects.filter(publisher=key).order_by("author", "-pages", "pk").distinct("author"),
+        own.order_by().difference(Book.objects.filter(pk=key)).order_by("pk"),
+        lambda: own.aggregate(Sum("reviews__stars"), Count("pk")),
+        lambda: BOOKS.aggregate(n=Sum("pages", filter=Q(author=key)), m=Count("pk")),
+        lambda: own[:2].count(),
+        lambda: own.exists(),
+        authors.filter(pk=key).select_related("mentor__mentor"),
+        authors.filter(mentor=key).annotate(Count("pupils")),
+        authors.filter(pupils=key),
+        authors.filter(books=key).annotate(Sum("books__pages")),
+        authors.filter(books__publisher=key).filter(books__pages=1),
+        authors.filter(pk=key, books=None),
+        authors.exclude(books__publisher=key),
+        authors.annotate(thick=thick).annotate(n=Sum("thick__pages")),
+        authors.annotate(thick=thick).filter(thick__author=key).annotate(n=Sum("books__pages")),
+        Review.objects.filter(book__author=key).select_related("book").order_by("pk"),
+        Restaurant.objects.filter(pk=key),
+        Place.objects.filter(pk=key).select_related("restaurant"),
+    ]
+
+
+def some_write(chance):
+    key, other, number = (chance.randint(1, 3) for _ in range(3))
+    maybe = chance.choice([other, "NULL"])
+    return chance.choice(
+        [
+            f"UPDATE testapp_book SET pages = {number} WHERE id % 3 + 1 = {key}",
+            f"UPDATE testapp_book SET author_id = {other} WHERE id = {key}",
+            f"UPDATE testapp_book SET publisher_id = {chance.choice([1, 2, 'NULL'])} WHERE id = {key}",
+            f"UPDATE testapp_author SET mentor_id = {maybe}, age = {number} WHERE id = {key}",
+            f"INSERT INTO testapp_book VALUES ({key + 10}, '', {number}, 1, '{{}}', {other}) "
+            "ON CONFLICT (id) DO UPDATE SET author_id = excluded.author_id",
+            f"DELETE FROM testapp_book WHERE id = {key + 10}",
+            f"INSERT INTO testapp_review (book_id, stars) VALUES ({key}, {number})",
+            f"DELETE FROM testapp_review WHERE book_id = {key}",
+            f"UPDATE testapp_place SET name = '{number}' WHERE id = {key}",
+            f"UPDATE testapp_restaurant SET place_ptr_id = {other}, seats = {number}",
+        ]
+    )
+
+
+def test_no_query_differs_from_the_database_after_random_writes(psql):
+    chance, reads = random.Random(1), [*reads_around(1), *reads_around(2)]
+    psql("DELETE FROM testapp_restaurant; DELETE FROM testapp_place")
+    psql("INSERT INTO testapp_place SELECT n, '' FROM generate_series(1, 3) n")
+    psql("INSERT INTO testapp_restaurant VALUES (1, 1)")
+    hits = []
+
+    def compare():
+        for number, read in enumerate(reads):
+            result, queries = counted(read)
+            assert state_of(result) == state_of(uncached(read)), f"read {number}"
+            hits.append(not queries)
+
+    for turn in range(16):
+        is_own = turn % 4 == 3
+        with transaction.atomic() if is_own else nullcontext():
+            (execute if is_own else psql)(some_write(chance))
+            compare()
+            if turn % 8 == 7:
+                transaction.set_rollback(True)
+    assert sum(hits) > len(hits) / 3

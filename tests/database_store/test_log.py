@@ -70,12 +70,12 @@ def test_a_writer_whose_cell_a_long_transaction_holds_neither_waits_nor_fails(co
         until_the_cell_of(xid_of(long), psql)
         with refreshed(counter("primary", 2)):
             psql(set_counter(value, key=2))
-    assert psql(COUNTER_ROWS) == [(0, 3 if isolation == "serializable" else 1)]
+    assert psql(COUNTER_ROWS) == [(0, 1)]
     with refreshed(counter("primary", 1)), kept(counter("primary", 3)):
         long("COMMIT")
 
 
-def test_a_deleted_spare_row_hides_nothing(connect):
+def test_a_spare_cell_that_is_used_again_hides_nothing(connect):
     long, psql = connect(), connect()
     long("BEGIN")
     with refreshed(counter("primary", 2)):
@@ -94,6 +94,34 @@ def test_an_old_snapshot_whose_cell_was_written_since(connect, isolation):
     until_the_cell_of(xid, psql)
     with refreshed(counter("primary", 1)):
         old(set_counter(1, key=1), "COMMIT")
+
+
+@pytest.mark.parametrize("isolation", ["repeatable read", "serializable"])
+def test_overtaken_writers_take_spare_cells_in_turn_and_leave_no_more_behind(connect, isolation):
+    psql, writers = connect(), [connect(isolation) for _ in range(3)]
+    tags = Tag.objects.using("primary")
+    for keys in ((1, 2, 3), (4, 5, 6)):
+        for writer in writers:
+            writer("BEGIN; SELECT 1")
+        psql(idle(CELLS))
+        inserts = [f"INSERT INTO testapp_tag VALUES ({key}, '')" for key in keys]
+        with refreshed(*(tags.filter(pk=key) for key in keys)), kept(tags.filter(pk=9)):
+            writers[0](inserts[0], "COMMIT")  # The others find this cell written since their snapshots.
+            writers[1](inserts[1])  # And the last finds this one in use.
+            writers[2](inserts[2], "COMMIT")
+            writers[1]("COMMIT")
+    assert psql(f"{ROWS} WHERE relation = 'testapp_tag'") == [(0, 3)]
+
+
+def test_an_overtaken_transaction_that_is_bound_to_fail_does_not_search_for_ever(connect):
+    doomed, winner = connect("serializable"), connect("serializable")
+    for each in (doomed, winner):
+        each("SET statement_timeout = '20s'", "BEGIN; SELECT sum(value) FROM testapp_counter")
+    connect()(idle(CELLS))
+    doomed(set_counter(1, key=1))
+    winner(set_counter(1, key=2), "COMMIT")
+    with pytest.raises(connections["primary"].Database.Error, match="could not serialize"):
+        doomed("SELECT l2cache_invalidate()")
 
 
 def test_a_long_transaction_whose_row_is_overwritten_before_the_reader_looks(connect):

@@ -1,35 +1,53 @@
-"""A rolling deploy to or from this store, with a process of the file store on the same database."""
+"""A rolling deploy to or from this store, with a process of another store on the same database."""
 
 import pytest
 from django.conf import settings
+from django.db import transaction
 
+from django_l2cache.leases.lease import TRUST
 from django_l2cache.leases.table import CREATE, TABLE
-from django_l2cache.runtime import current
-from tests.database_store.helpers import age, bypasses
-from tests.leases.hosts import Host
-from tests.support.queries import counted, refreshed
+from tests.database_store.helpers import age, bypasses, set_age
+from tests.leases.hosts import Host, let_a_second_pass, let_all_rows_lapse, waits_of
+from tests.support.databases import execute
+from tests.support.queries import counted, refreshed, warm
 from tests.testapp.models import Author
 
 
-@pytest.fixture
-def old_release(library, psql, undo, new_process, tmp_path):
+@pytest.fixture(params=["file", "redis"])
+def other_store(request, library, psql, undo, new_process, tmp_path):
     undo(f"DROP TABLE {TABLE}")
     psql(CREATE)
-    return Host(new_process(), {"NAMESPACES": settings.L2CACHE["NAMESPACES"], "VERSIONS_DIR": tmp_path / "v"})
+    options = {"VERSIONS_DIR": tmp_path / "versions", "KEY_PREFIX": f"{settings.TEST_RUN}_rival"}
+    if request.param == "redis":
+        options |= {"REDIS_URL": request.getfixturevalue("redis_url"), "REDIS_OPTIONS": {"TIMEOUT": 10}}
+    return Host(new_process(), {"NAMESPACES": settings.L2CACHE["NAMESPACES"], **options})
 
 
 def read_twice():
-    return age()(), *counted(age()), dict(bypasses())
+    """Return both answers, the second one's queries, and whether another store has ever been the reason."""
+    return age()(), *counted(age()), "other_store" in bypasses()
 
 
 def grow_older(years):
     Author.objects.filter(pk=1).update(age=years)
 
 
-def test_the_file_store_steps_aside_and_this_store_sees_its_writes(old_release):
-    assert old_release.run(read_twice) == (30, 30, 0, {})
-    current().leases.look_again()
-    grow_older(31)
-    assert old_release.run(read_twice) == (31, 31, 1, {"other_store": 2})
+def test_neither_store_reads_what_the_other_has_overwritten(other_store, undo):
+    undo("DROP FUNCTION birthday")
+    assert warm(age()) == 30
+    assert other_store.run(read_twice) == (30, 30, 0, False)  # Readers of this store disturb no one.
+    let_a_second_pass()
+    with transaction.atomic():
+        grow_older(31)
+    assert other_store.run(read_twice) == (31, 31, 1, True)
     with refreshed(age()):
-        old_release.run(grow_older, 32)
+        other_store.run(waits_of, grow_older, 32)
+    execute(f"CREATE FUNCTION birthday() RETURNS void AS '{set_age(33)}' LANGUAGE sql")
+
+    let_all_rows_lapse()  # The deploy is over, or has paused.
+    other_store.run(let_a_second_pass)
+    assert other_store.run(read_twice) == (32, 32, 0, True)
+    (wait,) = waits_of(execute, "SELECT birthday()")
+    assert wait > TRUST
+    other_store.run(let_a_second_pass)
+    assert other_store.run(read_twice) == (33, 33, 1, True)

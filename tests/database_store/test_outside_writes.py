@@ -199,17 +199,65 @@ def test_a_table_that_a_row_security_policy_reads(psql, undo):
 
 
 @pytest.mark.parametrize(
-    "arguments",
+    ("condition", "is_cached"),
     [
-        "'testapp_author'",
-        "",
+        ("name <> current_user AND id > coalesce(current_setting('app.floor', true), '0')::int", True),
+        ("id < extract(epoch FROM now())", False),
+        ("id <> hidden_tag()", False),
+    ],
+    ids=["session", "clock", "function"],
+)
+def test_a_policy_that_can_change_its_mind_without_a_write(psql, undo, condition, is_cached):
+    undo(f"DROP OWNED BY {ROLE}", f"DROP ROLE {ROLE}", "DROP FUNCTION hidden_tag")
+    undo("DROP POLICY listed ON testapp_tag", "ALTER TABLE testapp_tag DISABLE ROW LEVEL SECURITY")
+    psql(
+        f"CREATE ROLE {ROLE}; GRANT SELECT ON testapp_tag, testapp_counter TO {ROLE}",
+        "CREATE FUNCTION hidden_tag() RETURNS bigint AS 'SELECT count(*) FROM testapp_counter' LANGUAGE sql",
+        "ALTER TABLE testapp_tag ENABLE ROW LEVEL SECURITY",
+        f"CREATE POLICY listed ON testapp_tag USING ({condition})",
+    )
+    execute(f"SET ROLE {ROLE}")
+    assert (warm if is_cached else never_cached)(Tag.objects.count) == 2
+    assert ("nondeterministic" not in bypasses()) is is_cached
+
+
+def test_a_table_that_gets_a_parent_later(psql, undo):
+    undo("ALTER TABLE testapp_tag NO INHERIT parent", "DROP TABLE parent")
+    name = Tag.objects.filter(pk=1).values_list("name", flat=True)
+    warm(name)
+    psql("CREATE TABLE parent (id bigint, name varchar(100)); ALTER TABLE testapp_tag INHERIT parent")
+    psql("UPDATE parent SET name = 'b'")
+    assert never_cached(name) == ["b"]
+
+
+def test_a_stranger_cannot_add_rings_or_long_rows_to_the_log(psql, undo):
+    undo(f"DROP OWNED BY {ROLE}", f"DROP ROLE {ROLE}")
+    psql(f"CREATE ROLE {ROLE}", f"SET ROLE {ROLE}", "CREATE TEMPORARY TABLE mine (id bigint)")
+    definers = "SELECT proname::text, proconfig FROM pg_proc WHERE prosecdef AND proname ~ '^l2cache_'"
+    functions = dict(psql(definers))
+    assert {tuple(settings) for settings in functions.values()} == {("search_path=pg_catalog, pg_temp",)}
+    for name in functions.keys() - {"l2cache_invalidate"}:
+        with pytest.raises(connection.Database.Error, match="permission denied"):
+            psql(f"CREATE TRIGGER mine AFTER INSERT ON mine EXECUTE FUNCTION {name}()")
+    psql("BEGIN", "SELECT l2cache_invalidate(ARRAY(SELECT generate_series(1, 9999)))")
+    own = "SELECT relation, keys FROM django_l2cache_log WHERE xid = pg_current_xact_id()::text::int8"
+    assert psql(own) == [("", None)]
+    psql("ROLLBACK", "DROP TABLE mine")
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "'testapp_author', NULL, NULL",
+        "'', NULL, NULL",
         "'testapp_author', 'no json', '{1}'",
         "'testapp_author', '[1]', '{{1}}'",
         """'testapp_author', '["id", "mentor_id"]', '{1}'""",
         "'', '', '{-5,NULL}'",
     ],
 )
-def test_a_row_logged_by_hand_counts_for_all_that_it_might_mean(psql, arguments):
+def test_a_row_logged_by_hand_counts_for_all_that_it_might_mean(psql, row):
     warm(age(2))
-    psql(f"SELECT l2cache_log({arguments})")
+    xid = "pg_current_xact_id()::text::int8"
+    psql(f"INSERT INTO django_l2cache_log (cell, xid, relation, columns, keys) VALUES (-{xid}, {xid}, {row})")
     assert miss(age(2)) == hit(age(2)) == 50

@@ -15,6 +15,7 @@ import django_l2cache
 from django_l2cache import cached
 from django_l2cache.runtime import current
 from django_l2cache.versions.base import StoreError
+from django_l2cache.versions.database import borrowing
 from tests.database_store.helpers import counter, repeated, set_counter
 from tests.support.databases import execute
 from tests.support.queries import hit, kept, miss, refreshed, warm
@@ -130,7 +131,7 @@ def pgbouncer(servers):
         Path(directory, "pool.ini").write_text(
             f"[databases]\n* = host=127.0.0.1 port={servers.ports['primary']} user=postgres\n"
             f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
-            "auth_type = any\npool_mode = transaction\nserver_round_robin = 1\n"
+            "auth_type = any\npool_mode = transaction\nserver_round_robin = 1\ndefault_pool_size = 2\n"
         )
         user = ["-u", "postgres"] if os.geteuid() == 0 else []
         with subprocess.Popen([program, "-q", *user, "pool.ini"], cwd=directory) as pool:
@@ -157,3 +158,19 @@ def test_pgbouncer_in_transaction_mode(servers, pgbouncer, new_outsider):
         execute(set_counter(3), using="primary")
         assert miss(counter("primary")) == 3
     assert warm(counter("primary")) == 3
+
+
+def test_a_second_connection_gives_up_on_a_pooler_that_has_none_left(pgbouncer, new_outsider, monkeypatch):
+    monkeypatch.setattr(borrowing, "PATIENCE", 1)
+    monkeypatch.setattr(borrowing, "_hangs_until", {})
+    psql = new_outsider("primary")
+    psql("BEGIN")
+    with transaction.atomic("primary"):
+        execute("SELECT 1", using="primary")
+        for message in ("cannot be used", "gives no second connection"):
+            with pytest.raises(StoreError, match=message), borrowing.borrowed("primary", is_apart=True):
+                pass
+        assert miss(counter("primary")) == 0
+    borrowing._hangs_until.clear()
+    with borrowing.borrowed("primary", is_apart=True) as second:
+        assert second.is_usable()

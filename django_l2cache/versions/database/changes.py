@@ -9,18 +9,20 @@ import json
 from typing import Any, NamedTuple
 
 from ...reasons import Bypass, Reason
-from .log import LOG, Function
+from .log import FIXED_PATH, LOG, Function
 from .position import Position
 from .wire import identifier, literal
 
-CHANGES = "l2cache_changes"
+CHANGES, ROWS = "l2cache_changes", "l2cache_rows"
+ARGUMENTS = "known_server text, since bigint, pending bigint[], names name[]"
 MAX_ROWS = 5000  # A reader that has missed more only learns which tables they concern.
 MAX_PENDING = 20_000
 
 # A relation's seal is the sum of the xmins of the catalog's rows about it, so DDL changes it.
 SEAL = """c.xmin::text::int8 + coalesce((
     SELECT sum(xmin::text::int8) FROM pg_catalog.pg_trigger
-    WHERE tgrelid = c.oid AND tgname > 'l2cache_' AND tgname < 'l2cache`'), 0)"""
+    WHERE tgrelid = c.oid AND tgname > 'l2cache_' AND tgname < 'l2cache`'), 0) + coalesce((
+    SELECT sum(xmin::text::int8) FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid), 0)"""
 HAS_PARTS = "c.relhassubclass OR c.relhasrules OR c.relrowsecurity"
 SEAL_OF_PARTS = f"""coalesce((SELECT sum(xmin::text::int8) FROM (
     SELECT xmin FROM pg_catalog.pg_inherits WHERE inhparent = c.oid
@@ -70,29 +72,48 @@ def parse(text: str) -> Answer:
     )
 
 
-def function(home: str, server_version: int) -> Function:
-    """The snapshot is taken first. Rows of later commits may come too, and then come again the next time."""
-    log = identifier(home, LOG)
+def functions(home: str, server_version: int) -> list[Function]:
+    return [_rows(home), _changes(home, server_version)]
+
+
+def _changes(home: str, server_version: int) -> Function:
+    """It has the caller's rights, and sets nothing: that would take as long as all the rest."""
     # A crash that the postmaster outlives shows only in the statistics.
-    reset = "timestamptz_send(pg_stat_get_bgwriter_stat_reset_time())"
+    reset = "pg_catalog.timestamptz_send(pg_catalog.pg_stat_get_bgwriter_stat_reset_time())"
+    reset = f"pg_catalog.encode({reset}, 'hex')"
     if server_version < 150000:  # They are slow to read, so each session does it once.
-        reset = f"""decode(coalesce(nullif(current_setting('l2cache.started', true), ''),
-            set_config('l2cache.started', encode({reset}, 'hex'), false)), 'hex')"""
+        reset = f"""coalesce(nullif(pg_catalog.current_setting('l2cache.started', true), ''),
+            pg_catalog.set_config('l2cache.started', {reset}, false))"""
+    body = f"""
+DECLARE
+    token text := pg_catalog.concat(
+        pg_catalog.encode(pg_catalog.timestamptz_send(pg_catalog.pg_postmaster_start_time()), 'hex'),
+        {reset},
+        pg_catalog.pg_relation_filepath({literal(identifier(home, LOG))}), ' ',
+        pg_catalog.pg_is_in_recovery(), ' ', pg_catalog.pg_current_snapshot(), ' ',
+        pg_catalog.pg_current_xact_id_if_assigned());
+BEGIN
+    RETURN CASE WHEN token = known THEN ''
+        ELSE {identifier(home, ROWS)}(token, known_server, since, pending, names) END;
+END
+"""
+    return Function(CHANGES, f"(known text, {ARGUMENTS}) RETURNS text", body)
+
+
+def _rows(home: str) -> Function:
+    """The token's snapshot was taken first. Rows of later commits may come too, and then again next time."""
+    log = identifier(home, LOG)
     # A restored dump may hold xids that are yet to be given out.
     recent = "xid >= since AND xid < pg_snapshot_xmax(pg_current_snapshot())::text::bigint"
     row = "json_build_array(relation, xid, replaced, columns, keys)"
     others = f"FROM {log} WHERE xid IS DISTINCT FROM own AND"
     head = (
-        "(known text, known_server text, since bigint, pending bigint[], names name[])\n"
+        f"(token text, {ARGUMENTS}) RETURNS text {FIXED_PATH}\n"
         # A plan made while the log was small must still be right when it is large.
-        "RETURNS text SET enable_seqscan = off SET plan_cache_mode = force_generic_plan"
+        "SET enable_seqscan = off SET plan_cache_mode = force_generic_plan"
     )
     body = f"""
 DECLARE
-    token text := concat_ws(' ',
-        encode(timestamptz_send(pg_postmaster_start_time()) || coalesce({reset}, ''), 'hex')
-            || pg_relation_filepath({literal(log)}),
-        pg_is_in_recovery(), pg_current_snapshot(), pg_current_xact_id_if_assigned());
     own bigint;
     xmin_now bigint;
     xmax_now bigint;
@@ -102,7 +123,6 @@ DECLARE
     seal numeric;
     has_parts boolean;
 BEGIN
-    IF token = known THEN RETURN ''; END IF;
     IF NOT starts_with(token, known_server) THEN since := NULL; pending := NULL; END IF;
     IF strpos(token, ' t ') > 0 THEN
         xmin_now := split_part(split_part(token, ' ', 3), ':', 1);
@@ -121,7 +141,7 @@ BEGIN
         own := pg_current_xact_id_if_assigned()::text;
         -- What a transaction has overwritten or deleted is hidden from it, and comes back with a rollback.
         SELECT json_object_agg(relation, hides) INTO written FROM (
-            SELECT relation, bool_or(cell < 0 OR (relation = '' AND keys IS NULL)
+            SELECT relation, bool_or((relation = '' AND keys IS NULL)
                 OR replaced >= since OR replaced = ANY (pending)) AS hides
             FROM {log} WHERE xid = own GROUP BY relation) AS own_rows;
     END IF;
@@ -147,4 +167,4 @@ BEGIN
         token, logged, coalesce(seal, 0), written, current_setting('l2cache.written', true), running);
 END
 """
-    return Function(CHANGES, head, body)
+    return Function(ROWS, head, body)

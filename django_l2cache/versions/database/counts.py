@@ -10,8 +10,9 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..base import StoreError
 from ..counts import Counts, Field, SharedCounts, decoded, encoded
+from .borrowing import borrowed
 from .log import FIGURES, HOME
-from .wire import array, ask, borrowed, identifier, is_idle, literal
+from .wire import array, ask, identifier, is_idle, literal
 
 LOCK = int.from_bytes(b"l2cacheF")
 

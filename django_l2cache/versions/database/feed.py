@@ -75,6 +75,8 @@ class Feed:
         """Also check that the catalog still says of these tables what the survey found."""
         if status_of(connection.connection) is None:
             raise Bypass(Reason.CONNECTION_STATE, "is closed, busy or in a broken transaction")
+        if is_held(self._store.lock):
+            raise Bypass(Reason.CONNECTION_STATE, "is used by a signal handler in the middle of another read")
         try:
             return self._catch_up(connection, tables, has_snapshot, has_own_ddl)
         except BaseException:

@@ -72,8 +72,8 @@ def install_steps(alias: str, *, everything: bool = False) -> list[Step]:
     present = Installed([], {}, []) if everything else _installed(connection, home)
     survey = Survey(connection, runtime.tables, runtime.functions, home)
     relations = {oid: each for found in survey.relations.values() for oid, each in found.items()}
-    reading = changes.function(home, connection.pg_version)  # type: ignore[attr-defined]
-    functions = {function.name: function for function in (*log.shared_functions(home), reading)}
+    reading = changes.functions(home, connection.pg_version)  # type: ignore[attr-defined]
+    functions = {function.name: function for function in (*log.shared_functions(home), *reading)}
     steps = []
     for relation in relations.values():
         keyed = _keys_function(runtime.tables, home, relation)
@@ -87,7 +87,7 @@ def install_steps(alias: str, *, everything: bool = False) -> list[Step]:
         if present.functions.get(function.name) != function.body:
             shared += function.statements(home)
     if not has_log:  # A snapshot from before a new log must not pass for one that has read all of it.
-        shared += [*log.guard_statements(home), f"SELECT {identifier(home, log.WRITE)}()"]
+        shared += [*log.guard_statements(home), f"SELECT {identifier(home, log.INVALIDATE)}()"]
     if shared:
         steps.insert(0, Step(f"Create the log and its functions in the schema {home}", shared))
     # Tables that this project has no model for may be cached by another.
@@ -191,7 +191,7 @@ def _connected(alias: str) -> BaseDatabaseWrapper:
 
 def _installed(connection: BaseDatabaseWrapper, home: str) -> Installed:
     schema = f"(SELECT oid FROM pg_catalog.pg_namespace WHERE nspname = {literal(home)})"
-    names = array([log.WRITE, changes.CHANGES, log.WHOLE_TABLE])
+    names = array([log.INVALIDATE, log.WHOLE_TABLE, changes.CHANGES, changes.ROWS])
     ours = f"pronamespace = {schema} AND (proname = ANY ({names}) OR proname ~ '^l2cache_keys_')"
     tables, functions, triggers = json.loads(
         ask(
@@ -224,7 +224,7 @@ def _trigger_statements(
     for name, enabled in relation.needed_triggers().items():
         events, referencing = EVENTS[name]
         function, referencing = (keyed.name, referencing) if keyed and referencing else (log.WHOLE_TABLE, "")
-        if everything or relation.triggers.get(name) != [enabled, home, function]:
+        if everything or relation.triggers.get(name, [])[:3] != [enabled, home, function]:
             level, mode = ("STATEMENT", "ALWAYS") if TRIGGERS[name] == "A" else ("ROW", "REPLICA")
             yield (
                 f"CREATE OR REPLACE TRIGGER {name} AFTER {events} ON {table}{referencing} "

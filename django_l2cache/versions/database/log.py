@@ -4,7 +4,7 @@ The objects that the store keeps in a database. Releases run side by side, so th
 The log has one row for each transaction and table, written in that transaction:
 
     relation  The table's name without its schema. '' stands for a call of invalidate() or clear(), or DDL.
-    cell      xid % CELLS, or -xid for a spare row.
+    cell      xid % CELLS, or -1, -2, ... for a spare cell.
     xid       The transaction's 64-bit id.
     replaced  The xid of the row that this one has overwritten.
     columns   The key columns' names as a JSON array.
@@ -13,8 +13,9 @@ The log has one row for each transaction and table, written in that transaction:
 
 So each table has a ring of CELLS rows, and nothing needs pruning. A writer takes its cell only if its
 snapshot shows that every other transaction with that cell has ended. It then cannot wait for a lock, and as
-it reads no row it cannot cause a serialization failure. Otherwise it writes a spare row, which needs a
-transaction that CELLS others have overtaken. The next writer of a spare row deletes the earlier ones.
+it reads no row it cannot cause a serialization failure. Otherwise, which needs a transaction that CELLS
+others have overtaken, it takes the first spare cell that is free. Only writers that overlap need
+different ones, so the server's connections bound their number.
 """
 
 import json
@@ -30,7 +31,10 @@ CELLS = 4096
 MODULUS = len(slots.ROWS)  # Any role can read the log, and a whole UUID may be a secret.
 MAX_KEYS = 400  # A row then stays under the size at which PostgreSQL would compress it.
 
-WRITE, WHOLE_TABLE = "l2cache_log", "l2cache_table"
+INVALIDATE, WHOLE_TABLE = "l2cache_invalidate", "l2cache_table"
+SPARE_LOCKS = int.from_bytes(b"l2cS")  # With a spare cell's number, the advisory lock of its writer.
+FIXED_PATH = "SET search_path = pg_catalog, pg_temp"
+TRIGGER = f"() RETURNS trigger SECURITY DEFINER {FIXED_PATH}"
 
 # The schema of the log. One that a stranger has made off the search path does not count.
 HOME = f"""(SELECT nspname::text FROM pg_catalog.pg_class c
@@ -49,10 +53,12 @@ class Function(NamedTuple):
 
     def statements(self, home: str) -> list[str]:
         name = identifier(home, self.name)
+        # Each table has a ring, so whoever could put a trigger function on new tables could fill the log.
+        right = "REVOKE ALL ON FUNCTION {} FROM" if self.head == TRIGGER else "GRANT ALL ON FUNCTION {} TO"
         return [
             f"CREATE OR REPLACE FUNCTION {name}{self.head}\n"
-            f"LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $l2cache${self.body}$l2cache$",
-            f"GRANT EXECUTE ON FUNCTION {name} TO PUBLIC",
+            f"LANGUAGE plpgsql AS $l2cache${self.body}$l2cache$",
+            f"{right.format(name)} PUBLIC",
         ]
 
 
@@ -82,74 +88,66 @@ def guard_statements(home: str) -> list[str]:
 
 
 def shared_functions(home: str) -> list[Function]:
-    return [_write(home), _whole_table(home)]
-
-
-def _write(home: str) -> Function:
-    log = identifier(home, LOG)
-    head = (
-        "(_relation text DEFAULT '', _columns text DEFAULT NULL, _keys integer[] DEFAULT NULL)\n"
-        "RETURNS text SECURITY DEFINER"
+    # Any role may call it, so it has one ring and its rows are of a bounded size.
+    invalidate = Function(
+        INVALIDATE,
+        f"(slots integer[] DEFAULT NULL) RETURNS text SECURITY DEFINER {FIXED_PATH}",
+        _body(home, "''", "''", f"\n    IF cardinality(slots) <= {MAX_KEYS} THEN _keys := slots; END IF;"),
     )
-    body = f"""
+    return [invalidate, Function(WHOLE_TABLE, TRIGGER, _body(home, "coalesce(TG_ARGV[0], TG_TABLE_NAME)"))]
+
+
+def _body(home: str, relation: str, columns: str = "NULL", finding_keys: str = "") -> str:
+    """
+    Return the body of a function that writes a row. It calls no other, which might be dropped without it.
+
+    A write must go through even if the log has been dropped, moved or given away. Readers then stop.
+    """
+    log = identifier(home, LOG)
+    upsert = f"""INSERT INTO {log} AS was VALUES ({relation}, place, own, NULL, {columns}, _keys)
+    ON CONFLICT (relation, cell) DO UPDATE SET
+        xid = own,
+        replaced = CASE WHEN was.xid = own THEN was.replaced ELSE was.xid END,
+        columns = {columns},
+        keys = CASE WHEN was.xid <> own THEN _keys
+            WHEN was.columns = {columns} AND cardinality(was.keys) + cardinality(_keys) <= {MAX_KEYS}
+            THEN was.keys || _keys END
+    WHERE was.xid <> own OR was.keys IS NOT NULL;"""
+    return f"""
 DECLARE
-    own bigint := pg_current_xact_id()::text;
-    place bigint := own % {CELLS};
-BEGIN
-    IF pg_trigger_depth() = 0 THEN  -- Each name has a ring, so a caller may not make names up.
-        _relation := coalesce((SELECT relname FROM pg_class WHERE relname = _relation::name LIMIT 1), '');
-    END IF;
+    _keys integer[];
+    own bigint;
+    place bigint;
+    note text;
+BEGIN{finding_keys}
+    IF has_table_privilege(to_regclass({literal(log)}), 'INSERT') IS NOT TRUE THEN RETURN NULL; END IF;
+    -- It tells this transaction's own reads that it has written again.
+    note := set_config('l2cache.written', clock_timestamp()::text, true);
+    own := pg_current_xact_id()::text;
+    place := own % {CELLS};
     IF pg_snapshot_xmin(pg_current_snapshot())::text::bigint <= own - {CELLS} THEN
         IF pg_snapshot_xmax(pg_current_snapshot())::text::bigint <= own - {CELLS} OR EXISTS (
             SELECT FROM pg_snapshot_xip(pg_current_snapshot()) AS x WHERE x::text::bigint % {CELLS} = place
         ) THEN
-            place := -own;
-            IF current_setting('transaction_isolation') <> 'serializable' THEN
+            place := -1;
+            LOOP
                 BEGIN
-                    DELETE FROM {log} WHERE relation = _relation AND cell IN (
-                        SELECT cell FROM {log} WHERE relation = _relation AND cell < 0 AND cell <> place
-                        FOR UPDATE SKIP LOCKED);
-                    IF FOUND THEN _keys := NULL; END IF;  -- This row now stands for those.
-                EXCEPTION WHEN serialization_failure THEN NULL;
+                    IF pg_try_advisory_xact_lock({SPARE_LOCKS}, place::integer) THEN
+                        {upsert}
+                        RETURN NULL;
+                    END IF;
+                EXCEPTION WHEN serialization_failure THEN  -- The cell has been written since the snapshot.
+                    GET STACKED DIAGNOSTICS note = PG_EXCEPTION_HINT;
+                    IF note <> '' THEN RAISE; END IF;  -- Or the transaction was bound to fail anyway.
                 END;
-            END IF;
+                place := place - 1;
+            END LOOP;
         END IF;
     END IF;
-    INSERT INTO {log} AS old_row VALUES (_relation, place, own, NULL, _columns, _keys)
-    ON CONFLICT (relation, cell) DO UPDATE SET
-        xid = own,
-        replaced = CASE WHEN old_row.xid = own THEN old_row.replaced ELSE old_row.xid END,
-        columns = _columns,
-        keys = CASE WHEN old_row.xid <> own THEN _keys
-            WHEN old_row.columns = _columns AND cardinality(old_row.keys) + cardinality(_keys) <= {MAX_KEYS}
-            THEN old_row.keys || _keys END
-    WHERE old_row.xid <> own OR old_row.keys IS NOT NULL;
-    -- It tells this transaction's own reads that it has written again.
-    RETURN set_config('l2cache.written', clock_timestamp()::text, true);
-END
-"""
-    return Function(WRITE, head, body)
-
-
-def _trigger_function(home: str, name: str, work: str, arguments: str) -> Function:
-    """A write must go through even if the log has been dropped or moved, and readers then stop anyway."""
-    body = f"""
-DECLARE
-    keys integer[];
-    stamp text;
-BEGIN{work}
-    IF to_regclass({literal(identifier(home, LOG))}) IS NOT NULL THEN
-        stamp := {identifier(home, WRITE)}({arguments});
-    END IF;
+    {upsert}
     RETURN NULL;
 END
 """
-    name = name or f"l2cache_keys_{blake2b(body.encode(), digest_size=6).hexdigest()}"
-    return Function(name, "() RETURNS trigger SECURITY DEFINER", body)
-
-
-def _whole_table(home: str) -> Function:
-    return _trigger_function(home, WHOLE_TABLE, "", "coalesce(TG_ARGV[0], TG_TABLE_NAME::text)")
 
 
 def keys_function(home: str, is_uuid: Mapping[str, bool]) -> Function:
@@ -159,7 +157,7 @@ def keys_function(home: str, is_uuid: Mapping[str, bool]) -> Function:
     limit = MAX_KEYS // len(is_uuid) + 1
     both = f"(SELECT {names} FROM old_rows r UNION ALL SELECT {names} FROM new_rows r)"
     select = {
-        source: f"keys := ARRAY(SELECT ARRAY[{residues}] FROM {source} r LIMIT {limit});"
+        source: f"_keys := ARRAY(SELECT ARRAY[{residues}] FROM {source} r LIMIT {limit});"
         for source in ("new_rows", "old_rows", both)
     }
     # The block writes nothing, so its subtransaction takes no xid.
@@ -169,12 +167,13 @@ def keys_function(home: str, is_uuid: Mapping[str, bool]) -> Function:
         ELSIF TG_OP = 'DELETE' THEN {select["old_rows"]}
         ELSE {select[both]}
         END IF;
-    EXCEPTION WHEN OTHERS THEN keys := NULL;  -- A column has been renamed, dropped or given another type.
+    EXCEPTION WHEN OTHERS THEN _keys := NULL;  -- A column has been renamed, dropped or given another type.
     END;
-    IF cardinality(keys) = 0 THEN RETURN NULL;
-    ELSIF cardinality(keys) > {MAX_KEYS} THEN keys := NULL;
+    IF cardinality(_keys) = 0 THEN RETURN NULL;
+    ELSIF cardinality(_keys) > {MAX_KEYS} THEN _keys := NULL;
     END IF;"""
-    return _trigger_function(home, "", work, f"TG_TABLE_NAME::text, {literal(json.dumps([*is_uuid]))}, keys")
+    body = _body(home, "TG_TABLE_NAME", literal(json.dumps([*is_uuid])), work)
+    return Function(f"l2cache_keys_{blake2b(body.encode(), digest_size=6).hexdigest()}", TRIGGER, body)
 
 
 def _residue(column: str, is_uuid: bool) -> str:

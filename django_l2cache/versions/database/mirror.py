@@ -90,7 +90,7 @@ class Mirror:
             for column in key_columns(tables)[table]:
                 values = {row[places[column]] for row in keys} - {None}
                 found += slots_of_keys(tables, self._database, table, column, values)
-        except (LookupError, TypeError, ValueError, AttributeError) as error:  # Any role can write a row.
+        except (LookupError, TypeError, ValueError, AttributeError) as error:  # It may be by hand.
             reraise_interrupt(error)
             return None
         return found or None

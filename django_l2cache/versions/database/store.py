@@ -19,12 +19,13 @@ from ...utils.interrupts import reraise_interrupt, suppress_faults
 from .. import slots as slot_of
 from ..base import StoreError, VersionStore
 from ..marks import Mark
+from .borrowing import borrowed
 from .counts import DatabaseCounts
 from .feed import Feed
 from .installing import primaries, problems_of
-from .log import HOME, MAX_KEYS, WRITE
+from .log import HOME, INVALIDATE, MAX_KEYS
 from .lookup import DatabaseLookup, reader_of
-from .wire import IN_TRANSACTION, ask, borrowed, identifier, is_idle, status_of
+from .wire import IN_TRANSACTION, ask, identifier, is_idle, status_of
 
 logger = logging.getLogger("django_l2cache")
 
@@ -160,7 +161,7 @@ def log_slots(connection: BaseDatabaseWrapper, slots: Collection[int]) -> None:
     """A database without the log has no readers to tell, and a standby hears from its primary."""
     if home := ask(connection, f"CASE WHEN NOT pg_catalog.pg_is_in_recovery() THEN {HOME} END"):
         keys = f"'{{{','.join(map(str, slots))}}}'" if 0 < len(slots) <= MAX_KEYS else "NULL"
-        ask(connection, f"{identifier(home, WRITE)}('', '', {keys})")
+        ask(connection, f"{identifier(home, INVALIDATE)}({keys})")
 
 
 class LogMark(Mark):

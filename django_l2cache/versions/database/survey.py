@@ -13,13 +13,16 @@ from ...reasons import Bypass, Reason
 from ...sql.selects import read_select
 from ..names import bare_table
 from .changes import IS_RELATION, SEAL, SEAL_OF_PARTS
-from .wire import array, ask
+from .log import LOG
+from .wire import array, ask, literal
 
 # Each trigger, to how it must be enabled. Logical replication fires only triggers on rows.
 TRIGGERS = {
     **dict.fromkeys(["l2cache_insert", "l2cache_update", "l2cache_delete", "l2cache_truncate"], "A"),
     "l2cache_replicated": "R",
 }
+# What policies go by. A connection's role and settings are part of its keys.
+OF_SESSION = frozenset({"current_setting", "current_role", "current_user", "session_user", "user"})
 MAX_SEALED = 32  # A query's own tables are checked as it runs, unless tenants or partitions make them more.
 
 # A statement fires the triggers of the table that it names, and none of that table's parents or children.
@@ -40,14 +43,17 @@ _QUERY = f"""(WITH RECURSIVE reached (name) AS (
 ) SELECT json_agg(json_build_array(
     c.oid::int8, n.nspname, c.relname, c.relkind, {SEAL} + {SEAL_OF_PARTS},
     ARRAY(SELECT oid::int8 FROM ({_SOURCES.format("c.oid")}) AS sources (oid)),
-    (SELECT coalesce(json_object_agg(tgname, json_build_array(tgenabled, nspname, proname)), '{{{{}}}}')
+    (SELECT coalesce(json_object_agg(tgname, json_build_array(tgenabled, nspname, proname,
+        pg_catalog.has_table_privilege(proowner, {{log}}, 'INSERT'))), '{{{{}}}}')
         FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_proc p ON p.oid = tgfoid
         JOIN pg_catalog.pg_namespace home ON home.oid = pronamespace
         WHERE tgrelid = c.oid AND tgname = ANY ({array(TRIGGERS).replace("{", "{{").replace("}", "}}")})),
     (SELECT coalesce(json_object_agg(attname, atttypid = 'uuid'::regtype ORDER BY attname), '{{{{}}}}')
         FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attnum > 0
         AND atttypid IN ('int2'::regtype, 'int4'::regtype, 'int8'::regtype, 'uuid'::regtype)),
-    CASE WHEN c.relkind = 'v' THEN pg_catalog.pg_get_viewdef(c.oid) END,
+    CASE WHEN c.relkind = 'v' THEN pg_catalog.pg_get_viewdef(c.oid) WHEN c.relrowsecurity THEN (
+        SELECT 'SELECT ' || string_agg(pg_catalog.pg_get_expr(polqual, polrelid), ', ' ORDER BY oid)
+        FROM pg_catalog.pg_policy WHERE polrelid = c.oid AND polcmd IN ('r', '*')) END,
     pg_catalog.has_schema_privilege(session_user, n.oid, 'USAGE') OR EXISTS (SELECT FROM pg_catalog.pg_roles r
         WHERE pg_catalog.pg_has_role(session_user, r.oid, 'MEMBER')
         AND pg_catalog.has_schema_privilege(r.oid, n.oid, 'USAGE'))
@@ -63,9 +69,10 @@ class Relation(NamedTuple):
     kind: str
     seal: int
     sources: list[int]
-    triggers: dict[str, list[str]]  # To how each is enabled, and its function's schema and name.
+    # To how each is enabled, its function's schema and name, and whether that may write the log.
+    triggers: dict[str, list[object]]
     is_uuid: dict[str, bool]  # Its integer and UUID columns.
-    definition: str | None  # A view's.
+    definition: str | None  # A SELECT of the view, or of the conditions of its row security.
     is_reachable: bool  # Whether some role of this user may use its schema.
 
     def __str__(self) -> str:
@@ -77,8 +84,10 @@ class Relation(NamedTuple):
         return dict(list(TRIGGERS.items())[:count])
 
     def is_logged(self, home: str) -> bool:
-        needed = self.needed_triggers().items()
-        return all(self.triggers.get(name, [])[:2] == [enabled, home] for name, enabled in needed)
+        found = {name: (each[0], each[1], each[3]) for name, each in self.triggers.items()}
+        return all(
+            found.get(name) == (enabled, home, True) for name, enabled in self.needed_triggers().items()
+        )
 
 
 class Survey:
@@ -90,12 +99,14 @@ class Survey:
         spellings = {
             _spelling(model._meta.db_table) for model in all_models() if table_of(model) in tables.dependants
         }
-        rows = json.loads(ask(connection, _QUERY.format(names=array(sorted(spellings)))) or "[]")
+        log = f"""(SELECT log.oid FROM pg_catalog.pg_class log, pg_catalog.pg_namespace its
+            WHERE its.oid = log.relnamespace AND log.relname = '{LOG}' AND its.nspname = {literal(home)})"""
+        rows = json.loads(ask(connection, _QUERY.format(names=array([*spellings, LOG]), log=log)) or "[]")
         relations = {row[0]: Relation(*row) for row in rows}
         self.size = len(relations)
         self._tables = tables
         self._functions = frozenset(name.casefold() for name in functions)
-        self._seals: dict[str, list[int]] = {name: [] for name in spellings}
+        self._seals: dict[str, list[int]] = {name: [] for name in (*spellings, LOG)}
         self.relations: dict[str, dict[int, Relation]] = {table: {} for table in tables.dependants}
         # A table, to those whose rows may all change with it.
         self.dependants: dict[str, set[str]] = defaultdict(set)
@@ -127,6 +138,8 @@ class Survey:
         return found
 
     def changed_since(self, older: "Survey") -> list[str]:
+        if self._seals[LOG] != older._seals[LOG]:  # The triggers may have lacked the right to it meanwhile.
+            return list(self.relations)
         return [table for table, found in self.relations.items() if found != older.relations[table]]
 
     def _follow(self, table: str, root: Relation, relations: dict[int, Relation]) -> None:
@@ -152,7 +165,8 @@ class Survey:
                 return Reason.UNMANAGED_MODEL, str(relation)
             try:
                 if relation.definition is not None:
-                    select = read_select("postgresql", relation.definition.rstrip(";"), self._functions)
+                    allowed = self._functions if relation.kind == "v" else self._functions | OF_SESSION
+                    select = read_select("postgresql", relation.definition.rstrip(";"), allowed)
                     known = {bare_table(each.name) for each in self.relations[table].values()}
                     # The catalog records no dependency on its own tables.
                     if not known.issuperset(name[-1] for name in select.tables):

@@ -1,17 +1,15 @@
 """Runs the store's own SQL on the driver's connection, out of sight of Django's query log and wrappers."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, cast
 
-from django.db import connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from ...connections.watcher import watcher_of
 from ...utils.interrupts import reraise_interrupt
 from ..base import StoreError
 
 IDLE, IN_TRANSACTION = 0, 2  # libpq's states in which a connection takes a statement.
+FAILED = 7  # The status of a result that is an error.
 
 
 def literal(text: str) -> str:
@@ -65,7 +63,7 @@ def ask(connection: BaseDatabaseWrapper, expression: str, *, after: Iterable[str
             "RELEASE l2cache;SHOW l2cache.answer"
         )
     try:
-        return _value_of(raw, sql) or ""
+        return _value_of(connection, sql) or ""
     except connection.Database.Error as error:  # type: ignore[attr-defined]
         reraise_interrupt(error)
         with connection.wrap_database_errors:
@@ -77,57 +75,25 @@ def ask(connection: BaseDatabaseWrapper, expression: str, *, after: Iterable[str
         raise StoreError(str(error).partition("\n")[0]) from error
 
 
-def _value_of(raw: Any, sql: str) -> str | None:
-    with raw.cursor() as cursor:
-        if hasattr(raw, "pgconn"):
-            cursor.execute(sql, prepare=False)
-            while not cursor.pgresult.nfields:
-                cursor.nextset()
-        else:
+def _value_of(connection: Any, sql: str) -> str | None:
+    raw, value = connection.connection, None
+    if not hasattr(raw, "pgconn"):
+        with raw.cursor() as cursor:
             cursor.execute(sql)
-        value: str | None = cursor.fetchone()[0]
-    return value
-
-
-@contextmanager
-def borrowed(alias: str, *, is_apart: bool = False) -> Iterator[BaseDatabaseWrapper]:
-    """
-    Yield a connection for work that no query has asked for, and turn every failure into StoreError.
-
-    An open transaction of this thread is joined: until it ends, a pooler may have no other connection.
-    If the thread has no connection, or with `is_apart`, one is opened for the block.
-    """
-    try:
-        connection = connections[alias]
-        raw = connection.connection
-        if is_apart or raw is None or raw.closed:
-            with _brief(connection) as brief:
-                yield brief
-        elif status_of(raw) == IDLE and not raw.autocommit:
-            try:
-                with raw.cursor() as cursor:
-                    cursor.execute("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
-                yield connection
-            finally:
-                raw.commit()
-        else:
-            watcher = watcher_of(connection)
-            if (transaction := watcher.transaction_for()) is not None:
-                watcher.note_query(transaction)
-            yield connection
-    except StoreError:
-        raise
-    except Exception as error:  # Test runners forbid connections with errors of their own.
-        reraise_interrupt(error)
-        raise StoreError(f"The database {alias!r} cannot be used: {error}") from error
-
-
-@contextmanager
-def _brief(like: BaseDatabaseWrapper) -> Iterator[BaseDatabaseWrapper]:
-    options = {name: value for name, value in like.settings_dict["OPTIONS"].items() if name != "pool"}
-    connection = type(like)({**like.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}, like.alias)
-    try:
-        connection.connect()
-        yield connection
-    finally:
-        connection.close()
+            return cast("str | None", cursor.fetchone()[0])
+    psycopg, pgconn = connection.Database, raw.pgconn
+    if pgconn.transaction_status == IDLE and not raw.autocommit:  # A cursor first begins the transaction.
+        with raw.cursor() as cursor:
+            results = [cursor.execute(sql, prepare=False).pgresult]
+            while cursor.nextset():
+                results.append(cursor.pgresult)
+    else:  # What a cursor does in the end, in a third of the time.
+        with raw.lock:
+            pgconn.send_query(sql.encode("ascii" if sql.isascii() else raw.info.encoding))
+            results = raw.wait(psycopg.generators.execute(pgconn))
+    for result in results:
+        if result.status == FAILED:
+            raise psycopg.errors.error_from_result(result, encoding=raw.info.encoding)
+        if result.nfields:
+            value = result.get_value(0, 0)
+    return value and value.decode("ascii" if value.isascii() else raw.info.encoding)
