@@ -32,8 +32,7 @@ def grow_older(years):
     Author.objects.filter(pk=1).update(age=years)
 
 
-def test_neither_store_reads_what_the_other_has_overwritten(other_store, undo):
-    undo("DROP FUNCTION birthday")
+def test_neither_store_reads_what_the_other_has_overwritten(other_store):
     assert warm(age()) == 30
     assert other_store.run(read_twice) == (30, 30, 0, False)  # Readers of this store disturb no one.
     let_a_second_pass()
@@ -42,12 +41,11 @@ def test_neither_store_reads_what_the_other_has_overwritten(other_store, undo):
     assert other_store.run(read_twice) == (31, 31, 1, True)
     with refreshed(age()):
         other_store.run(waits_of, grow_older, 32)
-    execute(f"CREATE FUNCTION birthday() RETURNS void AS '{set_age(33)}' LANGUAGE sql")
 
     let_all_rows_lapse()  # The deploy is over, or has paused.
     other_store.run(let_a_second_pass)
     assert other_store.run(read_twice) == (32, 32, 0, True)
-    (wait,) = waits_of(execute, "SELECT birthday()")
+    (wait,) = waits_of(execute, set_age(33))
     assert wait > TRUST
     other_store.run(let_a_second_pass)
     assert other_store.run(read_twice) == (33, 33, 1, True)

@@ -4,6 +4,7 @@ from contextlib import closing, contextmanager
 from unittest import mock
 
 from django.apps import apps
+from django.conf import settings
 from django.db import connections, transaction
 
 from django_l2cache.versions.database import installing
@@ -23,12 +24,17 @@ def execute(*statements, params=None, using="default"):
 
 
 def execute_unseen(*statements, using="default"):
-    """Run and commit statements as another program would: Django, and so the cache, sees nothing."""
+    """Run and commit statements so that the cache sees nothing, not even in the database store's log."""
     wrapper = connections[using]
     parameters = wrapper.get_connection_params()
     with closing(wrapper.Database.connect(**parameters)) as driver, closing(driver.cursor()) as cursor:
         for statement in statements:
             cursor.execute(statement)
+        if settings.TEST_STORE == "database":
+            cursor.execute(
+                "UPDATE django_l2cache_log SET relation = 'unseen ' || relation, cell = xid "
+                "WHERE xid = pg_current_xact_id()::text::int8"
+            )
         driver.commit()
 
 

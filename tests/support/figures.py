@@ -45,7 +45,7 @@ def unreachable_redis(configure):
     """Configure a Redis, with the password "hunter2", at a port of our own on which nothing listens."""
     with socket.socket() as holder:
         holder.bind(("127.0.0.1", 0))
-        configure(REDIS_URL=f"redis://:hunter2@127.0.0.1:{holder.getsockname()[1]}/0")
+        configure(VERSION_STORE="redis", REDIS_URL=f"redis://:hunter2@127.0.0.1:{holder.getsockname()[1]}/0")
         store = current().store
         try:
             yield
