@@ -167,3 +167,12 @@ def test_the_triggers_leave_lastval_and_random_alone(psql):
     psql("SELECT setseed(0.5)")
     [(key,)] = psql("INSERT INTO testapp_tag (name) VALUES ('') RETURNING id")
     assert psql("SELECT lastval(), random()") == [(key, expected)]
+
+
+def test_a_first_read_leaves_the_transactions_settings_alone():
+    settings = "SELECT name, setting FROM pg_settings ORDER BY name"
+    with transaction.atomic():
+        on_driver("SET LOCAL jit = on")
+        before = execute(settings)
+        assert warm(age()) == 30
+        assert execute(settings) == before

@@ -110,7 +110,7 @@ def _rows(home: str) -> Function:
     head = (
         f"(token text, {ARGUMENTS}) RETURNS text {FIXED_PATH}\n"
         # A plan made while the log was small must still be right when it is large.
-        "SET enable_seqscan = off SET plan_cache_mode = force_generic_plan"
+        "SET enable_seqscan = off SET plan_cache_mode = force_generic_plan SET jit = off"
     )
     body = f"""
 DECLARE

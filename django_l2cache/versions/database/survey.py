@@ -61,6 +61,10 @@ _QUERY = f"""(WITH RECURSIVE reached (name) AS (
 FROM reached JOIN pg_catalog.pg_class c ON c.relname = name AND {IS_RELATION}
 JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace)"""
 
+# The planner so overrates that query that it would compile it, which takes far longer than to run it.
+_JIT_OFF = "SELECT set_config('l2cache.jit', current_setting('jit'), true);SET LOCAL jit = off"
+_JIT_BACK = "set_config('jit', current_setting('l2cache.jit'), true) <> ''"
+
 
 class Relation(NamedTuple):
     oid: int
@@ -101,7 +105,10 @@ class Survey:
         }
         log = f"""(SELECT log.oid FROM pg_catalog.pg_class log, pg_catalog.pg_namespace its
             WHERE its.oid = log.relnamespace AND log.relname = '{LOG}' AND its.nspname = {literal(home)})"""
-        rows = json.loads(ask(connection, _QUERY.format(names=array([*spellings, LOG]), log=log)) or "[]")
+        query = _QUERY.format(names=array([*spellings, LOG]), log=log)
+        rows = json.loads(
+            ask(connection, f"CASE WHEN {_JIT_BACK} THEN {query} END", after=[_JIT_OFF]) or "[]"
+        )
         relations = {row[0]: Relation(*row) for row in rows}
         self.size = len(relations)
         self._tables = tables

@@ -43,7 +43,7 @@ def is_idle(connection: BaseDatabaseWrapper) -> bool:
 
 def ask(connection: BaseDatabaseWrapper, expression: str, *, after: Iterable[str] = ()) -> str:
     """
-    Evaluate a text expression, after any statements that give no rows, in one round trip.
+    Evaluate a text expression, after any other statements, in one round trip.
 
     If the server refuses, raise StoreError and leave the caller's transaction as it was. If the connection is
     lost, raise Django's error, as the caller's own statement would have.
