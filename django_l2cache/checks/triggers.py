@@ -1,5 +1,6 @@
 """Checks of the database store and its triggers."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,6 +52,8 @@ def check_triggers(databases: Sequence[str] | None = None, **kwargs: Any) -> lis
         try:
             if config.version_store == "database" and membership:
                 notices = installing.problems_of(connection, config, Tables(config, membership))
+                if sys.argv[1:2] == ["migrate"]:  # It is about to add them, and will say if it cannot.
+                    notices = [each for each in notices if each.kind != "no_triggers"]
                 messages += [warning(WARNINGS[each.kind], each.text, each.remedy) for each in notices]
             elif installing.uninstall_steps(alias):
                 text = f"{alias!r} has the triggers of the version store 'database', which is not in use."

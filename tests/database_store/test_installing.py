@@ -44,6 +44,8 @@ def test_uninstall_leaves_nothing_and_the_printed_sql_does_the_same_as_the_comma
     psql(set_age(31))
     assert never_cached(age()) == 31
     assert "not installed" in messages(databases=["default"])["W010"]
+    with mock.patch("sys.argv", ["manage.py", "migrate"]):
+        assert "W010" not in messages(databases=["default"])
     sql = command("install", "--sql")
     assert psql(OBJECTS) == [(0, 0, 0)]
     psql(sql, sql)
