@@ -10,7 +10,7 @@ from django.test import override_settings
 from django.test.utils import setup_databases, teardown_databases
 
 import django_l2cache
-from tests.support.databases import empty_tables, execute, install_triggers, stop_autovacuum
+from tests.support.databases import empty_tables, execute, install_triggers, restore_triggers, stop_autovacuum
 from tests.support.library import fill_library
 from tests.support.processes import OtherProcess
 from tests.support.requirements import require
@@ -103,7 +103,7 @@ def database(django_db_setup, django_db_blocker):
         with override_settings(L2CACHE=EVERYTHING):
             empty_tables("default")
             if settings.TEST_STORE == "database":
-                install_triggers()  # The test has made tables anew, or migrated with fewer cached.
+                restore_triggers()
             if has_used_other:
                 empty_tables("other")
                 connections["other"].close()

@@ -12,6 +12,8 @@ from django_l2cache.versions.database import installing
 # Rows that creating the database puts there.
 PERMANENT_TABLES = {"auth_permission", "django_content_type"}
 
+_installed_at = []  # The state of the catalog when all triggers were last in place.
+
 IS_PSYCOPG2 = connections["default"].Database.__name__ == "psycopg2"
 
 
@@ -41,6 +43,14 @@ def execute_unseen(*statements, using="default"):
 def install_triggers(using="default"):
     """Do what migrate does for the version store "database", under the present settings."""
     assert installing.run(using, installing.install_steps(using)) == []
+
+
+def restore_triggers():
+    """A test may have made tables anew, or migrated with fewer cached. Few have."""
+    catalog = "SELECT sum(xmin::text::int8) FROM pg_trigger UNION ALL SELECT max(oid)::int8 FROM pg_class"
+    if execute(catalog) != _installed_at:
+        install_triggers()
+        _installed_at[:] = execute(catalog)
 
 
 def empty_tables(using):
