@@ -86,7 +86,8 @@ def _of_write(
     reach = schema.reach_of(table, write.events, calls)
     reached = {name[-1] for name in reach.tables}
     whole = _databases_named(identity, [write.table, *reach.tables])
-    if reach.is_unknown:  # On MySQL, code can write to the server's other databases.
+    if reach.is_unknown or schema.is_elsewhere(write.table):
+        # On MySQL, code can write to the server's other databases.
         whole |= {database, *(databases_of("mysql") if identity.vendor == "mysql" else ())}
     change = of_tables(runtime, database, [table], any_row=any_row).joined(
         of_tables(runtime, database, reached)

@@ -35,11 +35,14 @@ POSTGRESQL = """
         UNION ALL SELECT domain.tableoid, domain.oid, attrelid, 'domain ' || typname, 'insert update'
         FROM pg_catalog.pg_type domain JOIN pg_catalog.pg_attribute ON atttypid = domain.oid
         WHERE typtype = 'd' AND domain.oid >= 16384
+        UNION ALL SELECT checks.tableoid, checks.oid, attrelid, 'constraint ' || conname, 'insert update'
+        FROM pg_catalog.pg_constraint checks JOIN pg_catalog.pg_attribute ON atttypid = contypid
+        WHERE contypid >= 16384
         UNION ALL SELECT tableoid, oid, polrelid, 'policy ' || polname, 'insert update delete'
         FROM pg_catalog.pg_policy
         UNION ALL SELECT rule.tableoid, rule.oid, ev_class, 'rule ' || rulename, 'insert update delete'
         FROM pg_catalog.pg_rewrite rule JOIN pg_catalog.pg_class view ON view.oid = ev_class
-        WHERE rule.oid >= 16384 AND relkind <> 'm' AND CASE
+        WHERE rule.oid >= 16384 AND CASE
             WHEN ev_type = '1' AND relname IN (
                 SELECT relname FROM pg_catalog.pg_class WHERE relkind IN ('r', 'p'))
             THEN pg_catalog.pg_relation_is_updatable(ev_class, false) > 0 ELSE true END
@@ -50,7 +53,8 @@ POSTGRESQL = """
     JOIN pg_catalog.pg_depend ON (classid, objid) = (class, id)
     LEFT JOIN pg_catalog.pg_proc routine ON (refclassid, refobjid) = (routine.tableoid, routine.oid)
     LEFT JOIN pg_catalog.pg_class other ON (refclassid, refobjid) = (other.tableoid, other.oid)
-        AND class = 'pg_catalog.pg_rewrite'::regclass AND (other.oid <> own.oid OR own.relkind <> 'v')
+        AND class = 'pg_catalog.pg_rewrite'::regclass AND own.relkind <> 'm'
+        AND (other.oid <> own.oid OR own.relkind <> 'v')
     WHERE proname IS NOT NULL OR other.relname IS NOT NULL
 
     UNION SELECT kind, parent.relname::text, 'foreign key', child.relname::text, event
@@ -103,7 +107,8 @@ MYSQL = f"""
     UNION ALL SELECT 'runs', event_object_table, CONCAT('trigger ', trigger_name),
            IF(INSTR(sql_mode, 'ORACLE'), NULL, action_statement), LOWER(event_manipulation)
     FROM information_schema.triggers WHERE event_object_schema = DATABASE()
-    UNION ALL SELECT 'function', '', routine_name, IF(INSTR(sql_mode, 'ORACLE'), NULL, routine_definition), ''
+    UNION ALL SELECT 'function', '', routine_name,
+           IF(INSTR(sql_mode, 'ORACLE'), NULL, routine_definition), LOWER(routine_type)
     FROM information_schema.routines WHERE routine_schema = DATABASE()
     UNION ALL SELECT 'engine', table_name, IF(table_type = 'VIEW', 'view', engine), NULL, ''
     FROM information_schema.tables

@@ -13,7 +13,7 @@ from ..conf.tables import model_named, table_of, tables_of
 from ..reasons import Bypass
 from ..runtime import Runtime
 from ..sql import vocabulary
-from ..sql.routines import read_body
+from ..sql.routines import SOURCE, read_body
 from ..sql.selects import read_select
 from ..sql.tokens import Name, Unreadable
 from ..sql.writes import ANY, DELETE, UPDATE
@@ -44,6 +44,7 @@ class Schema:
         self._trusted = runtime.functions
         self._built_in = set(vocabulary.DETERMINISTIC[vendor] | vocabulary.WRITE_NOTHING[vendor])
         self._database = ""
+        self._called_by_views: set[str] = set()
         for fact in facts:
             self._add(fact, bare_table(fact.table))
         self.is_complete = not self.tables_with["incomplete"]
@@ -54,6 +55,8 @@ class Schema:
         text = fact.text or ""
         if fact.kind in EFFECTS:
             self._actions[table].append(fact)
+            if (fact.kind, fact.name) == ("calls", "rule _RETURN"):
+                self._called_by_views.add(text.casefold())
         elif fact.kind == "inherits":
             family = self._families.setdefault(table, {table})
             for relative in self._family_of(bare_table(text)) - family:
@@ -61,6 +64,8 @@ class Schema:
                 self._families[relative] = family
         elif fact.kind == "function":
             self._bodies[fact.name.casefold()].append(fact.text)
+            if self.vendor == "mysql" and fact.events == "function":  # It does not tell which a view calls.
+                self._called_by_views.add(fact.name.casefold())
         elif fact.kind == "built in":
             self._built_in.update(text.split())
         elif fact.kind == "database":
@@ -126,6 +131,10 @@ class Schema:
             return Reach(reach.tables | {(each,) for each in changed})
         return reach
 
+    def is_elsewhere(self, name: Name) -> bool:
+        """Tell whether it is in another of MySQL's databases, whose triggers and functions are not known."""
+        return self.vendor == "mysql" and name[:-1] not in ((), (self._database,))
+
     def _family_of(self, table: str) -> set[str]:
         return self._families.get(table) or {table}
 
@@ -145,6 +154,7 @@ class Schema:
                 reach.is_unknown = True
                 continue
             reach.tables |= body.tables
+            reach.is_unknown |= any(map(self.is_elsewhere, body.tables))
             for name in body.calls - seen:
                 seen.add(name)
                 pending += self._bodies_of(name)
@@ -153,9 +163,12 @@ class Schema:
     def _bodies_of(self, name: Name) -> list[str | None]:
         """List the bodies of all functions of this name. None stands for one that is not known."""
         bare = name[-1]
+        if name[0] == SOURCE:  # Views nest, so each counts as calling what any of them does.
+            called = self._called_by_views if bare in self.tables_with["view"] else ()
+            return [body for function in called for body in self._bodies_of((function,))]
         if bare.startswith("l2cache_") or not self._trusted.isdisjoint((bare, ".".join(name))):
             return []
-        if self.vendor == "mysql" and name[:-1] not in ((), (self._database,)):
+        if self.is_elsewhere(name):
             return [None]
         bodies = self._bodies.get(bare, [])
         return list(filter(None, bodies)) if bare in self._built_in else bodies or [None]

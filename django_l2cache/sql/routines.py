@@ -12,9 +12,13 @@ BEFORE_OTHER_NAMES = {"as", "::", "with", "recursive", "into", "insert", "replac
 STARTS_QUERY = {"select", "with", "values", "table", "(", *VERBS}
 
 # In a body, these too may stand before a bracket.
-PROCEDURAL = {"if", "elsif", "elseif", "while", "until", "return", "perform", "query", "assert", "default"}
+PROCEDURAL = {
+    (word,)
+    for word in ("if", "elsif", "elseif", "while", "until", "return", "perform", "query", "assert", "default")
+}
 # These change rows in ways that the text does not show.
 OBSCURE = {"execute", "create", "alter", "drop", "truncate", "copy", "refresh", "import", "grant", "revoke"}
+SOURCE = "(source)"  # Qualifies a name that may be a view's. Reading a view calls the functions in it.
 AFTER_FOR_UPDATE = {"", ")", "of", "nowait", "skip", "wait", "loop", "limit", "into"}
 
 
@@ -39,6 +43,12 @@ def calls_in(vendor: str, tokens: Tokens) -> Iterator[Name]:
             yield (token.lstrip('"'),)
 
 
+def calls_and_sources_in(vendor: str, tokens: Tokens) -> Iterator[Name]:
+    yield from calls_in(vendor, tokens)
+    start = next((at for at, token in enumerate(tokens) if token in ("from", "using", "table")), len(tokens))
+    yield from ((SOURCE, token.lstrip('"')) for token in tokens[start + 1 :] if is_name(token))
+
+
 def _lists_columns(tokens: Tokens, at: int) -> bool:
     """Tell whether this bracket is the first in `name (a, b) AS (query)`."""
     while token_at(tokens, at) in ("(", ",") and is_name(token_at(tokens, at + 1)):
@@ -61,7 +71,7 @@ def read_body(vendor: str, text: str | None) -> Body:
     tables: set[Name] = set()
     calls: set[Name] = set()
     for statement in split_statements(tokens):
-        calls.update(name for name in calls_in(vendor, statement) if ".".join(name) not in PROCEDURAL)
+        calls.update(calls_and_sources_in(vendor, statement))
         for at, token in enumerate(statement):
             before, after = token_at(statement, at - 1), token_at(statement, at + 1)
             if before == ".":
@@ -74,7 +84,7 @@ def read_body(vendor: str, text: str | None) -> Body:
                 calls.add(read_name(statement, at + 1)[0])
             elif token in VERBS and not _is_clause(vendor, before, token, after):
                 tables.update(write.table for write in read_write(vendor, statement[at:]))
-    return Body(frozenset(tables), frozenset(calls))
+    return Body(frozenset(tables), frozenset(calls - PROCEDURAL))
 
 
 def _after_sqlite_header(tokens: list[str]) -> list[str]:

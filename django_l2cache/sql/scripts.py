@@ -8,7 +8,7 @@ from enum import Enum, auto
 from ..utils.memo import Memo
 from . import assignments, writes
 from .assignments import TEMPORARY, Assignment, Value
-from .routines import calls_in
+from .routines import calls_and_sources_in
 from .tokens import (
     PLACEHOLDER,
     Name,
@@ -51,7 +51,7 @@ class Script:
     verb: str = ""
     placeholders: int = field(default=0, compare=False)
     writes: list[Write] = field(default_factory=list)
-    calls: frozenset[Name] = frozenset()  # The functions in its writes.
+    calls: frozenset[Name] = frozenset()  # What it calls and reads from, if it writes.
     writes_anything: bool = False  # Also the schema.
     databases: list[str] = field(default_factory=list)  # Others, which it creates, drops or renames.
     temporary_tables: list[str] = field(default_factory=list)
@@ -97,9 +97,10 @@ def _read_tokens(vendor: str, tokens: Tokens) -> Script:
             if statement[0] in ("set", "reset"):
                 script.assignments.append(Assignment(assignments.UNNAMED, Value.UNKNOWN))
         if len(script.writes) > known:
-            script.calls = script.calls.union(calls_in(vendor, statement))
             script.writes[known:] = [write.after(script.placeholders) for write in script.writes[known:]]
         script.placeholders += statement.count(PLACEHOLDER)
+    if script.writes:
+        script.calls = frozenset(name for each in statements for name in calls_and_sources_in(vendor, each))
     if script.is_several:
         # An assignment's parameters count from the start of its own statement.
         if any(type(given) is int for each in script.assignments for given in (each.name, each.is_local)):
@@ -247,6 +248,8 @@ def _read_other(vendor: str, tokens: Tokens, script: Script) -> None:
             script.temporary_tables += names
         if "view" in tokens[:6] or "inherits" in tokens:  # The catalog must learn what is behind it.
             raise Unreadable
+        if "select" in tokens:  # Its query may call a function that writes.
+            script.writes.append(Write((names[0],), writes.INSERT))
         return
     if verb == "drop" and (at := skip_words(tokens, 1, {"temporary", "table", "view", "if", "exists"})) > 1:
         starts = [at, *(place + 1 for place, token in enumerate(tokens) if token == ",")]

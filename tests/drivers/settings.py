@@ -9,7 +9,7 @@ if os.environ["L2CACHE_TEST_DRIVER"] == "pymysql":
     import pymysql
 
     pymysql.install_as_MySQLdb()
-    changes, options = {}, {"client_flag": pymysql.constants.CLIENT.MULTI_STATEMENTS | 2}  # 2 is FOUND_ROWS.
+    changes, options = {}, {}
 else:
     changes, options = {"ENGINE": "mysql.connector.django"}, {"collation": "utf8mb4_general_ci"}
 

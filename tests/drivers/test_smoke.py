@@ -69,7 +69,10 @@ def test_parameters_of_each_type():
 @mysql
 @pytest.mark.parametrize("first", ["SELECT 1", "UPDATE testapp_tag SET name = ''"])
 @pytest.mark.parametrize("end", ["close", "nextset"])
-def test_a_write_that_still_runs_when_the_first_statement_has_answered(other, first, end):
+def test_a_write_that_still_runs_when_the_first_statement_has_answered(other, reconnect, first, end):
+    if "connector" not in connection.settings_dict["ENGINE"]:  # Not every driver allows several by default.
+        flags = connection.Database.constants.CLIENT
+        reconnect(client_flag=flags.FOUND_ROWS | flags.MULTI_STATEMENTS | flags.MULTI_RESULTS)
     warm(value)
     with connection.cursor() as cursor:
         with other.atomic():

@@ -2,7 +2,9 @@
 
 import pytest
 from django.conf import settings
+from django.contrib.auth.models import User
 from django.db import connection, transaction
+from django.urls import reverse
 
 from django_l2cache.connections.catalog import notices
 from django_l2cache.runtime import current
@@ -150,6 +152,14 @@ def test_a_body_that_is_not_understood_counts_as_writing_anything(trigger, obscu
     assert text in messages(databases=["default"])["W003"]
 
 
+def test_the_admin_names_the_trigger(trigger, obscure_bump, client):
+    client.force_login(User.objects.create_superuser("operator"))
+    trigger(obscure_bump)
+    assert (
+        "trigger acts on testapp_tag" in client.get(reverse("admin:django_l2cache_namespace_changelist")).text
+    )
+
+
 def test_a_declared_trigger_invalidates_what_is_declared_and_what_follows(trigger, obscure_bump, configure):
     trigger(obscure_bump)
     trigger("DELETE FROM testapp_review", "AFTER UPDATE", "testapp_counter", "second")
@@ -194,6 +204,46 @@ def test_a_function_that_a_write_calls(bump, trigger, define, place):
         define(place, "ALTER TABLE testapp_tag DROP extra")
     with refreshed(value), kept(authors):
         execute("UPDATE testapp_tag SET name = bump()") if place == "statement" else add_tag()
+
+
+@pytest.mark.vendor("postgresql", "mysql")
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "UPDATE testapp_tag SET name = (SELECT n FROM outer_view)",
+        "INSERT INTO testapp_tag (name) VALUES ('read by the trigger')",
+        "UPDATE testapp_tag SET name = ''; SELECT bump()",
+        "CREATE TEMPORARY TABLE filled AS SELECT bump() AS n",
+        *on(postgresql, "REFRESH MATERIALIZED VIEW stored", "INSERT INTO checked VALUES (1)"),
+    ],
+)
+def test_a_function_that_a_write_reaches_indirectly(bump, trigger, define, statement):
+    define("CREATE VIEW inner_view AS SELECT bump() AS n", "DROP VIEW inner_view")
+    define("CREATE VIEW outer_view AS SELECT n FROM inner_view", "DROP VIEW outer_view")
+    trigger("IF (SELECT n FROM outer_view) < 0 THEN DELETE FROM testapp_review; END IF")
+    if connection.vendor == "postgresql":
+        define("CREATE MATERIALIZED VIEW stored AS SELECT bump()")
+        define("CREATE DOMAIN positive AS int CHECK (bump() > 0)", "DROP DOMAIN positive")
+        define("CREATE TABLE checked (n positive)", "DROP TABLE checked")
+    with refreshed(value), kept(authors):
+        execute(statement)
+    with kept(value):
+        execute("UPDATE testapp_tag SET name = (SELECT MAX(name) FROM testapp_author)")
+
+
+@mysql
+@pytest.mark.parametrize("is_direct", [True, False])
+def test_a_trigger_in_another_database(trigger, define, is_direct):
+    here, there = settings.TEST_RUN, f"{settings.TEST_RUN}_other"
+    write = f"INSERT INTO {there}.testapp_tag (name) VALUES ('')"
+    define("SELECT 1", f"DELETE FROM {there}.testapp_tag")
+    trigger(
+        f"UPDATE {here}.testapp_counter SET value = 1", table=f"{there}.testapp_tag", name=f"{there}.back"
+    )
+    trigger(write)
+    with refreshed(value):
+        execute(write) if is_direct else add_tag()
+    assert [kind for kind, _ in costs()] == ["unknown_trigger"]
 
 
 @sqlite
