@@ -10,7 +10,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from .. import runtime
 from ..sql.scripts import Script
 from ..transactions.recording import current_recording
-from . import cursors, psycopg_blocks
+from . import clones, cursors, psycopg_blocks
 from .statements import COMMIT, ROLLBACK, Watched
 from .watcher import watcher_of
 
@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 
 def install() -> None:
+    clones.install()
     for name, replacement in REPLACEMENTS.items():
         setattr(BaseDatabaseWrapper, name, _replacing(getattr(BaseDatabaseWrapper, name), replacement))
 

@@ -8,8 +8,11 @@ from pathlib import Path
 
 import pytest
 from django.conf import settings
+from django.db import connection
 
+from tests.support.queries import warm
 from tests.support.requirements import require
+from tests.testapp.models import Tag
 
 PROJECT = Path(__file__).parent / "project"
 RUNNERS = {
@@ -35,3 +38,15 @@ def test_two_workers(runner, tmp_path):
     )
     assert child.returncode == 0, child.stdout + child.stderr
     assert len(list((tmp_path / run).glob("done *"))) == 2
+
+
+@pytest.mark.vendor("sqlite")
+def test_a_new_copy_of_a_file_gets_nothing_of_the_last(reconnect):
+    original = connection.settings_dict["NAME"]
+    for count in (1, 2):
+        Tag.objects.create(name=str(count))
+        connection.cursor().execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        connection.creation.clone_test_db("1", verbosity=0)
+        reconnect(NAME=connection.creation.get_test_db_clone_settings("1")["NAME"])
+        assert warm(Tag.objects.count) == count
+        reconnect(NAME=original)
