@@ -62,6 +62,26 @@ def twice(action):
         with CaptureQueriesContext(connection) as queries:
             print(action(), len(queries))
 """
+# Runs manage.py in a fork for each line that it reads, since importing Django is most of a command's time.
+LAUNCHER = """
+import gc, json, os, runpy, signal, sys
+import django.contrib.admin, django.core.management, django.test, django_l2cache
+
+gc.freeze()
+for line in sys.stdin:
+    if child := os.fork():
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+        continue
+    signal.alarm(120)
+    directory, *sys.argv[1:] = json.loads(line)
+    os.chdir(directory)
+    sys.path[0] = directory
+    output = os.open("output", os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+    os.dup2(output, 1)
+    os.dup2(output, 2)
+    runpy.run_path("manage.py", run_name="__main__")
+    break
+"""
 
 
 def blocks(page, language):
@@ -88,8 +108,8 @@ def examples(language, wanted):
 class Project:
     """What `django-admin startproject` makes, with the README's settings and the examples' models."""
 
-    def __init__(self, directory):
-        self.directory = directory
+    def __init__(self, directory, launcher):
+        self.directory, self.launcher = directory, launcher
 
     def write(self, name, text):
         (self.directory / name).parent.mkdir(exist_ok=True)
@@ -97,14 +117,12 @@ class Project:
             file.write(f"\n{text}\n")
 
     def manage(self, *arguments):
-        env = {**os.environ, "PYTHONPATH": str(CHECKOUT), "DJANGO_SETTINGS_MODULE": "mysite.settings"}
-        command = [sys.executable, "manage.py", *arguments]
-        done = subprocess.run(
-            command, cwd=self.directory, env=env, capture_output=True, text=True, timeout=120
-        )
-        assert done.returncode == 0, done.stdout + done.stderr
-        assert "Traceback" not in done.stderr, done.stderr
-        return done.stdout + done.stderr
+        print(json.dumps([str(self.directory), *arguments]), file=self.launcher.stdin, flush=True)
+        status = self.launcher.stdout.readline()
+        output = (self.directory / "output").read_text()
+        assert status == "0\n", output
+        assert "Traceback" not in output, output
+        return output
 
     def run(self, *code):
         self.write("example.py", "\n".join([PRELUDE, *code]))
@@ -112,8 +130,16 @@ class Project:
 
 
 @pytest.fixture(scope="module")
-def prepared(tmp_path_factory):
-    project = Project(tmp_path_factory.mktemp("docs"))
+def launcher():
+    env = {**os.environ, "PYTHONPATH": str(CHECKOUT), "DJANGO_SETTINGS_MODULE": "mysite.settings"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", LAUNCHER], env=env, text=True, **pipes) as process:
+        yield process
+
+
+@pytest.fixture(scope="module")
+def prepared(tmp_path_factory, launcher):
+    project = Project(tmp_path_factory.mktemp("docs"), launcher)
     call_command("startproject", "mysite", str(project.directory))
     for app, models in MODELS.items():
         project.write(f"{app}/__init__.py", "")
@@ -126,9 +152,9 @@ def prepared(tmp_path_factory):
 
 
 @pytest.fixture
-def project(prepared, tmp_path):
+def project(prepared, tmp_path, launcher):
     shutil.copytree(prepared, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*l2cache"))
-    return Project(tmp_path)
+    return Project(tmp_path, launcher)
 
 
 @pytest.mark.parametrize("code", examples("python", IS_SETTINGS.search))
@@ -250,8 +276,8 @@ for _ in range({}):
 """
 
 
-def test_the_tutorial_leads_to_hits(tmp_path):
-    project, advice = Project(tmp_path), ""
+def test_the_tutorial_leads_to_hits(tmp_path, launcher):
+    project, advice = Project(tmp_path, launcher), ""
     call_command("startproject", "mysite", str(tmp_path))
 
     def visit(times):
