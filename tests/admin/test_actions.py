@@ -11,7 +11,7 @@ from tests.support.figures import read_book, report, unreachable_redis
 from tests.support.queries import kept, miss, warm
 from tests.testapp.models import Author, Book
 
-PAGES = [("changelist",), ("uncached",), ("entries",), ("change", "library")]
+PAGES = [("changelist",), ("pages",), ("uncached",), ("entries",), ("change", "library")]
 FORMS = {
     "clear": {"namespace": "library"},
     "invalidate": {"model": "testapp.Book"},
@@ -132,6 +132,7 @@ def test_a_store_that_fails_midway_is_reported_under_atomic_requests(
     with monkeypatch.context() as patch:
         patch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
         patch.setattr(store, "change", fail)
+        patch.setattr(store, "invalidate", fail)
         patch.setattr(store, "owe", lambda: None)
         assert "may not have been told" in text_of(operator.post(url("clear"), follow=True))
     assert log() == []
