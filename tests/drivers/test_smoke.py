@@ -46,6 +46,7 @@ def test_a_rollback_and_an_error_invalidate_nothing():
 
 
 def test_a_read_in_a_transaction_is_published(other):
+    other.run(Author.objects.count)  # Some drivers ask the server as they connect.
     with transaction.atomic():
         assert warm(value) == 0
     assert other.run(hit, value) == 0
@@ -142,12 +143,13 @@ def test_psycopgs_own_savepoint():
 
 
 @pytest.mark.parametrize("scope", [nullcontext, transaction.atomic])
-def test_a_driver_that_is_not_understood_is_not_cached_and_still_invalidates(monkeypatch, other, scope):
+def test_a_driver_that_is_not_understood_is_not_cached_and_still_invalidates(other, scope):
     other.run(warm, value)
     connection.close()
-    for kind in drivers.DRIVERS[connection.vendor]:
-        monkeypatch.setattr(kind, "needs", ("something_that_no_driver_has",))
-    connection.ensure_connection()
+    with pytest.MonkeyPatch.context() as patch:
+        for kind in drivers.DRIVERS[connection.vendor]:
+            patch.setattr(kind, "needs", ("something_that_no_driver_has",))
+        execute("SELECT 1")
     assert never_cached(value) == 0
     assert explain(Counter.objects.all()).reason == "connection_state"
     with scope():

@@ -81,7 +81,7 @@ def test_pytest_django_refuses_a_cached_query(django_db_blocker):
 
 
 def test_uncached_shows_the_queries_that_the_cache_saves(other):
-    names = warm(authors_of_books)
+    names = other.run(warm, authors_of_books)
     with uncached():
         assert counted(authors_of_books) == other.run(counted, authors_of_books) == (names, 4)
         Author.objects.update(name="Renamed")
