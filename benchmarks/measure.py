@@ -112,7 +112,9 @@ def measure(workload, lineup, rounds):
     # The last timed batch again: a read now comes from the cache, so it is the hits that are compared.
     compare_data(rounds)
     for key in list(lineup.workers):
-        expected, sent = workload.expected_statements(key), Figure.of(batches[key]).statements
+        # Of the median round, since that gives the time.
+        sent = statistics.median((each.reads + each.writes) / each.calls for each in batches[key])
+        expected = workload.expected_statements(key)
         if (expected == "none" and sent) or (expected == "some" and sent < 1):
             should = "always hit" if expected == "none" else "ask the database on every call"
             lineup.drop(key, f"It should {should}, but sent {sent:.3g} statements per call.")
