@@ -22,7 +22,7 @@ class Namespace(models.Model):
         managed = False
         base_manager_name = "objects"
         verbose_name = _("namespace")
-        verbose_name_plural = _("namespaces")
+        verbose_name_plural = _("namespaces and advice")  # The link in the admin's index.
         default_permissions = ("view",)
         permissions = (
             ("inspect_namespace", "Can see cached parameters and rows"),

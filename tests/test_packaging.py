@@ -15,6 +15,9 @@ import pytest
 
 from tests.support.requirements import require
 
+# The new project has a database and a store of its own.
+pytestmark = [pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
+
 CHECKOUT = Path(__file__).resolve().parent.parent
 CLEAN_ENVIRONMENT = {
     name: value

@@ -15,5 +15,21 @@ class RunOnServers(migrations.RunSQL):
 class Migration(migrations.Migration):
     dependencies = [("django_l2cache", "0001_initial")]
 
-    # No model, so that flush, dumpdata and a test's clean-up leave the table alone.
-    operations = [RunOnServers([CREATE], [f"DROP TABLE IF EXISTS {TABLE}"])]
+    operations = [
+        # No model, so that flush, dumpdata and a test's clean-up leave the table alone.
+        RunOnServers([CREATE], [f"DROP TABLE IF EXISTS {TABLE}"]),
+        migrations.AlterModelOptions(
+            "Namespace",
+            {
+                "verbose_name": "namespace",
+                "verbose_name_plural": "namespaces and advice",
+                "permissions": (
+                    ("inspect_namespace", "Can see cached parameters and rows"),
+                    ("clear_namespace", "Can clear caches and reset statistics"),
+                ),
+                "managed": False,
+                "default_permissions": ("view",),
+                "base_manager_name": "objects",
+            },
+        ),
+    ]

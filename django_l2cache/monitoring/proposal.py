@@ -1,8 +1,8 @@
 """Turns advice into a block to paste into the settings."""
 
 import json
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 from django.conf import settings
 from django.db.models import Model
@@ -13,7 +13,9 @@ from ..conf.options import MEBIBYTE
 from .advice import DEFAULTS, Action, Advice
 from .usage import ModelUse
 
-Namespaces = dict[str, dict[str, Any]]  # As the setting has them.
+# As the setting has them. The parser has accepted their values, hence the casts.
+Options = dict[str, object]
+Namespaces = dict[str, Options]
 
 NEW_NAME = "default"
 WIDTH = 100
@@ -78,24 +80,29 @@ def _exclude(namespaces: Namespaces, use: ModelUse) -> None:
         _append(namespaces[name], "EXCLUDE", use.label)
 
 
-def _raise(options: dict[str, Any], key: str, value: int) -> None:
-    options[key] = max(value, options[key]) if key == "MAX_BYTES" and key in options else value
-    if key == "MAX_ENTRY_BYTES" and options.get("MAX_BYTES", DEFAULTS.max_bytes) < 4 * value:
+def _raise(options: Options, key: str, value: int) -> None:
+    max_bytes = cast(int, options.get("MAX_BYTES", DEFAULTS.max_bytes))
+    options[key] = max(value, max_bytes) if key == "MAX_BYTES" and key in options else value
+    if key == "MAX_ENTRY_BYTES" and max_bytes < 4 * value:
         options["MAX_BYTES"] = 4 * value
 
 
-def _append(options: dict[str, Any], key: str, label: str) -> None:
-    options[key] = [*options.get(key, ()), label]
+def _patterns(options: Options, key: str) -> list[str]:
+    return list(cast(Iterable[str], options.get(key, ())))
+
+
+def _append(options: Options, key: str, label: str) -> None:
+    options[key] = [*_patterns(options, key), label]
 
 
 def _strike(namespaces: Namespaces, key: str, use: ModelUse) -> None:
     labels = {label.lower() for label in (use.label, *use.proxies)}
     for options in namespaces.values():
         if key in options:
-            options[key] = [pattern for pattern in options[key] if pattern.lower() not in labels]
+            options[key] = [pattern for pattern in _patterns(options, key) if pattern.lower() not in labels]
 
 
-def _namespace_lines(name: str, options: dict[str, Any]) -> Iterator[str]:
+def _namespace_lines(name: str, options: Options) -> Iterator[str]:
     yield f"    {_text(name)}: {{"
     literals = {key: _literal(key, value) for key, value in options.items()}
     if None in literals.values():
@@ -104,7 +111,8 @@ def _namespace_lines(name: str, options: dict[str, Any]) -> Iterator[str]:
         if literal is None or (literal == "[]" and key == "EXCLUDE" and None not in literals.values()):
             continue
         if len(line := f'        "{key}": {literal},') > WIDTH and literal.startswith("["):
-            yield from (f'        "{key}": [', *(f"            {_text(each)}," for each in options[key]))
+            yield f'        "{key}": ['
+            yield from (f"            {_text(each)}," for each in _patterns(options, key))
             line = "        ],"
         yield line
     yield "    },"

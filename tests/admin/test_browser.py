@@ -146,7 +146,7 @@ def test_the_first_visit_shows_the_traffic_of_all_workers(open_page):
 
 
 @on_one_store
-@pytest.mark.parametrize(("scheme", "width"), [("light", 1280), ("dark", 1280), ("dark", 360)])
+@pytest.mark.parametrize(("scheme", "width"), [("light", 1280), ("dark", 900), ("dark", 360)])
 def test_every_page_fits_the_screen_and_can_be_read(open_page, scheme, width):
     page = open_page(color_scheme=scheme, viewport={"width": width, "height": 800})
     for address in PAGES:

@@ -118,6 +118,8 @@ def test_search_and_order(operator):
     assert "No entry has all" in text_of(operator.get(url("entries"), {"q": "\0("}))
 
 
+@pytest.mark.vendor("sqlite")
+@pytest.mark.store("file")
 def test_a_page_of_100000_entries_opens_only_its_own(operator, configure, monkeypatch):
     configure(SIZE=100_000, MAX_BYTES=1 << 30)
     read_book()

@@ -170,6 +170,8 @@ def run_in_a_project_with_a_typo(tmp_path):
     )
 
 
+@pytest.mark.vendor("sqlite")
+@pytest.mark.store("file")
 @pytest.mark.parametrize("kind", ["wsgi", "asgi"])
 def test_a_server_that_runs_no_checks_refuses_to_start(run_in_a_project_with_a_typo, kind):
     result = run_in_a_project_with_a_typo(
@@ -179,6 +181,8 @@ def test_a_server_that_runs_no_checks_refuses_to_start(run_in_a_project_with_a_t
     assert "ImproperlyConfigured" in result.stderr and "Did you mean 'NAMESPACES'?" in result.stderr
 
 
+@pytest.mark.vendor("sqlite")
+@pytest.mark.store("file")
 def test_the_check_command_reports_a_mistake_without_a_traceback(run_in_a_project_with_a_typo):
     result = run_in_a_project_with_a_typo("-m", "django", "check")
     assert result.returncode != 0

@@ -2,6 +2,7 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
+import pytest
 from asgiref.sync import async_to_sync
 from django.db import connections
 from django.http import HttpResponse
@@ -13,6 +14,9 @@ from django.utils.html import strip_tags
 from django_l2cache import signals
 from tests.support.figures import read_book
 from tests.testapp.models import Book
+
+# Each test starts a process, and neither the database nor the store makes a difference.
+pytestmark = [pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
 
 PAGE = "<html><body></body></html>"
 
