@@ -18,17 +18,18 @@ ARGUMENTS = "known_server text, since bigint, pending bigint[], names name[]"
 MAX_ROWS = 5000  # A reader that has missed more only learns which tables they concern.
 MAX_PENDING = 20_000
 
-# A relation's seal is the sum of the xmins of the catalog's rows about it, so DDL changes it.
-SEAL = """c.xmin::text::int8 + coalesce((
-    SELECT sum(xmin::text::int8) FROM pg_catalog.pg_trigger
-    WHERE tgrelid = c.oid AND tgname > 'l2cache_' AND tgname < 'l2cache`'), 0) + coalesce((
-    SELECT sum(xmin::text::int8) FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid), 0)"""
-HAS_PARTS = "c.relhassubclass OR c.relhasrules OR c.relrowsecurity"
-SEAL_OF_PARTS = f"""coalesce((SELECT sum(xmin::text::int8) FROM (
+# A relation's seal is a hash of the xmins of the catalog's rows about it, so DDL changes it.
+_XMINS = """c.xmin, ARRAY(SELECT xmin FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid ORDER BY inhseqno),
+    ARRAY(SELECT xmin FROM pg_catalog.pg_trigger
+        WHERE tgrelid = c.oid AND tgname > 'l2cache_' AND tgname < 'l2cache`' ORDER BY tgname)"""
+_HAS_PARTS = "c.relhassubclass OR c.relhasrules OR c.relrowsecurity"
+SEAL = f"""hashtextextended(concat({_XMINS}, (SELECT sum(xmin::text::int8) FROM (
     SELECT xmin FROM pg_catalog.pg_inherits WHERE inhparent = c.oid
     UNION ALL SELECT xmin FROM pg_catalog.pg_rewrite WHERE ev_class = c.oid
     UNION ALL SELECT xmin FROM pg_catalog.pg_policy WHERE polrelid = c.oid
-) AS parts WHERE {HAS_PARTS}), 0)"""
+) AS parts WHERE {_HAS_PARTS})), 0)"""
+# The same for a plain table, at a fraction of the cost, and otherwise NULL.
+_PLAIN_SEAL = f"CASE WHEN NOT ({_HAS_PARTS}) THEN hashtextextended(concat({_XMINS}), 0) END"
 IS_RELATION = "c.relkind IN ('r', 'p', 'v', 'm', 'f') AND c.relpersistence <> 't'"
 
 Row = tuple[str, int | None, int | None, str | None, Any]  # Relation, xid, replaced, columns and keys.
@@ -41,7 +42,7 @@ class Answer(NamedTuple):
     is_exact: bool  # Whether the position is the connection's very snapshot.
     position: Position
     rows: list[Row]
-    seal: int
+    seal: int  # The sum of the named relations' seals.
     written: list[str]  # The tables that the connection's own open transaction has written.
     stamp: str  # Differs after each of its writes.
 
@@ -56,7 +57,7 @@ def call(home: str, token: str, server: str, since: Position | None, names: str)
 
 
 def parse(text: str) -> Answer:
-    token, rows, seal, own_rows, stamp, running = json.loads(text)
+    token, rows, seals, own_rows, stamp, running = json.loads(text)
     server, role, snapshot, *own = token.split()
     xmin, xmax, listed = snapshot.split(":")
     # A snapshot does not list its own transaction, and on a standby it lists none.
@@ -66,7 +67,7 @@ def parse(text: str) -> Answer:
     position = Position(int(xmax), frozenset(xid for xid in pending if xid < int(xmax)))
     is_exact, rows, written = role == "f" or xmin == xmax, rows or [], own_rows or {}
     rows += [(name, None, None, None, None) for name, hides in written.items() if hides]
-    token = token if is_exact and not own else None
+    token, seal = token if is_exact and not own else None, sum(seals or ())
     return Answer(
         token, f"{server} {role}", role == "t", is_exact, position, rows, seal, [*written], stamp or ""
     )
@@ -107,6 +108,7 @@ def _rows(home: str) -> Function:
     recent = "xid >= since AND xid < pg_snapshot_xmax(pg_current_snapshot())::text::bigint"
     row = "json_build_array(relation, xid, replaced, columns, keys)"
     others = f"FROM {log} WHERE xid IS DISTINCT FROM own AND"
+    named = f"FROM pg_class c WHERE c.relname = ANY (names) AND {IS_RELATION}"
     head = (
         f"(token text, {ARGUMENTS}) RETURNS text {FIXED_PATH}\n"
         # A plan made while the log was small must still be right when it is large.
@@ -120,8 +122,7 @@ DECLARE
     running bigint[];
     logged json[];
     written json;
-    seal numeric;
-    has_parts boolean;
+    seals bigint[];
 BEGIN
     IF NOT starts_with(token, known_server) THEN since := NULL; pending := NULL; END IF;
     IF strpos(token, ' t ') > 0 THEN
@@ -156,15 +157,10 @@ BEGIN
             {others} ({recent} OR xid = ANY (pending)) GROUP BY relation);
     END IF;
     IF names IS NOT NULL THEN
-        SELECT sum({SEAL}), bool_or({HAS_PARTS}) INTO seal, has_parts
-        FROM pg_class c WHERE c.relname = ANY (names) AND {IS_RELATION};
-        IF has_parts THEN
-            SELECT seal + sum({SEAL_OF_PARTS}) INTO seal
-            FROM pg_class c WHERE c.relname = ANY (names) AND {IS_RELATION};
-        END IF;
+        seals := ARRAY(SELECT {_PLAIN_SEAL} {named});
+        IF array_position(seals, NULL) > 0 THEN seals := ARRAY(SELECT {SEAL} {named}); END IF;
     END IF;
-    RETURN json_build_array(
-        token, logged, coalesce(seal, 0), written, current_setting('l2cache.written', true), running);
+    RETURN json_build_array(token, logged, seals, written, current_setting('l2cache.written', true), running);
 END
 """
     return Function(ROWS, head, body)

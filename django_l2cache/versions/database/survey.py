@@ -12,7 +12,7 @@ from ...conf.tables import Tables, table_of
 from ...reasons import Bypass, Reason
 from ...sql.selects import read_select
 from ..names import bare_table
-from .changes import IS_RELATION, SEAL, SEAL_OF_PARTS
+from .changes import IS_RELATION, SEAL
 from .log import LOG
 from .wire import array, ask, literal
 
@@ -41,7 +41,7 @@ _QUERY = f"""(WITH RECURSIVE reached (name) AS (
     UNION SELECT source.relname FROM reached JOIN pg_catalog.pg_class c ON c.relname = name AND {IS_RELATION},
     LATERAL ({_SOURCES.format("c.oid")}) AS sources (oid) JOIN pg_catalog.pg_class source USING (oid)
 ) SELECT json_agg(json_build_array(
-    c.oid::int8, n.nspname, c.relname, c.relkind, {SEAL} + {SEAL_OF_PARTS},
+    c.oid::int8, n.nspname, c.relname, c.relkind, {SEAL},
     ARRAY(SELECT oid::int8 FROM ({_SOURCES.format("c.oid")}) AS sources (oid)),
     (SELECT coalesce(json_object_agg(tgname, json_build_array(tgenabled, nspname, proname,
         pg_catalog.has_table_privilege(proowner, {{log}}, 'INSERT'))), '{{{{}}}}')
