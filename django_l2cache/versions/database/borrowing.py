@@ -15,7 +15,7 @@ from ...utils.clock import monotonic
 from ...utils.interrupts import reraise_interrupt
 from ...utils.threads import start_thread
 from ..base import StoreError
-from .wire import IDLE, ask, status_of
+from .wire import IDLE, READ_COMMITTED, ask, status_of
 
 PATIENCE = 3  # Seconds for a second connection to open, and as many for its first answer.
 _hangs_until: dict[str, float] = {}  # By alias.
@@ -38,7 +38,7 @@ def borrowed(alias: str, *, is_apart: bool = False) -> Iterator[BaseDatabaseWrap
         elif status_of(raw) == IDLE and not raw.autocommit:
             try:
                 with raw.cursor() as cursor:
-                    cursor.execute("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+                    cursor.execute(READ_COMMITTED)
                 yield connection
             finally:
                 raw.commit()

@@ -6,6 +6,7 @@ that needs other arguments or answers adds a function under a new name.
 """
 
 import json
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ...reasons import Bypass, Reason
@@ -15,6 +16,7 @@ from .wire import identifier, literal
 
 CHANGES, ROWS = "l2cache_changes", "l2cache_rows"
 ARGUMENTS = "known_server text, since bigint, pending bigint[], names name[]"
+SERIALIZABLE = "serializable"  # At that level, reading the log could make writers fail.
 MAX_ROWS = 5000  # A reader that has missed more only learns which tables they concern.
 MAX_PENDING = 20_000
 
@@ -50,8 +52,9 @@ class Answer(NamedTuple):
         return any(not row[0] for row in self.rows)
 
 
+@lru_cache(maxsize=128)
 def call(home: str, token: str, server: str, since: Position | None, names: str) -> str:
-    """Return the SQL that gives '' if `token` still holds, and else the text of an answer."""
+    """Return the SQL that gives '' if `token` still holds, and else SERIALIZABLE or the text of an answer."""
     start = "NULL,NULL" if since is None else f"{since.xmax},'{{{','.join(map(str, since.pending))}}}'"
     return f"{identifier(home, CHANGES)}('{token}','{server}',{start},{names})"
 
@@ -94,7 +97,9 @@ DECLARE
         pg_catalog.pg_is_in_recovery(), ' ', pg_catalog.pg_current_snapshot(), ' ',
         pg_catalog.pg_current_xact_id_if_assigned());
 BEGIN
-    RETURN CASE WHEN token = known THEN ''
+    IF token = known THEN RETURN ''; END IF;
+    RETURN CASE pg_catalog.current_setting('transaction_isolation')
+        WHEN '{SERIALIZABLE}' THEN '{SERIALIZABLE}'
         ELSE {identifier(home, ROWS)}(token, known_server, since, pending, names) END;
 END
 """

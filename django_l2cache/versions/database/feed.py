@@ -14,12 +14,12 @@ from ...reasons import Bypass, Reason
 from ...utils.clock import monotonic
 from ...utils.locks import is_held
 from ..base import StoreError
-from .changes import Answer, call, parse
+from .changes import SERIALIZABLE, Answer, call, parse
 from .log import HOME
 from .mirror import Mirror
 from .position import Position
 from .survey import Survey
-from .wire import ask, status_of
+from .wire import ask, is_idle, status_of
 
 if TYPE_CHECKING:
     from ...runtime import Runtime
@@ -63,6 +63,7 @@ class Feed:
         self._refusal = NOT_INSTALLED
         self._checked = Checked("", None, set())
         self._check_at = 0.0
+        self._sets_level = False  # It takes time, and few databases need it.
 
     def catch_up(
         self,
@@ -167,7 +168,7 @@ class Feed:
 
     def _ask(self, connection: BaseDatabaseWrapper, sql: str) -> Answer | None:
         try:
-            text = ask(connection, sql)
+            text = ask(connection, sql, sets_level=self._sets_level)
         except StoreError as error:
             self._home = ""
             self._find_home(connection)
@@ -175,6 +176,11 @@ class Feed:
             self._home, self._refusal = "", (Reason.STORE_UNAVAILABLE, "")
             self.retry_at = monotonic() + RETRY_AFTER
             raise
+        if text == SERIALIZABLE:
+            if not is_idle(connection):
+                raise Bypass(Reason.ISOLATION, SERIALIZABLE)
+            self._sets_level = True
+            return self._ask(connection, sql)
         return parse(text) if text else None
 
 

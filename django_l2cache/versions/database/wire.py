@@ -1,6 +1,6 @@
 """Runs the store's own SQL on the driver's connection, out of sight of Django's query log and wrappers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 from django.db.backends.base.base import BaseDatabaseWrapper
@@ -9,6 +9,7 @@ from ...utils.interrupts import reraise_interrupt
 from ..base import StoreError
 
 IDLE, IN_TRANSACTION = 0, 2  # libpq's states in which a connection takes a statement.
+READ_COMMITTED = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED"
 FAILED = 7  # The status of a result that is an error.
 
 
@@ -41,10 +42,13 @@ def is_idle(connection: BaseDatabaseWrapper) -> bool:
     return status_of(connection.connection) == IDLE and connection.connection.autocommit
 
 
-def ask(connection: BaseDatabaseWrapper, expression: str, *, after: Iterable[str] = ()) -> str:
+def ask(
+    connection: BaseDatabaseWrapper, expression: str, *, after: Sequence[str] = (), sets_level: bool = True
+) -> str:
     """
     Evaluate a text expression, after any other statements, in one round trip.
 
+    With `sets_level`, a statement outside a transaction is READ COMMITTED whatever the default is.
     If the server refuses, raise StoreError and leave the caller's transaction as it was. If the connection is
     lost, raise Django's error, as the caller's own statement would have.
     """
@@ -52,9 +56,9 @@ def ask(connection: BaseDatabaseWrapper, expression: str, *, after: Iterable[str
     if (status := status_of(raw)) is None:
         raise StoreError("The connection is closed, busy or in a broken transaction.")
     is_alone = status == IDLE and raw.autocommit
-    select = ";".join([*after, "SELECT"])
-    if is_alone:  # Under SERIALIZABLE, reading the log could make writers fail.
-        sql = f"SET TRANSACTION ISOLATION LEVEL READ COMMITTED;{select} {expression}"
+    select = ";".join([*after, "SELECT"]) if after else "SELECT"
+    if is_alone:
+        sql = f"{READ_COMMITTED};{select} {expression}" if sets_level else f"{select} {expression}"
     elif hasattr(raw, "pgconn"):
         sql = f"SAVEPOINT l2cache;{select} {expression};RELEASE l2cache"
     else:  # psycopg2 gives only the last statement's rows.
