@@ -10,6 +10,8 @@ from django.test import override_settings
 from django.test.utils import setup_databases, teardown_databases
 
 import django_l2cache
+from django_l2cache.runtime import current
+from django_l2cache.versions.database import installing
 from tests.support.databases import empty_tables, execute, install_triggers, restore_triggers, stop_autovacuum
 from tests.support.library import fill_library
 from tests.support.processes import OtherProcess
@@ -79,8 +81,8 @@ def django_db_setup(django_test_environment, django_db_blocker):
             execute(f"ALTER DATABASE {settings.TEST_RUN} SET synchronous_commit = off")
         if settings.TEST_STORE == "database":  # Tests choose their namespaces, and do not migrate.
             with override_settings(L2CACHE=EVERYTHING):
-                install_triggers("default")
-                install_triggers("other")
+                for alias in installing.primaries(current().config):
+                    install_triggers(alias)
         connections.close_all()
     yield
     with django_db_blocker.unblock():

@@ -45,6 +45,12 @@ def install_triggers(using="default"):
     assert installing.run(using, installing.install_steps(using)) == []
 
 
+def log_new_tables():
+    """Call this after making a tenant's tables or partitions, as migrate would have given them triggers."""
+    if settings.TEST_STORE == "database":
+        install_triggers()
+
+
 def restore_triggers():
     """A test may have made tables anew, or migrated with fewer cached. Few have."""
     catalog = "SELECT sum(xmin::text::int8) FROM pg_trigger UNION ALL SELECT max(oid)::int8 FROM pg_class"
