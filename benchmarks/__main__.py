@@ -37,7 +37,9 @@ def parse_arguments():
             metavar="NAME",
             help=f"only these, of: {', '.join(names)}",
         )
-    parser.add_argument("-r", "--rounds", type=int, default=24, help="batches of each contender (24)")
+    parser.add_argument(
+        "-r", "--rounds", type=int, help="batches of each contender; by default, as many as fit in a set time"
+    )
     parser.add_argument(
         "--write-docs",
         action="store_true",
@@ -55,7 +57,7 @@ def parse_arguments():
     if parser.parse_args().quick:
         parser.set_defaults(rounds=3, workloads=GROUPS)
     options = parser.parse_args()
-    if options.rounds < 3:
+    if options.rounds is not None and options.rounds < 3:
         parser.error("--rounds must be at least 3")
     if options.write_docs and (options.quick or options.cpu_time or options.contenders != list(CONTENDERS)):
         parser.error("--write-docs does not go with --quick, --cpu-time or --contenders")

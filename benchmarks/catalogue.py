@@ -8,7 +8,7 @@ STORES = ("l2cache", "l2cache-redis", "l2cache-database")
 USUAL = ("none", *PEERS, *STORES)
 RELEASE = ("release", "release-redis")
 TRIGGERS = ("none", "l2cache-database")
-SITE = (*USUAL, "l2cache-database-request", "release")
+SITE = (*USUAL, "l2cache-database-request")
 # cacheops raises there: it pickles a basket's lines, which lead to the request.
 BASKET = tuple(name for name in SITE if name != "cacheops")
 
@@ -22,7 +22,7 @@ class Workload:
     calls: int  # in one batch; where the batch repeats, also the number of different parameters
     contenders: tuple[str, ...] = USUAL
     project: str = "store"  # the package that has its settings, content and operations
-    effort: float = 1  # times the usual rounds: a few percent take more to show than several times
+    budget: float = 3.5  # seconds for all rounds: a few percent take longer to show than several times
     seconds: float = 0.01  # a batch that repeats lasts this long, so that waking up is a small part of it
     not_cached_by: tuple[str, ...] = ()
 
@@ -30,9 +30,6 @@ class Workload:
     def repeats(self):
         """Whether every batch asks for the same things."""
         return self.group in ("simple", "everyday", "busy", "results", "pages", "unstored")
-
-    def rounds(self, usual):
-        return max(3, round(usual * self.effort))
 
     def expected_statements(self, contender):
         """Return "none" or "some" if a call that sends otherwise is not what the label says."""
@@ -89,7 +86,7 @@ _WORKLOADS = [
         "get",
         50,
         ("l2cache", "release"),
-        effort=0.4,
+        budget=16,
         seconds=1,
     ),
     *_group(
@@ -97,7 +94,6 @@ _WORKLOADS = [
         ("function", "function of 100 products", "summary", 8),
         ("fragment", "fragment of 100 products", "fragment", 3),
         contenders=(*USUAL, "django-local", "django-redis"),
-        effort=0.5,
     ),
     Workload(
         "cards",
@@ -106,60 +102,56 @@ _WORKLOADS = [
         "cards",
         1,
         ("none", "cachalot-local", "django-local", "django-redis", *STORES),
-        effort=0.5,
     ),
     *_group(
         "misses",
         ("miss_get", "miss: get", "get", 20),
         ("miss_filter", "miss: filter, order, take 20", "cheapest", 10),
         ("miss_rows", "miss: 1,000 rows", "thousand", 1),
-        effort=2,
+        budget=8,
     ),
     *_group(
         "others",
         ("other_get", "model in no namespace: get", "get_draft", 20),
         ("other_filter", "model in no namespace: filter", "cheapest_drafts", 10),
         contenders=(*USUAL, "l2cache-advising"),
-        effort=4,
+        budget=14,
     ),
     *_group(
         "writes",
         ("update", "update() of one row", "update", 10),
         ("save", "save()", "save", 10),
         contenders=(*USUAL, *RELEASE),
-        effort=3,
+        budget=16,
     ),
     *_group(
         "worst",
         ("new_sql", "SQL never seen before", "new_sql", 10),
         ("churn", "a save before every list", "churn", 5),
-        effort=0.5,
     ),
     *_group(
         "mixed",
         ("skewed", "skewed gets with 5% saves", "skewed", 100),
         ("customers", "customers' orders with 5% writes", "orders", 100),
-        effort=0.7,
+        budget=10,
     ),
     *_group(
         "triggers",
         ("update_many", "update() of 10,000 rows", "update_all_orders", 1),
         contenders=TRIGGERS,
-        effort=0.7,
     ),
-    Workload("writers", "writers", "16 writers of 25 rows each", "write_together", 1, TRIGGERS, effort=0.7),
+    Workload("writers", "writers", "16 writers of 25 rows each", "write_together", 1, TRIGGERS, budget=8),
     *_group(
         "triggers",
         ("update_no_wait", "update() of one row, not waiting for the disk", "update_no_wait", 20),
         contenders=TRIGGERS,
-        effort=2,
     ),
     *_group(
         "pages",
         ("wagtail", "Wagtail: public pages", "page", 8),
         contenders=(*SITE, "django-pages", "l2cache-pages"),
         project="cms",
-        effort=0.7,
+        budget=36,
         seconds=0.1,
     ),
     *_group(
@@ -168,10 +160,10 @@ _WORKLOADS = [
         ("wagtail_form", "Wagtail: a form with a CSRF token", "form", 4),
         contenders=("none", "l2cache", "l2cache-pages"),
         project="cms",
-        effort=2,
+        budget=18,
     ),
-    Workload("oscar_product", "pages", "Oscar: product page", "product", 4, SITE, "shop", effort=0.5),
-    Workload("oscar_basket", "pages", "Oscar: basket page", "basket", 2, BASKET, "shop", effort=0.5),
+    Workload("oscar_product", "pages", "Oscar: product page", "product", 4, SITE, "shop", budget=22),
+    Workload("oscar_basket", "pages", "Oscar: basket page", "basket", 2, BASKET, "shop", budget=22),
 ]
 WORKLOADS = {workload.name: workload for workload in _WORKLOADS}
 

@@ -15,9 +15,10 @@ from benchmarks.process import BenchmarkError, Process
 from benchmarks.statements import sent
 from benchmarks.worker import Worker
 
-ENTRIES = (1000, 1_000_000)
+ENTRIES = (1000, 100_000)  # The second is the default SIZE.
 LOG_ROWS = (1500, 20_000)  # Still ten times as many after the timed writes have added some hundreds.
 MAX_BYTES = 8 * 2**20
+GROWTH = {name: replace(WORKLOADS[name], budget=3) for name in ("get", "save")}
 CATCH_UP = Workload("catch_up", "busy", "a hit after another program's write", "get", 20)
 
 
@@ -27,7 +28,7 @@ class FillingWorker(Worker):
         super().__init__("store", contender, place, cpu_time)
 
     def fill(self, entries):
-        """Add results of a cached function of one row: a million queries would take many minutes."""
+        """Add results of a cached function of one row: as many queries would take minutes."""
         from django_l2cache import cached
 
         @cached("main")
@@ -107,7 +108,7 @@ def _give_up(key, why):
 def growth(services, rounds, cpu_time):
     with ExitStack() as stack:
         workers = _filled(stack, services, "l2cache", ENTRIES, "entries", FillingWorker, 2**40, cpu_time)
-        return {f"growth: {name}": measure(WORKLOADS[name], workers, rounds) for name in ("get", "save")}
+        return {f"growth: {name}": measure(each, workers, rounds) for name, each in GROWTH.items()}
 
 
 def memory(services, rounds, cpu_time):
@@ -126,7 +127,7 @@ def catch_up(services, rounds, cpu_time):
         workers = _filled(
             stack, services, "l2cache-database", LOG_ROWS, "rows in the log", LoggingWorker, cpu_time
         )
-        return {"catch_up": measure(CATCH_UP, workers, rounds)}
+        return {"catch_up": measure(CATCH_UP, workers, rounds or 24)}
 
 
 STUDIES = {study.__name__: study for study in (growth, memory, catch_up)}

@@ -3,9 +3,12 @@
 import math
 import random
 import statistics
+import time
 from typing import NamedTuple
 
 from benchmarks.process import BenchmarkError
+
+MIN_ROUNDS, MAX_ROUNDS = 5, 150  # With more, the workloads of misses would run out of new values.
 
 
 class Batch(NamedTuple):
@@ -94,7 +97,11 @@ class Lineup:
 
 
 def measure(workload, lineup, rounds):
-    """Return a Figure for each worker that gave the right data, in the way that the workload claims."""
+    """
+    Return a Figure for each worker that gave the right data, in the way that the workload claims.
+
+    If `rounds` is None, run as many as fit in the workload's budget.
+    """
     keys = list(lineup.workers)
 
     def compare_data(batch):
@@ -103,14 +110,16 @@ def measure(workload, lineup, rounds):
 
     lineup.call(keys, "prepare", workload)
     compare_data(0)
-    rounds = workload.rounds(rounds)
     batches = {key: [] for key in keys}
     rng = random.Random(0)
-    for batch in range(1, rounds + 1):
+    deadline = time.monotonic() + workload.budget
+    for batch in range(1, (rounds or MAX_ROUNDS) + 1):
         for key in rng.sample(keys, len(keys)):
             batches[key] += lineup.call([key], "time", workload, batch).values()
+        if rounds is None and batch >= MIN_ROUNDS and time.monotonic() > deadline:
+            break
     # The last timed batch again: a read now comes from the cache, so it is the hits that are compared.
-    compare_data(rounds)
+    compare_data(batch)
     for key in list(lineup.workers):
         # Of the median round, since that gives the time.
         sent = statistics.median((each.reads + each.writes) / each.calls for each in batches[key])

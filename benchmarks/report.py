@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.catalogue import BASKET, EDITS, PEERS, REDIS_PEERS, WORKLOADS, in_groups
 from benchmarks.chart import draw
 from benchmarks.contenders import CONTENDERS
-from benchmarks.growth import CATCH_UP, MAX_BYTES
+from benchmarks.growth import CATCH_UP, GROWTH, MAX_BYTES
 from benchmarks.process import BenchmarkError
 from benchmarks.targets import EVERYDAY, SIMPLE, TARGETS, hit_ratio, speed, speed_over
 
@@ -165,7 +165,7 @@ def _release(figures):
 def _growth(figures):
     tables = []
     for labels in (
-        {f"growth: {name}": WORKLOADS[name].label for name in ("get", "save")},
+        {f"growth: {name}": each.label for name, each in GROWTH.items()},
         {"catch_up": CATCH_UP.label},
     ):
         if labels.keys() <= figures.keys():

@@ -142,10 +142,8 @@ TARGETS = {
         Target("Catching up: time with ten times the log", ["catch_up"], _large_against_small, at_most=SAME),
     ],
     "Growth": [
-        Target("get: time with 1,000 times the entries", ["growth: get"], _large_against_small, at_most=SAME),
-        Target(
-            "save: time with 1,000 times the entries", ["growth: save"], _large_against_small, at_most=SAME
-        ),
+        Target("get: time with 100 times the entries", ["growth: get"], _large_against_small, at_most=SAME),
+        Target("save: time with 100 times the entries", ["growth: save"], _large_against_small, at_most=SAME),
         Target("Memory against MAX_BYTES", ["memory"], _memory, at_most=1.5),
     ],
 }
