@@ -78,8 +78,8 @@ def connection_arguments(config: Config) -> dict[str, Any]:
 
     assert config.redis_url is not None
     options, url = config.redis_options, urlsplit(config.redis_url)
-    parse_url: Any = redis.connection.parse_url
-    given = {"connection_class": redis.Connection, **parse_url(config.redis_url), **options.connection}
+    from_url = redis.connection.parse_url(config.redis_url)
+    given = {"connection_class": redis.Connection, **from_url, **options.connection}
     if isinstance(given.get("ssl_cert_reqs"), str):
         given["ssl_cert_reqs"] = _cert_reqs(given["ssl_cert_reqs"])
     if url.scheme == "unix":

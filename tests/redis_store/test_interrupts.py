@@ -6,11 +6,10 @@ import sys
 import threading
 from contextlib import contextmanager
 from itertools import count
-from traceback import walk_stack
 
 import pytest
 
-from django_l2cache.versions.base import MARKED
+from django_l2cache.versions.base import MARKED, StoreError
 from tests.support.queries import hit, miss, warm
 from tests.support.redis_servers import PATIENCE, Cluster, Watched, eventually
 
@@ -45,16 +44,21 @@ def kind(request):
 def at_every_point(kind, action, only_within="/versions/redis/", step=1):
     """Yield after each run. The signal comes where Python looks for one: as calls begin, or return from C."""
 
+    def is_within(frame):
+        while frame.f_code is not at_every_point.__code__:
+            if frame.f_code.co_name == "__del__" or "weakref" in frame.f_code.co_filename:
+                return False  # Python itself drops an exception that is raised in a finalizer.
+            if only_within in frame.f_code.co_filename:
+                return True
+            frame = frame.f_back
+        return False
+
     def watch(frame, event, _):
         nonlocal remaining
-        if event in ("call", "c_return"):
-            codes = [each.f_code for each, _ in walk_stack(frame)]
-            # Python itself drops an exception that is raised in a finalizer.
-            is_final = any(code.co_name == "__del__" or "weakref" in code.co_filename for code in codes)
-            if not is_final and any(only_within in code.co_filename for code in codes):
-                remaining -= 1
-                if remaining == 0:
-                    signal.raise_signal(signal.SIGUSR1)
+        if event in ("call", "c_return") and is_within(frame):
+            remaining -= 1
+            if remaining == 0:
+                signal.raise_signal(signal.SIGUSR1)
 
     for point in count(1, step):
         remaining, caught = point, None
@@ -110,7 +114,14 @@ def test_a_publication_leaves_no_reply_behind(server, new_store, kind):
 @pytest.mark.parametrize("topology", [Watched, Cluster])
 def test_sentinel_and_cluster(servers, new_store, kind, topology, monkeypatch):
     monkeypatch.setattr("django_l2cache.versions.redis.topologies.LEASE", 0)
-    store = new_store(servers.enter_context(topology()).start())
+    group = servers.enter_context(topology()).start()
+    stores = [new_store(group)]
+    for _ in at_every_point(
+        kind, lambda: stores[-1].read(SLOTS), step=23
+    ):  # The first search and connection.
+        stores[-1].read(SLOTS)
+        stores.append(new_store(group))
+    store = stores[0]
     published(store)
     for _ in at_every_point(kind, lambda: store.fetch(NAME, SLOTS, None, None), step=7):
         assert store.fetch(NAME, SLOTS, None, None).entry.value == "rows"
@@ -143,6 +154,24 @@ def test_a_lift_whose_outcome_is_unknown_is_not_repeated(server, new_store, kind
     with pytest.raises(kind, match="from the handler"):
         store.change([7], lift=receipt[0], receipt=receipt)
     assert receipt == []
+
+
+@pytest.mark.parametrize("is_watched", [False, True])
+def test_a_lift_whose_connection_breaks_is_not_sent_again(servers, new_store, is_watched):
+    where = servers.enter_context(Watched()).start() if is_watched else servers.add()
+    store, receipt, server = new_store(where), [], where.master if is_watched else where
+    store.change([7], mark=True)
+    store.change([7], mark=True, receipt=receipt)
+
+    def lose_the_reply(*arguments):
+        patch.undo()
+        eventually(lambda: marks(server) == 1, "the mark is lifted")
+        raise ConnectionResetError("the reply is lost")
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(StoreError, match="the reply is lost"):
+        patch.setattr("django_l2cache.versions.redis.change._receive", lose_the_reply)
+        store.change([7], lift=receipt[0], receipt=receipt)
+    assert (marks(server), receipt) == (1, [])
 
 
 def test_the_mirror_misses_no_change(server, new_store, kind):

@@ -1,6 +1,9 @@
 """Standalone, Sentinel and Cluster, with TLS and passwords."""
 
+import subprocess
+import sys
 import traceback
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 
@@ -27,6 +30,32 @@ pytestmark = pytest.mark.store("redis")
 
 PASSWORD = "open-sesame"
 NAMES = [b"%d" % number for number in range(60)]
+
+UNDER_GEVENT = """
+from gevent import monkey; monkey.patch_all()
+import gevent, os
+from django_l2cache.conf import parse
+from django_l2cache.versions.redis import RedisStore, topologies
+
+topologies.LEASE = 0
+store = RedisStore(parse({settings})[0], "secret")
+
+def work(number):
+    for attempt in range(1, 5):
+        with gevent.Timeout(attempt / 2000, False):
+            while True:
+                store.read([number])
+        before = store.read([number])[1]
+        store.change([number])
+        assert store.read([number])[0] > before
+        assert store.call(str(number), "ECHO", number) == b"%d" % number
+
+store.read(())
+child = os.fork()
+first = 10 if child else 20
+gevent.joinall([gevent.spawn(work, first + number) for number in range(3)], raise_error=True)
+assert not child or os.waitpid(child, 0)[1] == 0
+"""
 
 
 @pytest.fixture
@@ -99,10 +128,19 @@ def test_the_documented_rights_suffice(server, new_store):
     assert server.client.acl_log() == []
 
 
+@pytest.mark.parametrize("role", ["standalone", "sentinel", "cluster"])
 @pytest.mark.parametrize("fault", ["wrong password", "no AUTH command", "killed"])
-def test_a_password_appears_nowhere(servers, new_store, caplog, fault):
+def test_a_password_appears_nowhere(servers, new_store, caplog, fault, role):
     server = servers.add('rename-command AUTH ""') if "AUTH" in fault else servers.add(password="another")
-    store = new_store(at(f"redis://:{PASSWORD}@{HOST}:{server.port}/0"))
+    store = new_store(
+        at(f"redis://:{PASSWORD}@{HOST}:{server.port}/0"),
+        CLUSTER=role == "cluster",
+        **(
+            {"SENTINELS": [f"{HOST}:{server.port}"], "SENTINEL_PASSWORD": PASSWORD}
+            if role == "sentinel"
+            else {}
+        ),
+    )
     if fault == "killed":
         server.kill()
     with pytest.raises(StoreError, match=f"{HOST}:{server.port}") as caught:
@@ -111,6 +149,13 @@ def test_a_password_appears_nowhere(servers, new_store, caplog, fault):
     assert caplog.text
     for text in ("".join(report.format()), caplog.text, store.location, problem_of(store)):
         assert PASSWORD not in text
+
+
+@pytest.mark.parametrize("topology", ["watched", "cluster"])
+def test_greenlets_that_time_out_in_a_parent_and_its_child_get_their_own_replies(request, topology):
+    pytest.importorskip("gevent")
+    program = UNDER_GEVENT.format(settings=request.getfixturevalue(topology).settings(TIMEOUT=PATIENCE))
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=PATIENCE)
 
 
 class TestSentinel:
@@ -133,6 +178,7 @@ class TestSentinel:
     def test_a_deposed_master_that_still_answers_serves_nothing(
         self, watched, new_store, monkeypatch, knew_it
     ):
+        monkeypatch.setattr("django_l2cache.versions.redis.topologies.LEASE", 0)
         writer, laggard = new_store(watched), new_store(watched)
         if knew_it:
             writer.read(())
@@ -140,24 +186,50 @@ class TestSentinel:
             patch.setattr("django_l2cache.versions.redis.topologies.LEASE", 10 * PATIENCE)
             entry = entry_for(laggard)
         watched.fail_over()
-
-        def writes_to_the_new_master():
-            writer.change([8])
-            return watched.master.client.zscore(VERSIONS, "000008")
-
-        eventually(writes_to_the_new_master, "the writer follows")
         writer.change([7])
+        assert watched.master.client.zscore(VERSIONS, "000007")
         assert not is_fresh(laggard, entry)
 
-    def test_a_dead_sentinel_is_passed_over(self, servers, watched, new_store):
+    def test_a_master_that_only_a_sentinel_takes_for_down_hears_of_writes(self, watched, new_store):
+        cut_off = ["quorum", 2, "down-after-milliseconds", 100, "rename-command", "PING", "UNKNOWN"]
+        watched.sentinel.command("SENTINEL", "SET", watched.SERVICE, *cut_off)
+        eventually(lambda: b"status=sdown" in watched.sentinel.command("INFO"), "Sentinel doubts it")
+        new_store(watched).change([7])
+        assert watched.master.client.zscore(VERSIONS, "000007")
+
+    def test_a_sentinel_that_is_dead_or_refuses_is_passed_over(self, servers, watched, new_store):
         dead = servers.add(is_sentinel=True)
         dead.kill()
-        addresses = [f"{HOST}:{server.port}" for server in (dead, watched.sentinel)]
+        addresses = [f"{HOST}:{server.port}" for server in (dead, watched.master, watched.sentinel)]
         assert problem_of(new_store(watched, SENTINELS=addresses)) is None
+
+    def test_a_connection_that_a_sentinel_closes_is_no_outage(self, watched, new_store, monkeypatch):
+        monkeypatch.setattr("django_l2cache.versions.redis.topologies.LEASE", 0)
+        store = new_store(watched)
+        entry = entry_for(store)
+        assert watched.sentinel.client.client_kill_filter(_type="normal")
+        assert is_fresh(store, entry)
+
+    def test_threads_share_one_search(self, watched, new_store, monkeypatch):
+        store, waiting = new_store(watched, TIMEOUT=PATIENCE), []
+
+        class Noted(Future):
+            def exception(self):
+                waiting.append(self)
+                return super().exception()
+
+        monkeypatch.setattr("django_l2cache.versions.redis.discovery.Future", Noted)
+        watched.sentinel.pause()
+        with ThreadPoolExecutor(8) as threads:
+            problems = threads.map(problem_of, [store] * 8)
+            eventually(lambda: len(waiting) == 7, "the others wait for the first")
+            watched.sentinel.resume()
+        assert list(problems) == [None] * 8
+        assert len(set(waiting)) == 1
 
     def test_an_unknown_service_is_named(self, watched, new_store):
         store = new_store(at("redis://Other/0"), SENTINELS=[f"{HOST}:{watched.sentinel.port}"])
-        assert "knows no master named 'Other'" in problem_of(store)
+        assert "No master found for 'Other'" in problem_of(store)
 
 
 class TestCluster:

@@ -9,6 +9,7 @@ recv_into() has put in a buffer stays there, wherever the exception comes.
 import re
 from collections.abc import Collection
 from socket import socket
+from typing import cast
 
 import redis
 
@@ -26,24 +27,29 @@ class Change:
     def __init__(self, key: bytes, slots: Collection[int], *, mark: bool, lift: int | None) -> None:
         self._command = CHANGE.call(key, int(mark), lift or 0, slots=slots)
         self.slots, self.mark, self.lift = slots, mark, lift
-        self.is_sent = False
         self._received: bytearray | None = None
+        self._failure = ""
 
     def run(self, connection: Connection) -> None:
         """After an interruption, wait for the reply, one timeout at most, and then raise it."""
-        request, sock = self._command, connection._sock
-        self.is_sent, received = False, bytearray(MAX_REPLY)
+        if self.lift and self.may_have_run():  # Lifting twice would take off another writer's mark.
+            raise redis.ConnectionError(self._failure)
+        request, sock = self._command, cast(socket, connection._sock)
+        is_sent, received = False, bytearray(MAX_REPLY)
         try:
             self._received = received
             sock.sendall(request)
-            self.is_sent = True
+            is_sent = True
             _receive(sock, received)
         except BaseException as error:
             if interrupt_behind(error) is not None:
                 with suppress_faults(OSError, redis.RedisError):
-                    if not self.is_sent and len(request) <= SENT_AT_ONCE:
+                    if not is_sent and len(request) <= SENT_AT_ONCE:
                         sock.sendall(PING)  # Its answer comes first if the request did not leave.
                     _receive(sock, received)
+            elif not is_sent:
+                connection.disconnect()  # Nothing may follow half a command.
+            self._failure = str(error)
             raise
 
     def reply(self) -> tuple[int, int, int] | None:

@@ -4,6 +4,7 @@ import os
 import secrets
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from ...conf import Config
@@ -11,11 +12,10 @@ from ...conf.redis import connection_arguments, describe
 from ...utils.clock import monotonic
 from ..base import StoreError
 from .breaker import PROBE_EVERY, Breaker
-from .change import Change
 from .commands import Batch, Command
-from .master import Greeter, Master
-from .node import Fault
-from .topologies import LEASE, Cluster, Sentinel, Standalone, Topology
+from .master import Greeter
+from .node import Connection, Fault, Reply, ask
+from .topologies import LEASE, Cluster, Sentinel, Topology
 
 # A process that has stepped aside asks Redis nothing else, and must still learn of a restart or a failover.
 NAME_LASTS = 5.0
@@ -44,35 +44,26 @@ class Link:
         elif options.sentinels:
             self._topology = Sentinel(arguments, self._greeter, options.sentinels, options.sentinel_password)
         else:
-            self._topology = Standalone(arguments, self._greeter)
+            self._topology = Topology(arguments, self._greeter)
 
     def ask(self, command: Command) -> Any:
         """Run a script that reads the versions."""
-        if not self._breaker.is_open or self._breaker.admits(is_write=False):
+        return self.run(partial(ask, command))
+
+    def run(self, step: Callable[[Connection], Reply], *, is_write: bool = False) -> Reply:
+        if not self._breaker.is_open or self._breaker.admits(is_write=is_write):
             try:
-                return self._topology.on_master(Master.ask, command)
+                return self._topology.run(step)
             except Fault as fault:
                 self._breaker.trip(fault)
         # Raised outside the handler: the frames of a fault hold passwords, and error pages print them.
         raise self._away()
 
-    def change(self, change: Change) -> None:
-        if not self._breaker.is_open or self._breaker.admits(is_write=True):
-            try:
-                return self._topology.on_master(Master.change, change)
-            except Fault as fault:
-                self._breaker.trip(fault)
-        raise self._away()
-
-    def exchange(self, batch: Batch) -> list[Any]:
-        """Run commands on other keys. An error reply is returned as an exception."""
-        return self.exchange_beside(batch, None)[0] if batch else []
-
-    def exchange_beside(self, batch: Batch, command: Command | None) -> tuple[list[Any], Any]:
-        """Do exchange() and ask(). A cluster, which needs both for a fetch, does them in one round trip."""
+    def exchange(self, batch: Batch, beside: Command | None = None) -> tuple[list[Any], Any]:
+        """Run commands on other keys, and ask(beside). An error reply to the batch is returned."""
         self.check()
         try:
-            return self._topology.exchange(batch, command)
+            return self._topology.exchange(batch, beside)
         except Fault as fault:
             self._breaker.trip(fault)
         raise self._away()
@@ -99,8 +90,8 @@ class Link:
         self._topology.close()
 
     def _recover(self) -> None:
-        self._topology.rediscover()
-        self._greeter.note(self._topology.on_master(Master.ask, self._greeter.greeting(was_cut_off=True)))
+        self._topology.doubt()
+        self._greeter.note(self._topology.run(partial(ask, self._greeter.greeting(was_cut_off=True))))
         self._on_recovery()
 
     def _away(self) -> StoreError:

@@ -1,64 +1,71 @@
 """
 One server, and the idle connections to it.
 
-redis-py connects, secures, logs in and parses. Its pool and clients are not used, for two reasons:
-
-- Speed. A hit takes 119 µs of CPU time this way, 141 through ConnectionPool and 178 through Redis.
-- They swallow exceptions of signal handlers. Of 500 TimeoutErrors that a handler raised at random moments,
-  Redis.get() lost 18 and a pipeline 24. (Both measured with redis-py 8.2.)
+redis-py's connections connect, secure, log in and parse. A list takes the place of its pool and its client,
+for speed: that saves 19% of a hit's CPU time against ConnectionPool, and 48% against Redis (redis-py 8.2).
+Both also swallow exceptions that a signal handler raises, and the client may send a command twice.
 """
 
 import inspect
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from socket import socket
-from typing import Any, Protocol, TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import redis
-from redis.connection import AbstractConnection
 
-from ...utils.forks import repair_after_fork
 from ...utils.interrupts import reraise_interrupt
 from .commands import Command
 
 MAX_IDLE = 64
 CHUNK = 256 * 1024  # The timeout holds for each of these, so a large entry does not look like an outage.
 
-# By default a connection introduces itself and waits for the answer.
-if "driver_info" in inspect.signature(AbstractConnection.__init__).parameters:
-    ANONYMOUS: dict[str, None] = {"driver_info": None}
-else:
-    ANONYMOUS = {"lib_name": None, "lib_version": None}
+Connection = redis.connection.AbstractConnection
+# By default a connection introduces itself, and waits for the answer.
+PLAIN: dict[str, Any] = {"protocol": 2, "lib_name": None, "lib_version": None}
+if "driver_info" in inspect.signature(Connection.__init__).parameters:
+    PLAIN = {"protocol": 2, "driver_info": None}
 
 Arguments = Mapping[str, Any]  # For a connection of redis-py, with its class as `connection_class`.
-Request = TypeVar("Request")
 Reply = TypeVar("Reply")
-
-
-class Connection(Protocol):
-    """What is used of redis-py's connections, whose methods have no types."""
-
-    pid: int
-    socket_timeout: float
-    _sock: socket
-
-    def connect(self) -> None: ...
-
-    def disconnect(self) -> None: ...
-
-    def send_packed_command(self, chunks: Iterable[bytes | memoryview], check_health: bool) -> None: ...
-
-    def read_response(self, *, disconnect_on_error: bool) -> Any: ...
 
 
 class Fault(Exception):
     """A server gave no answer, or refused. The text holds no password."""
 
-    def __init__(self, message: str, *, is_timeout: bool = False) -> None:
-        super().__init__(message)
-        self.is_timeout = is_timeout
-        self.allows_retry = not is_timeout
+    def __init__(self, server: str, error: BaseException | str) -> None:
+        # The answer to a command that the server does not know, such as AUTH, quotes its arguments.
+        super().__init__(f"{server}: {str(error).partition(', with args')[0] or type(error).__name__}")
+        self.is_timeout = isinstance(error, redis.TimeoutError | TimeoutError)
+
+
+def ask(command: Command, connection: Connection) -> Any:
+    """Send one command and return its reply. An error reply is raised."""
+    connection.send_packed_command((command,), False)
+    return connection.read_response(disconnect_on_error=False)
+
+
+def exchange(commands: Sequence[Command], connection: Connection) -> list[Any]:
+    """Send commands in one round trip. An error reply is returned as an exception."""
+    _write(commands, connection)
+    return _read(len(commands), connection)
+
+
+def _write(commands: Sequence[Command], connection: Connection) -> None:
+    data = memoryview(b"".join(commands))
+    connection.send_packed_command([data[at : at + CHUNK] for at in range(0, len(data), CHUNK)], False)
+
+
+def _read(count: int, connection: Connection) -> list[Any]:
+    replies = []
+    for _ in range(count):
+        try:
+            replies.append(connection.read_response(disconnect_on_error=False))
+        except redis.ResponseError as error:
+            replies.append(error.with_traceback(None))
+    return replies
 
 
 class Node:
@@ -67,125 +74,67 @@ class Node:
     def __init__(self, arguments: Arguments) -> None:
         self.name: str = arguments.get("path") or f"{arguments['host']}:{arguments['port']}"
         self._arguments = arguments
-        self._idle: list[Connection] = []
-        repair_after_fork(self)
+        self._idle: deque[Connection] = deque(maxlen=MAX_IDLE)
 
-    def ask(self, command: Command) -> Any:
-        """Send one command and return its reply. An error reply is a Fault."""
-        return self._with_retry(self._ask, command)
+    def run(self, step: Callable[[Connection], Reply]) -> Reply:
+        if connection := self._reuse():
+            try:
+                return self._attempt(step, connection)
+            except Fault as fault:  # The server may have closed idle connections, or dropped its scripts.
+                if fault.is_timeout:
+                    raise
+        return self._attempt(step, self._connect())
 
-    def exchange(self, commands: Sequence[Command]) -> list[Any]:
-        """Send commands in one round trip. An error reply is returned as an exception."""
-        return self._with_retry(self._exchange, commands)
-
-    def send(self, commands: Sequence[Command]) -> Connection:
-        """Return the connection on which the replies will come."""
+    def send(self, commands: Sequence[Command]) -> Callable[[], list[Any]]:
+        """Begin an exchange, and return the function that ends it."""
         connection = self._reuse() or self._connect()
-        self._write(connection, commands)
-        return connection
-
-    def receive(self, connection: Connection, count: int) -> list[Any]:
-        replies = [self._read(connection) for _ in range(count)]
-        self._release(connection)
-        return replies
+        self._attempt(partial(_write, commands), connection, is_last=False)
+        return partial(self._attempt, partial(_read, len(commands)), connection)
 
     def close(self) -> None:
         self._drop_idle()
-
-    def after_fork(self) -> None:
-        self.close()  # redis-py shuts a socket down only in the process that opened it.
-
-    def _with_retry(self, attempt: Callable[[Connection, Request], Reply], request: Request) -> Reply:
-        if connection := self._reuse():
-            try:
-                return attempt(connection, request)
-            except Fault as fault:  # The server may have closed idle connections, or dropped its scripts.
-                if not fault.allows_retry:
-                    raise
-        return attempt(self._connect(), request)
-
-    def _exchange(self, connection: Connection, commands: Sequence[Command]) -> list[Any]:
-        self._write(connection, commands)
-        return self.receive(connection, len(commands))
-
-    def _ask(self, connection: Connection, command: Command) -> Any:
-        is_sent = False
-        try:
-            connection.send_packed_command((command,), False)
-            is_sent = True
-            reply = connection.read_response(disconnect_on_error=False)
-        except BaseException as error:
-            raise self._give_up(connection, error, is_sent=is_sent) from None
-        self._release(connection)
-        return reply
-
-    def _reuse(self) -> Connection | None:
-        try:
-            connection = self._idle.pop()
-        except IndexError:
-            return None
-        if connection.pid == os.getpid():  # Some application servers fork without telling Python.
-            return connection
-        connection.disconnect()
-        self.close()
-        return None
-
-    def _release(self, connection: Connection) -> None:
-        if len(self._idle) < MAX_IDLE:
-            self._idle.append(connection)
-        else:
-            connection.disconnect()
-
-    def _connect(self) -> Connection:
-        arguments = dict(self._arguments)
-        try:
-            connection: Connection = arguments.pop("connection_class")(**arguments, **ANONYMOUS, protocol=2)
-            connection.socket_timeout = arguments["socket_timeout"]  # redis-py 5.0.0 drops it for unix://.
-            connection.connect()
-        except Exception as error:
-            raise self._fault(error) from None
-        return connection
-
-    def _write(self, connection: Connection, commands: Sequence[Command]) -> None:
-        try:
-            data = memoryview(b"".join(commands))
-            chunks = [data[at : at + CHUNK] for at in range(0, len(data), CHUNK)]
-            connection.send_packed_command(chunks, False)
-        except BaseException as error:
-            raise self._give_up(connection, error, is_sent=False) from None
-
-    def _read(self, connection: Connection) -> Any:
-        try:
-            return connection.read_response(disconnect_on_error=False)
-        except redis.ResponseError as error:
-            return error.with_traceback(None)
-        except BaseException as error:
-            raise self._give_up(connection, error, is_sent=True) from None
-
-    def _give_up(self, connection: Connection, error: BaseException, *, is_sent: bool) -> Fault:
-        """Close the connection. Return the error as a fault, or raise it if it is an interruption."""
-        is_unanswered = False
-        try:
-            fault = self._fault(error)
-            is_unanswered = is_sent and fault.is_timeout
-        finally:
-            if is_unanswered:
-                self._leave_unanswered(connection)
-            else:
-                connection.disconnect()
-        self._drop_idle()
-        return fault
-
-    def _leave_unanswered(self, connection: Connection) -> None:
-        connection.disconnect()
 
     def _drop_idle(self) -> None:
         with suppress(IndexError):
             while True:
                 self._idle.pop().disconnect()
 
-    def _fault(self, error: BaseException) -> Fault:
-        reraise_interrupt(error)
-        # The answer to a command that the server does not know, such as AUTH, quotes its arguments.
-        text = str(error).partition(", with args")[0] or type(error).__name__
-        return Fault(f"{self.name}: {text}", is_timeout=isinstance(error, redis.TimeoutError | TimeoutError))
+    def _reuse(self) -> Connection | None:
+        try:
+            while (connection := self._idle.pop()).pid != os.getpid():
+                connection.disconnect()  # This leaves the socket open in the process that made it.
+        except IndexError:
+            return None
+        return connection
+
+    def _connect(self) -> Connection:
+        arguments = dict(self._arguments)
+        try:
+            connection: Connection = arguments.pop("connection_class")(**arguments, **PLAIN)
+            connection.socket_timeout = arguments["socket_timeout"]  # redis-py 5.0.0 drops it for unix://.
+            connection.connect()
+        except Exception as error:
+            reraise_interrupt(error)
+            raise Fault(self.name, error) from None
+        return connection
+
+    def _attempt(
+        self, step: Callable[[Connection], Reply], connection: Connection, *, is_last: bool = True
+    ) -> Reply:
+        try:
+            reply = step(connection)
+        except BaseException as error:
+            fault = None
+            try:
+                reraise_interrupt(error)
+                fault = Fault(self.name, error)
+                self._drop_idle()
+            finally:
+                self._give_up(connection, fault)
+            raise fault from None
+        if is_last:
+            self._idle.append(connection)
+        return reply
+
+    def _give_up(self, connection: Connection, fault: Fault | None) -> None:
+        connection.disconnect()

@@ -74,7 +74,7 @@ class RedisStore(VersionStore):
         generation, change = self._mirror.generation, Change(self._key, slots, mark=mark, lift=lift)
         receipt = [] if receipt is None else receipt
         try:
-            self._link.change(change)
+            self._link.run(change.run, is_write=True)
             return self._note(change, generation, receipt)
         except BaseException:
             self._note(change, generation, receipt)
@@ -101,10 +101,6 @@ class RedisStore(VersionStore):
         if copies := [copy for copy in copies if copy[2] > 0]:
             with suppress(StoreError):
                 self.publish(copies)
-
-    def drop_shared_entries(self, slots: Collection[int]) -> None:
-        with suppress(StoreError):  # Nothing from before an outage is served.
-            self.change(slots)
 
     def fetch(self, name: bytes, slots: Sequence[int], held: int | None, lock_for: float | None) -> Fetched:
         """
@@ -165,7 +161,7 @@ class RedisStore(VersionStore):
 
     def call(self, key: str, *command: Argument) -> Any:
         """Run a whole command on the server that has the key."""
-        [reply] = self._link.exchange([(key.encode(), pack(*command))])
+        [reply], _ = self._link.exchange([(key.encode(), pack(*command))])
         if isinstance(reply, Exception):
             raise StoreError(f"Redis at {self.location} refused {command[0]!s}: {reply}")
         return reply
@@ -198,7 +194,7 @@ class RedisStore(VersionStore):
                 return fetched
         generation, asked_at = self._mirror.generation, monotonic()
         batch = self._entries.getting(name, lock_for)
-        (*lock, wrapped, ttl), reply = self._link.exchange_beside(batch, self._reading(slots))
+        (*lock, wrapped, ttl), reply = self._link.exchange(batch, self._reading(slots))
         holder = (lock[0] or self._entries.holder()) if lock else None  # SET gives the holder before it.
         entry = self._envelope.unwrap(name, wrapped, ttl, asked_at)
         return self._completed(self._interpret(generation, slots, reply), entry, holder)
