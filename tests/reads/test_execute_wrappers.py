@@ -3,7 +3,7 @@
 import pytest
 from django.db import connection
 
-from tests.support.databases import execute
+from tests.support.databases import execute, log_new_tables
 from tests.support.queries import hit, miss, never_cached, warm
 from tests.testapp.models import Author
 
@@ -59,6 +59,7 @@ def test_a_wrapper_that_sets_the_tenant_only_once_a_query_runs(configure, other,
 
     configure(VARY=(lambda connection: tenant["wanted"]) if has_vary else None)
     execute("CREATE SCHEMA lazy", "CREATE TABLE lazy.testapp_author (LIKE public.testapp_author)")
+    log_new_tables()
     try:
         other.run(serve_tenants)  # The cache remembers such a wrapper for as long as the thread lives.
     finally:

@@ -200,6 +200,7 @@ def view():
     execute("DROP VIEW testapp_booktitle")
 
 
+@pytest.mark.store("file", "redis")
 def test_a_model_over_a_view_is_not_cached_unless_declared(view):
     assert never_cached(BookTitle.objects.count) == 3
     assert "DEPENDS_ON" in explain(Tag.objects.filter(pk__in=BookTitle.objects.values("pk"))).description

@@ -9,7 +9,7 @@ from django.db import DatabaseError, connection, transaction
 
 from django_l2cache import request_scope
 from tests.support.checks import messages
-from tests.support.databases import execute
+from tests.support.databases import execute, log_new_tables
 from tests.support.queries import hit, miss, refreshed, uncached, warm
 from tests.testapp.models import Author, Counter
 
@@ -110,6 +110,7 @@ def schemas():
             f"CREATE TABLE {name}.testapp_counter (LIKE public.testapp_counter INCLUDING ALL)",
             f"INSERT INTO {name}.testapp_counter VALUES (1, '{name}', 0)",
         )
+    log_new_tables()
     yield
     connection.close()
     execute("DROP SCHEMA a, b CASCADE")

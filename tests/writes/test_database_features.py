@@ -3,7 +3,7 @@
 import pytest
 from django.db import connection, transaction
 
-from tests.support.databases import IS_PSYCOPG2, execute
+from tests.support.databases import IS_PSYCOPG2, execute, log_new_tables
 from tests.support.queries import kept, never_cached, refreshed, warm
 from tests.testapp.models import Author, Book, BookTitle, Counter, Tag
 
@@ -20,12 +20,14 @@ def value():
 def test_a_write_to_a_partition(own_counter_table):
     execute(f"{own_counter_table}) PARTITION BY RANGE (id)")
     execute("CREATE TABLE low PARTITION OF testapp_counter FOR VALUES FROM (0) TO (100)")
+    log_new_tables()
     Counter.objects.create(pk=1)
     with refreshed(value), kept(Tag.objects.all()):
         execute("UPDATE low SET value = 1")
 
 
 @postgresql
+@pytest.mark.store("file", "redis")
 @pytest.mark.parametrize("key", ["id", "id, name"])
 def test_a_partitioned_table_keeps_its_lookups_by_key(own_counter_table, key):
     columns = own_counter_table.replace(" PRIMARY KEY", "")

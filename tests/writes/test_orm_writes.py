@@ -12,7 +12,7 @@ from django.db.migrations.state import ProjectState
 from django.db.models import F
 from django.forms import modelform_factory
 
-from tests.support.databases import execute, execute_unseen
+from tests.support.databases import execute, execute_unseen, log_new_tables
 from tests.support.queries import kept, miss, refreshed, warm
 from tests.testapp import models as testapp
 from tests.testapp.models import (
@@ -150,6 +150,7 @@ def cascading_counters():
     execute("DROP TABLE testapp_counter")
     columns = f"id bigint PRIMARY KEY, name varchar(100), value bigint, FOREIGN KEY (value) {actions}"
     execute(f"CREATE TABLE testapp_counter ({columns})")
+    log_new_tables()
     yield
     with connection.schema_editor() as editor:
         editor.delete_model(Counter)
