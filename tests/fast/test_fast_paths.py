@@ -3,8 +3,6 @@
 import copy
 import datetime
 import pickle
-import sys
-from contextlib import contextmanager
 from decimal import Decimal
 
 import pytest
@@ -34,6 +32,7 @@ from django_l2cache import bypass, invalidate
 from django_l2cache.querysets import remembered, rows, verification
 from django_l2cache.querysets.remembered import arguments
 from django_l2cache.querysets.remembered.queries import template_of
+from tests.fast.calls import calls_of
 from tests.support.queries import hit, miss, state_of, warm
 from tests.testapp.models import Article, Author, Book, Restaurant, Sample, Ticket
 
@@ -90,18 +89,6 @@ READS = {
     "subclass": lambda n: Noting(Book).filter(author=n).get(pk=1),
     "deferred": lambda n: list(Book.objects.filter(pk=n).only("title")),
 }
-
-
-@contextmanager
-def calls_of(owner, name, monkeypatch):
-    """Count the calls without the wrapper that would turn a fast path off."""
-    code, calls = getattr(getattr(owner, name), "__func__", getattr(owner, name)).__code__, []
-    monkeypatch.setattr(verification, "IS_ON", False)
-    sys.setprofile(lambda frame, event, _: event == "call" and frame.f_code is code and calls.append(1))
-    try:
-        yield calls
-    finally:
-        sys.setprofile(None)
 
 
 @pytest.mark.parametrize("read", READS.values(), ids=READS)

@@ -37,6 +37,12 @@ def test_packages_give_the_same_results_wherever_the_app_is_installed(position):
     run_cases("zoo", needs, L2CACHE_TEST_APP_POSITION=position)
 
 
+@pytest.mark.vendor("sqlite")
+@pytest.mark.store("file")
+def test_packages_that_patch_querysets_leave_the_fast_path_on():
+    run_cases("patchers", ["strawberry_django", "zeal"])
+
+
 @pytest.mark.vendor("postgresql")
 def test_django_tenants_works_as_installed():
     run_cases("tenants", ["django_tenants"])
