@@ -1,8 +1,8 @@
 """Makes instances of rows: by filling their dictionaries, or by from_db() if that would do more."""
 
 from collections.abc import Sequence
-from functools import partial
-from operator import attrgetter, itemgetter
+from functools import cached_property, lru_cache, partial
+from operator import attrgetter
 from typing import Any
 
 from django.db.models import Model, query, signals
@@ -10,7 +10,7 @@ from django.db.models.base import ModelState
 from django.db.models.fields.files import FileDescriptor, ImageFileDescriptor
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
 
-from .private import Rows
+from .private import Method, Rows
 from .remembered.purity import is_stock_function
 
 # On a new instance, these only put the value into its dictionary.
@@ -19,6 +19,22 @@ _init, _from_db = Model.__init__, vars(Model)["from_db"].__func__
 _is_model_stock = is_stock_function(_init) and is_stock_function(_from_db)
 _new = object.__new__
 query_module: Any = query
+
+FILLER = """
+def fill(rows, model, alias, fetch_mode):
+    instances = []
+    for row in rows:
+        state = new(ModelState)
+        state.adding = False
+        state.db = alias
+        state.fields_cache = {}
+        if fetch_mode is not None:
+            state.fetch_mode = fetch_mode
+        instance = new(model)
+        instance.__dict__ = {"_state": state, %s}
+        instances.append(instance)
+    return instances
+"""
 
 
 def install() -> None:
@@ -41,9 +57,20 @@ def is_plain(model: Any) -> bool:
 
 
 def _from_db_of(model: Any, fetch_mode: object) -> Any:
-    if hasattr(query_module, "_get_from_db"):  # It warns of a from_db() that takes no fetch mode.
+    is_own = getattr(model.from_db, "__func__", None) is not _from_db
+    if is_own and hasattr(query_module, "_get_from_db"):  # It warns of a from_db() that takes no fetch mode.
         return query_module._get_from_db(model, fetch_mode)
     return partial(model.from_db, fetch_mode=fetch_mode)
+
+
+@lru_cache(maxsize=512)
+def _filler(places: tuple[tuple[str, int], ...]) -> Method:
+    """Write the loop for these attributes, as dataclasses would: a literal is far faster than dict(zip())."""
+    items = ", ".join(f"{str.__repr__(name)}: row[{place:d}]" for name, place in places)
+    scope: dict[str, Any] = {"new": _new, "ModelState": ModelState}
+    exec(FILLER % items, scope)
+    fill: Method = scope.pop("fill")
+    return fill
 
 
 class NotPlain(Exception):
@@ -67,14 +94,17 @@ class InstanceBuilder:
         self.names = tuple(places)
         self._info, self._select, self._annotations = info, select, annotations or {}
         self._loaded = names
-        is_in_order = list(places.values()) == list(range(len(places)))
-        self.pick = None if is_in_order else itemgetter(*places.values(), 0)  # The 0 makes it a tuple.
+        self._places = tuple(places.items())
         self.key_place = places.get(model._meta.pk_fields[0].attname, 0)
         self.link, self.link_back = info.get("local_setter"), info.get("remote_setter")
         self.related = [InstanceBuilder(other, select, None) for other in info.get("related_klass_infos", ())]
         self._classes = [kind.__dict__ for kind in model.__mro__ if kind not in Model.__mro__]
         self._seen: list[Any] = []  # What the classes held when `_has_plain_classes` was worked out.
         self._has_plain_classes = False
+
+    @cached_property
+    def _fill(self) -> Method:
+        return _filler(self._places)
 
     def is_still_plain(self) -> bool:
         if not is_plain(self.model):
@@ -90,18 +120,7 @@ class InstanceBuilder:
         return self._has_plain_classes
 
     def build(self, rows: Rows, alias: str, fetch_mode: Any) -> list[Any]:
-        model, names, instances = self.model, self.names, []
-        for values in rows if self.pick is None else map(self.pick, rows):
-            state: Any = _new(ModelState)
-            state.adding = False
-            state.db = alias
-            state.fields_cache = {}
-            if fetch_mode is not None:
-                state.fetch_mode = fetch_mode
-            instance = _new(model)
-            instance.__dict__ = attributes = {"_state": state}
-            attributes.update(zip(names, values))  # noqa: B905 (The keyword would slow the loop.)
-            instances.append(instance)
+        instances: list[Any] = self._fill(rows, self.model, alias, fetch_mode)
         for part in self.related:
             part.attach(instances, rows, alias, fetch_mode)
         return instances

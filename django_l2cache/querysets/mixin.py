@@ -154,7 +154,7 @@ class CachedQuerySetMixin(ABC):  # noqa: B024
 
     def _cached_get(self, read: Read, get: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Do what Django's get() does, without the querysets that it makes on the way."""
-        if (plan := planning.plan_get(read, args, kwargs)) is None:
+        if (plan := planning.plan_get(read, get, args, kwargs)) is None:
             return get(read.queryset, *args, **kwargs)
         found = self._cached_results_of(read, plan, partial(verification.all_of_get, get, args, kwargs))
         if len(found) == 1:

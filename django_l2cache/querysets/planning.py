@@ -8,6 +8,7 @@ from typing import Any
 from django.db import connections
 from django.db.models import Q
 from django.db.models.query import MAX_GET_RESULTS
+from django.utils.timezone import get_current_timezone
 
 from .plans import Plan
 from .private import Method, Query, SQLCompiler
@@ -27,22 +28,24 @@ _methods_of_get = attrgetter(
 
 def remembered_plan(read: Read, key: Hashable) -> Plan | None:
     plan: Plan | None = None if key is None else memory.get(key)
-    return plan if plan is not None and plan.holds_for(read.model) else None
+    if plan is None or (plan.time_zone is not None and plan.time_zone is not get_current_timezone()):
+        return None
+    return plan if read.model._meta.ordering == plan.ordering else None
 
 
 def plan_results(read: Read, query: Query) -> Plan:
-    key = _key(read, query, "results")
+    key = _key(read, template_of(query), "results")
     return remembered_plan(read, key) or _compile(
         read, key, real_query(query).get_compiler(read.connection.alias)
     )
 
 
-def plan_get(read: Read, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Plan | None:
+def plan_get(read: Read, get: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Plan | None:
     """Return None if get() must take Django's own way, where each of its steps is remembered."""
     queryset = read.queryset
     query, attributes = queryset.query, queryset.__dict__
     if (
-        template_of(query) is None
+        (template := template_of(query)) is None
         or query.combinator
         or query.is_sliced
         or queryset._iterable_class not in STOCK_ITERABLES
@@ -52,12 +55,12 @@ def plan_get(read: Read, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Plan 
         or "_clone" in attributes
         or "_fetch_all" in attributes
         or not attributes.get("_cloning_enabled", True)
-        or not _are_stock(_methods_of_get(type(queryset)), Query.add_q, SQLCompiler.execute_sql)
+        or not _are_stock(_methods_of_get(type(queryset)), get, Query.add_q, SQLCompiler.execute_sql)
         or (conditions := key_or_none(key_of_conditions, args, kwargs)) is None
     ):
         return None
     read.use(connections[alias := queryset.db])
-    if (plan := remembered_plan(read, key := _key(read, query, conditions))) is not None:
+    if (plan := remembered_plan(read, key := _key(read, template, conditions))) is not None:
         return plan
     doubts, clone = purity.doubts, queryset._chain()
     clone._query = real = real_query(clone.query)
@@ -72,14 +75,14 @@ def plan_get(read: Read, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Plan 
 
 def summary_key(read: Read, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable:
     """Return None if Django's method must run each time."""
-    query = read.queryset.query
-    if template_of(query) is None or not _are_stock((), method, SQLCompiler.execute_sql):
+    template = template_of(read.queryset.query)
+    if template is None or not _are_stock((), method, SQLCompiler.execute_sql):
         return None
     if (arguments := key_or_none(key_of_call, args, kwargs) if args or kwargs else ()) is None:
         return None
     read.use(connections[read.queryset.db])
     read.doubts = purity.doubts
-    return _key(read, query, (method, arguments))
+    return _key(read, template, (method, arguments))
 
 
 def plan_summary(read: Read, key: Hashable, compiler: SQLCompiler, arguments: object) -> Plan:
@@ -89,8 +92,7 @@ def plan_summary(read: Read, key: Hashable, compiler: SQLCompiler, arguments: ob
     return _compile(read, key if is_as_keyed else None, compiler, arguments, is_summary=True)
 
 
-def _key(read: Read, query: Query, call: Hashable) -> Hashable:
-    template = template_of(query)
+def _key(read: Read, template: Query | None, call: Hashable) -> Hashable:
     return template and (template, call, read.runtime, read.connection.alias, read.identity.entries)
 
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Hashable
 from copy import copy
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from django.db.models.expressions import Col
 from django.db.models.functions.datetime import TimezoneMixin
 from django.db.models.lookups import YearLookup
 from django.utils.timezone import get_current_timezone
@@ -20,7 +21,7 @@ from .rows import Layout
 if TYPE_CHECKING:
     from datetime import tzinfo
 
-PLAN_BYTES, LAYOUT_BYTES, COLUMN_BYTES = 600, 4000, 600
+PLAN_BYTES, LAYOUT_BYTES, COLUMN_BYTES, PART_BYTES = 600, 4000, 600, 700
 
 
 class Plan:
@@ -49,11 +50,6 @@ class Plan:
         self.ordering = copy(compiler.query.get_meta().ordering)
         self._parts = compilation.parts
 
-    def holds_for(self, model: Any) -> bool:
-        if self.time_zone is not None and self.time_zone is not get_current_timezone():
-            return False
-        return bool(model._meta.ordering == self.ordering)
-
     def remember(self, key: Hashable, compiler: SQLCompiler) -> None:
         """Keep the plan, if compiling again would give the same."""
         parts, self._parts = self._parts or [], None
@@ -67,6 +63,8 @@ class Plan:
             if (of_columns := _key_of_columns(compiler)) and self.sql and memory.get(of_columns) is None:
                 select = compiler.select
                 memory.keep(of_columns, (select, compiler.klass_info, {}), COLUMN_BYTES * len(select))
+            if self.nbytes:  # A layout of its own holds a copy of each selected expression.
+                self.nbytes += PART_BYTES * sum(type(part) is not Col for part in parts)
             memory.keep(key, self, self.nbytes + PLAN_BYTES + 2 * bytes_of(self.params) + bytes_of(key))
 
 

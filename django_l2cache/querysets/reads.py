@@ -27,7 +27,7 @@ from ..transactions.recording import (
     note_untracked,
     refuse_recording,
 )
-from ..transactions.scopes import raise_if_bypassed
+from ..transactions.scopes import current_bypass
 from ..utils.clock import monotonic
 from .compilers import call_with, stop_intercepting
 from .plans import Plan
@@ -49,7 +49,8 @@ def begin(queryset: QuerySet, *, counts_refusal: bool = True) -> "Read | None":
             return None
         runtime = runtimes.current()
     if (namespace := runtime.namespace_of.get(queryset.model)) is None:
-        note_untracked(queryset.model)
+        if counts_refusal:
+            note_untracked(queryset.model)
         return None
     if is_replaying.get():
         return None
@@ -74,7 +75,8 @@ def check_wanted(runtime: Runtime, namespace: Namespace, query: Query, options: 
     """Raise Bypass if the settings or the caller keep this query from the cache."""
     if not runtime.config.enabled:
         raise Bypass(Reason.DISABLED)
-    raise_if_bypassed()
+    if why := current_bypass.get():
+        raise Bypass(*why)
     if query.select_for_update:
         raise Bypass(Reason.LOCKING)
     if not options.get("use", namespace.options.use_cache or is_opted_in()):
@@ -130,9 +132,9 @@ class Read:
 
     def load_and_store(self, plan: Plan, lookup: Lookup, *, stores: bool) -> Rows:
         manager, counters = self.watcher.manager, self.namespace.counters
-        before, began = (manager.session, manager.transaction), monotonic()
+        before = manager.session, manager.transaction
         # To the cursor this query would look like raw SQL of a cached body.
-        rows = call_with(current_recording, None, partial(self.load, plan))
+        began, rows = call_with(current_recording, None, partial(self._connect_and_load, plan))
         cost = monotonic() - began
         if stores:
             counters.miss(self.model, lookup.key, cost, lookup.footprint.tables)
@@ -154,6 +156,12 @@ class Read:
                 refuse_recording(why)
         self.note(lookup)
         return rows
+
+    def _connect_and_load(self, plan: Plan) -> tuple[float, Rows]:
+        """Also return when the query began. Connecting is no part of the time that its hits will save."""
+        if self.connection.connection is None:
+            self.connection.ensure_connection()
+        return monotonic(), self.load(plan)
 
     def _load_through_compiler(self) -> Rows:
         """Let another package's patch of execute_sql() see the query, as django-silk's must."""

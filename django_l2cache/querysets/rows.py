@@ -68,9 +68,25 @@ class Layout:
 
     def results(self, rows: Rows, connection: BaseDatabaseWrapper, queryset: QuerySet) -> list[Any]:
         """Return what the queryset's iterable, which must be a stock one, makes of these rows."""
-        if self.can_build(queryset):
-            return self._build(rows, connection, queryset)
+        if not self.can_build(queryset):
+            return self._through_iterable(rows, connection, queryset)
+        iterable: object = queryset._iterable_class
+        if iterable is ValuesIterable:
+            return self._dictionaries(self.names, rows, connection)
+        if self._converted:
+            rows = self._convert(rows, connection)
+        if iterable is not ModelIterable:
+            return list(map(tuple, rows)) if iterable is ValuesListIterable else [row[0] for row in rows]
+        assert self._instances is not None
+        make = self._instances.build if self._instances.is_still_plain() else self._instances.load
+        instances = make(rows, connection.alias, getattr(queryset, "_fetch_mode", None))
+        for field, known in queryset._known_related_objects.items():
+            for instance in instances:
+                if not field.is_cached(instance) and (key := getattr(instance, field.attname)) in known:
+                    setattr(instance, field.name, known[key])
+        return instances
 
+    def _through_iterable(self, rows: Rows, connection: BaseDatabaseWrapper, queryset: QuerySet) -> list[Any]:
         def rows_of(compiler: SQLCompiler) -> Rows:
             self.prepare(compiler)
             return rows
@@ -88,7 +104,7 @@ class Layout:
         return self._dictionaries(self.aggregate_names, rows, connection)[0]
 
     def can_build(self, queryset: QuerySet) -> bool:
-        """Tell whether _build() gives what the queryset's iterable would."""
+        """Tell whether this class can make what the queryset's iterable would."""
         if queryset._iterable_class is not ModelIterable:
             return self.is_known
         if self._instances is None or getattr(getattr(queryset, "_fetch_mode", None), "track_peers", False):
@@ -101,22 +117,6 @@ class Layout:
     def runs_own_code(self, queryset: QuerySet) -> bool:
         is_for_instances = self._instances is not None and queryset._iterable_class is ModelIterable
         return not self.can_build(queryset) or (is_for_instances and not self._instances.is_still_plain())
-
-    def _build(self, rows: Rows, connection: BaseDatabaseWrapper, queryset: QuerySet) -> list[Any]:
-        iterable: object = queryset._iterable_class
-        if iterable is ValuesIterable:
-            return self._dictionaries(self.names, rows, connection)
-        rows = self._convert(rows, connection)
-        if iterable is not ModelIterable:
-            return list(map(tuple, rows)) if iterable is ValuesListIterable else [row[0] for row in rows]
-        assert self._instances is not None
-        make = self._instances.build if self._instances.is_still_plain() else self._instances.load
-        instances = make(rows, connection.alias, getattr(queryset, "_fetch_mode", None))
-        for field, known in queryset._known_related_objects.items():
-            for instance in instances:
-                if not field.is_cached(instance) and (key := getattr(instance, field.attname)) in known:
-                    setattr(instance, field.name, known[key])
-        return instances
 
     def _dictionaries(
         self, names: list[str], rows: Rows, connection: BaseDatabaseWrapper

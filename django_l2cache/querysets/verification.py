@@ -50,6 +50,7 @@ def compare(read: "Read", plan: "Plan", rows: Rows, result: object, slowly: Meth
     token = is_replaying.set(True)
     try:
         queryset = read.queryset._clone()  # type: ignore[attr-defined]
+        queryset._query = read.queryset.query.clone()  # Unlike chain(), this keeps the joins to be reused.
         vars(queryset.query)  # It becomes a real Query.
         queryset._db = read.connection.alias  # A router may choose anew each time.
         with warnings.catch_warnings(action="ignore"):

@@ -5,15 +5,16 @@ import warnings
 
 import django
 import pytest
-from django.db import models
+from django.db import connection, models
 from django.db.models import Case, F, Prefetch, When
 from django.db.models.query import BaseIterable
 from django.db.models.sql import Query
 from django.db.models.sql.compiler import SQLCompiler
 
-from django_l2cache import invalidate
-from django_l2cache.querysets import hooks, remembered
+from django_l2cache import invalidate, runtime
+from django_l2cache.querysets import hooks, instances, reads, remembered
 from django_l2cache.querysets.remembered.memory import memory
+from django_l2cache.utils import clock
 from tests.support.queries import counted, hit, miss, warm
 from tests.testapp.models import Author, Book, Review, Sample
 
@@ -114,3 +115,21 @@ def test_what_is_remembered_is_bounded_by_its_weight(cases, most, monkeypatch):
     for n in range(1, 2 * most + 4):
         read(n), read(n)
     assert live_queries() - before <= most
+
+
+def test_an_annotations_name_stays_a_name():
+    name = "a\\n%s{}é"
+    fill = instances._filler(((name, 0), ("'\"", 1)))
+    assert vars(fill([(1, 2)], Book, "default", None)[0]).items() >= {name: 1, "'\"": 2}.items()
+
+
+def test_connecting_is_no_part_of_the_time_that_a_hit_saves(monkeypatch):
+    Book.objects.count()
+    connection.close()
+    if connection.connection is not None:
+        pytest.skip("needs a database that can be closed")
+    now, connect = [clock.monotonic() - 50], connection.connect
+    monkeypatch.setattr(reads, "monotonic", lambda: now[0])
+    monkeypatch.setattr(connection, "connect", lambda: (now.insert(0, now[0] + 50), connect()))
+    assert warm(lambda: Author.objects.get(pk=1)).name == "Ann"
+    assert len(now) == 2 and runtime.current().namespaces["library"].counters.seconds_saved == 0

@@ -34,7 +34,7 @@ def figures(*names):
 def test_the_public_names():
     assert set(django_l2cache.__all__) == {
         *("CacheKey", "CachedQuerySetMixin", "bypass", "cached", "clear", "explain", "invalidate"),
-        *("request_scope", "stats", "cache", "nocache", "flush_cache"),
+        *("request_scope", "stats", "cache", "nocache", "flush_cache", "cached_view"),
     }
     assert all(getattr(django_l2cache, name) for name in django_l2cache.__all__)
 

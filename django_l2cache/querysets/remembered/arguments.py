@@ -53,7 +53,9 @@ def key_of(value: Any) -> Hashable:
 
 
 def key_of_call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable:
-    return _of_items(args), *[(name, key_of(value)) for name, value in kwargs.items()]
+    return tuple(kwargs), *[
+        item if type(item) in BARE else key_of(item) for item in (*args, *kwargs.values())
+    ]
 
 
 def key_of_conditions(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable:
@@ -81,6 +83,8 @@ def _of_compared(value: Any) -> Hashable:
     kind = type(value)
     if kind in COLLECTIONS:
         return (kind, *value) if BARE.issuperset(map(type, value)) else (kind, *map(_of_compared, value))
+    if form := FORMS.get(kind):
+        return form(value)
     if kind is SimpleLazyObject:  # As request.user is.
         if value._wrapped is empty:
             value._setup()
@@ -116,17 +120,23 @@ def _of_items(items: Any) -> Hashable:
     return type(items), *[item if type(item) in BARE else key_of(item) for item in items]
 
 
-def _of_q(q: Q) -> Hashable:
+def key_of_q(q: Q) -> Hashable:
     return Q, q.connector, q.negated, *_of_conditions(q.children)
+
+
+def _of_names(names: frozenset[object]) -> Hashable:
+    if not BARE.issuperset(map(type, names)):
+        raise NoKey
+    return frozenset, *names
 
 
 def _of_expression(expression: BaseExpression | F) -> Hashable:
     key: list[Hashable] = [type(expression)]
     for name, value in expression.__dict__.items():
-        if (kind := type(value)) in BARE:
+        if value is None or (kind := type(value)) in BARE:
             key += name, value
         elif kind is bool:
-            key += name, kind, value
+            key += name, (kind, value)
         elif name in DERIVED:
             continue
         elif kind is not list and kind is not dict:
@@ -136,6 +146,13 @@ def _of_expression(expression: BaseExpression | F) -> Hashable:
         else:
             key += name, kind, _of_items(value if kind is list else tuple(value.items())) if value else None
     return tuple(key)
+
+
+def _of_reference(reference: F) -> Hashable:
+    """Most expressions end in an F, which holds a name and its constructor's arguments."""
+    attributes = reference.__dict__
+    is_simple = len(attributes) == 2 and "_constructor_args" in attributes and type(reference.name) is str
+    return (F, "name", reference.name) if is_simple else _of_expression(reference)
 
 
 def _of_field(field: "Field[Any, Any]") -> Hashable:
@@ -169,7 +186,9 @@ FORMS: dict[type, Callable[[Any], Hashable]] = {
     **dict.fromkeys([datetime.datetime, datetime.time], _of_moment),
     UUID: lambda value: (UUID, value.int),
     tuple: _of_items,
-    Q: _of_q,
+    frozenset: _of_names,
+    Q: key_of_q,
+    F: _of_reference,
 }
 
 

@@ -35,9 +35,12 @@ doubts = 0
 
 
 def is_stock_function(function: object) -> bool:
-    """Go by the file, since a wrapper copies the module's name. The cache's own wrappers count as stock."""
+    """Go by the file, since a wrapper copies the module's name. The cache's own are as what they wrap."""
     code = getattr(getattr(function, "__func__", function), "__code__", None)
-    return code is not None and code.co_filename.startswith(STOCK_DIRECTORIES)
+    if code is None or not code.co_filename.startswith(STOCK_DIRECTORIES):
+        return False
+    wrapped = getattr(function, "__wrapped__", None)
+    return wrapped is None or is_stock_function(wrapped)
 
 
 def is_stock_class(kind: type) -> bool:

@@ -4,14 +4,14 @@ import copy
 from collections.abc import Callable, Hashable, ItemsView, Iterator, MutableMapping
 from typing import Any, cast
 
-from django.db.models import F, Field, Model
+from django.db.models import F, Field, Model, Q
 from django.db.models.expressions import BaseExpression
 
 from .. import verification
 from ..compilers import is_intercepted
 from ..private import Method, Query, SQLCompiler
 from . import arguments, purity, templates
-from .arguments import NoKey, key_of, key_of_call, key_or_none
+from .arguments import NoKey, key_of, key_of_call, key_of_q, key_or_none
 from .memory import bytes_of, memory
 from .templates import copy_of, share_unchanged
 
@@ -21,7 +21,7 @@ State = dict[str, Any]
 
 TEMPLATE_BYTES, SHARING_TEMPLATE_BYTES, PART_BYTES = 3500, 1500, 450
 # After so many different calls on one template, a call is remembered only when it comes a second time.
-EAGER_CALLS = 64
+EAGER_CALLS = 16
 LENT = frozenset(
     {"annotations", "annotation_select", "extra", "extra_select", "selected", "_filtered_relations"}
 )
@@ -36,7 +36,7 @@ def _remembered(name: str, *, resolves: bool = False) -> Method:
     def method(self: "RememberedQuery", *args: Any, **kwargs: Any) -> Any:
         # None of these methods tells True from 1.
         if SIMPLE.issuperset(map(type, (*args, *kwargs.values()) if kwargs else args)):
-            return self._call(name, args, kwargs, (args, *kwargs.items()), resolves)
+            return self._call(name, args, kwargs, (None, args, *kwargs.items()), resolves)
         return self._call(name, args, kwargs, key_or_none(key_of_call, args, kwargs), resolves)
 
     return method
@@ -96,7 +96,7 @@ class RememberedQuery(_Attributes):
     __repr__ = _on_copy("__repr__")
 
     def add_q(self, q_object: Any, reuse_all: bool = False) -> None:
-        key = key_or_none(key_of, q_object)
+        key = key_or_none(key_of_q if type(q_object) is Q else key_of, q_object)
         self._call(
             "add_q", (q_object,), {"reuse_all": True} if reuse_all else {}, key and (key, reuse_all), True
         )
@@ -144,6 +144,8 @@ class RememberedQuery(_Attributes):
         state = _state_of(self)
         if (template := state["_template"]) is not None:
             value = getattr(template, name)
+            if name == "deferred_loading":  # Django's clones share its set, so no one may change that.
+                value = frozenset(value[0]), value[1]
             if name in READING_METHODS or _is_unchanging(value):
                 state[name] = value
                 return value
@@ -203,7 +205,8 @@ class RememberedQuery(_Attributes):
             return self._call(name, args, kwargs, None, resolves)
         else:
             query, result = _made(parent.clone(), name, copy_of(args), kwargs)
-            query, is_pure, nbytes = share_unchanged(query, parent), True, SHARING_TEMPLATE_BYTES
+            query, is_pure = share_unchanged(query, parent), True
+            nbytes = SHARING_TEMPLATE_BYTES + PART_BYTES * len(list(purity.parts_of(args)))
         nbytes += 3 * bytes_of(key)
         if is_pure and doubts == purity.doubts and purity.is_unpatched(Query) and memory.has_room_for(nbytes):
             state = _state_for(query, result)
