@@ -36,7 +36,8 @@ def intercepting(target: object, rows_of: RowSource, evaluate: Callable[[], T]) 
 
 
 def is_intercepted(target: object) -> bool:
-    return bool(wanted := _wanted.get()) and wanted[0] is target
+    wanted = _wanted.get()
+    return bool(wanted and wanted[0] is target)
 
 
 def stop_intercepting(model: object) -> None:

@@ -41,7 +41,7 @@ def install() -> None:
     """Have ModelState's finalizer run no Python code, in which a signal handler's exception would be lost."""
     finalizer: Any = vars(ModelState).get("__del__")
     if is_stock_function(finalizer) and finalizer.__code__.co_names == ("fields_cache", "clear"):
-        ModelState.__del__ = property(attrgetter("fields_cache.clear"))  # type: ignore[attr-defined]
+        ModelState.__del__ = property(attrgetter("fields_cache.clear"))  # type: ignore[method-assign,assignment]
 
 
 def is_plain(model: Any) -> bool:

@@ -1,7 +1,6 @@
 """What the cache adds to every queryset. hooks.py has Django's own methods call the private ones."""
 
 from abc import ABC
-from collections.abc import Hashable
 from datetime import timedelta
 from enum import Enum, auto
 from functools import partial
@@ -22,7 +21,7 @@ from . import planning, sharing, verification
 from .compilers import intercepting
 from .footprints import analyse
 from .plans import Plan
-from .private import Method, Rows, SQLCompiler
+from .private import Key, Method, Rows, SQLCompiler
 from .reads import Read, count_bypass, wants_a_row
 from .remembered.queries import leave_as_compiled
 from .repeats import repeats_of
@@ -171,7 +170,7 @@ class CachedQuerySetMixin(ABC):  # noqa: B024
         self, read: Read, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Any:
         """Evaluate count(), exists() or aggregate(). `method` is Django's."""
-        key: Hashable = planning.summary_key(read, method, args, kwargs)
+        key: Key = planning.summary_key(read, method, args, kwargs)
 
         def slowly(queryset: object) -> Any:
             return method(queryset, *args, **kwargs)

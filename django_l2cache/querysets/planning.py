@@ -1,6 +1,5 @@
 """Finds a read's plan among the remembered ones, or has Django compile it."""
 
-from collections.abc import Hashable
 from functools import lru_cache
 from operator import attrgetter
 from typing import Any
@@ -11,7 +10,7 @@ from django.db.models.query import MAX_GET_RESULTS
 from django.utils.timezone import get_current_timezone
 
 from .plans import Plan
-from .private import Method, Query, SQLCompiler
+from .private import Key, Method, Query, SQLCompiler
 from .reads import Read
 from .remembered import purity
 from .remembered.arguments import key_of_call, key_of_conditions, key_or_none
@@ -26,7 +25,7 @@ _methods_of_get = attrgetter(
 )
 
 
-def remembered_plan(read: Read, key: Hashable) -> Plan | None:
+def remembered_plan(read: Read, key: Key) -> Plan | None:
     plan: Plan | None = None if key is None else memory.get(key)
     if plan is None or (plan.time_zone is not None and plan.time_zone is not get_current_timezone()):
         return None
@@ -73,7 +72,7 @@ def plan_get(read: Read, get: Method, args: tuple[Any, ...], kwargs: dict[str, A
     return _compile(read, key if is_pure else None, real.get_compiler(alias), (args, kwargs))
 
 
-def summary_key(read: Read, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable:
+def summary_key(read: Read, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Key:
     """Return None if Django's method must run each time."""
     template = template_of(read.queryset.query)
     if template is None or not _are_stock((), method, SQLCompiler.execute_sql):
@@ -85,19 +84,19 @@ def summary_key(read: Read, method: Method, args: tuple[Any, ...], kwargs: dict[
     return _key(read, template, (method, arguments))
 
 
-def plan_summary(read: Read, key: Hashable, compiler: SQLCompiler, arguments: object) -> Plan:
+def plan_summary(read: Read, key: Key, compiler: SQLCompiler, arguments: object) -> Plan:
     """Compile the query that Django has made of count(), exists() or aggregate()."""
     is_as_keyed = key is not None and compiler.connection is read.connection and read.doubts == purity.doubts
     read.use(compiler.connection)
     return _compile(read, key if is_as_keyed else None, compiler, arguments, is_summary=True)
 
 
-def _key(read: Read, template: Query | None, call: Hashable) -> Hashable:
+def _key(read: Read, template: Query | None, call: Key) -> Key:
     return template and (template, call, read.runtime, read.connection.alias, read.identity.entries)
 
 
 def _compile(
-    read: Read, key: Hashable, compiler: SQLCompiler, arguments: Any = ((), {}), *, is_summary: bool = False
+    read: Read, key: Key, compiler: SQLCompiler, arguments: Any = ((), {}), *, is_summary: bool = False
 ) -> Plan:
     """`arguments` are those of a call that has gone into the query without being remembered itself."""
     read.compiler, query, doubts = compiler, read.queryset.query, purity.doubts

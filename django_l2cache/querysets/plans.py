@@ -1,6 +1,5 @@
 """What compiling a query works out, kept for the next query that was built by the same calls."""
 
-from collections.abc import Hashable
 from copy import copy
 from typing import TYPE_CHECKING
 
@@ -12,7 +11,7 @@ from django.utils.timezone import get_current_timezone
 from ..transactions.keys import CacheKey
 from .compilers import Compilation
 from .footprints import Statement
-from .private import Query, SQLCompiler
+from .private import Key, Query, SQLCompiler
 from .remembered import purity
 from .remembered.memory import bytes_of, memory
 from .repeats import Repeats
@@ -50,7 +49,7 @@ class Plan:
         self.ordering = copy(compiler.query.get_meta().ordering)
         self._parts = compilation.parts
 
-    def remember(self, key: Hashable, compiler: SQLCompiler) -> None:
+    def remember(self, key: Key, compiler: SQLCompiler) -> None:
         """Keep the plan, if compiling again would give the same."""
         parts, self._parts = self._parts or [], None
         for part in parts:
@@ -68,7 +67,7 @@ class Plan:
             memory.keep(key, self, self.nbytes + PLAN_BYTES + 2 * bytes_of(self.params) + bytes_of(key))
 
 
-def _key_of_columns(compiler: SQLCompiler) -> Hashable:
+def _key_of_columns(compiler: SQLCompiler) -> Key:
     """Return None unless the query selects all the columns of one table, and nothing else."""
     query = compiler.query
     if type(query) is not Query or not query.default_cols or query.deferred_loading[0] or query.subquery:

@@ -8,6 +8,7 @@ from django.db.models import sql
 from django.db.models.sql import compiler
 
 Method = Callable[..., Any]
+Key = object  # Anything hashable. To mypy, a tuple that holds a class is not Hashable.
 Rows = Sequence[Sequence[Any]]
 # What cache() and nocache() said. A plain dictionary, so that a pickled query needs nothing of this package.
 Options = dict[str, Any]
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     class Query(sql.Query):
         l2cache: Options
         selected: dict[str, Any] | None
+
+        def clone(self) -> "Query": ...
+        def chain(self, klass: type[sql.Query] | None = None) -> "Query": ...
 
     class QuerySet(CachedQuerySetMixin, models.QuerySet[Any, Any]):
         query: Query
@@ -41,4 +45,4 @@ if TYPE_CHECKING:
 else:
     Query, QuerySet, SQLCompiler = sql.Query, models.QuerySet, compiler.SQLCompiler
 
-__all__ = ["Method", "Options", "Query", "QuerySet", "Rows", "SQLCompiler"]
+__all__ = ["Key", "Method", "Options", "Query", "QuerySet", "Rows", "SQLCompiler"]

@@ -173,7 +173,8 @@ class Read:
             return execute(sql, params, *others)
 
         with self.connection.execute_wrapper(noting):
-            return tuple(chain.from_iterable(compiler.execute_sql(MULTI)))
+            execute_sql: Method = compiler.execute_sql
+            return tuple(chain.from_iterable(execute_sql(MULTI)))
 
     def _ran_unchanged(self, plan: Plan) -> bool:
         """A wrapper may add comments, but no more."""

@@ -115,8 +115,8 @@ class Layout:
         return True
 
     def runs_own_code(self, queryset: QuerySet) -> bool:
-        is_for_instances = self._instances is not None and queryset._iterable_class is ModelIterable
-        return not self.can_build(queryset) or (is_for_instances and not self._instances.is_still_plain())
+        builder = self._instances if queryset._iterable_class is ModelIterable else None
+        return not self.can_build(queryset) or (builder is not None and not builder.is_still_plain())
 
     def _dictionaries(
         self, names: list[str], rows: Rows, connection: BaseDatabaseWrapper

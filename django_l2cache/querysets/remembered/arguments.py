@@ -5,7 +5,7 @@ The key is a snapshot. What Django would go on holding, and its owner could stil
 """
 
 import datetime
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from enum import Enum
 from functools import lru_cache
@@ -19,7 +19,7 @@ from django.utils.functional import SimpleLazyObject, empty
 from django.utils.safestring import SafeString
 
 from ...utils.interrupts import reraise_interrupt
-from ..private import Query, QuerySet
+from ..private import Key, Query, QuerySet
 from .memory import memory
 from .purity import COLLECTIONS, DERIVED, is_pure_class, is_stock_class
 
@@ -37,7 +37,7 @@ class NoKey(Exception):
     """The call is left to Django."""
 
 
-def key_or_none(reduce: Callable[..., Hashable], *args: object) -> Hashable:
+def key_or_none(reduce: Callable[..., Key], *args: object) -> Key:
     try:
         return reduce(*args)
     except NoKey:
@@ -47,25 +47,25 @@ def key_or_none(reduce: Callable[..., Hashable], *args: object) -> Hashable:
         return None
 
 
-def key_of(value: Any) -> Hashable:
-    kind = type(value)
+def key_of(value: Any) -> Key:
+    kind: type = type(value)
     return value if kind in BARE else (FORMS.get(kind) or _form_for(kind))(value)
 
 
-def key_of_call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable:
+def key_of_call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Key:
     return tuple(kwargs), *[
         item if type(item) in BARE else key_of(item) for item in (*args, *kwargs.values())
     ]
 
 
-def key_of_conditions(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable:
+def key_of_conditions(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Key:
     """Reduce the arguments of get()."""
     return len(args), *_of_conditions((*args, *kwargs.items()))
 
 
-def _of_conditions(conditions: Iterable[Any]) -> list[Hashable]:
+def _of_conditions(conditions: Iterable[Any]) -> list[Key]:
     """`conditions` are the children of a Q: expressions, and pairs of a name and a value."""
-    keys: list[Hashable] = []
+    keys: list[Key] = []
     for condition in conditions:
         if type(condition) is not tuple:
             keys.append(key_of(condition))
@@ -78,7 +78,7 @@ def _of_conditions(conditions: Iterable[Any]) -> list[Hashable]:
     return keys
 
 
-def _of_compared(value: Any) -> Hashable:
+def _of_compared(value: Any) -> Key:
     """A filter takes what it needs of a collection, an instance or a queryset at once."""
     kind = type(value)
     if kind in COLLECTIONS:
@@ -98,7 +98,7 @@ def _of_compared(value: Any) -> Hashable:
     return key_of(value)
 
 
-def _of_instance(instance: Model) -> Hashable:
+def _of_instance(instance: Model) -> Key:
     kind, attributes = type(instance), instance.__dict__
     names = memory.get(kind) or memory.keep(kind, _referenced_names(kind))
     return kind, *[key_of(attributes.get(name, empty)) for name in names]
@@ -116,22 +116,22 @@ def _referenced_names(model: type[Model]) -> tuple[str, ...]:
     return tuple(field.attname for field in meta.concrete_fields if field.primary_key or field in fields)
 
 
-def _of_items(items: Any) -> Hashable:
+def _of_items(items: Any) -> Key:
     return type(items), *[item if type(item) in BARE else key_of(item) for item in items]
 
 
-def key_of_q(q: Q) -> Hashable:
+def key_of_q(q: Q) -> Key:
     return Q, q.connector, q.negated, *_of_conditions(q.children)
 
 
-def _of_names(names: frozenset[object]) -> Hashable:
+def _of_names(names: frozenset[object]) -> Key:
     if not BARE.issuperset(map(type, names)):
         raise NoKey
     return frozenset, *names
 
 
-def _of_expression(expression: BaseExpression | F) -> Hashable:
-    key: list[Hashable] = [type(expression)]
+def _of_expression(expression: BaseExpression | F) -> Key:
+    key: list[Key] = [type(expression)]
     for name, value in expression.__dict__.items():
         if value is None or (kind := type(value)) in BARE:
             key += name, value
@@ -140,7 +140,7 @@ def _of_expression(expression: BaseExpression | F) -> Hashable:
         elif name in DERIVED:
             continue
         elif kind is not list and kind is not dict:
-            key += name, (FORMS.get(kind) or _form_for(kind))(value)
+            key += name, key_of(value)
         elif name in HELD_AS_GIVEN and type(expression) is not TupleIn:  # That one has Django's own list.
             raise NoKey
         else:
@@ -148,14 +148,15 @@ def _of_expression(expression: BaseExpression | F) -> Hashable:
     return tuple(key)
 
 
-def _of_reference(reference: F) -> Hashable:
+def _of_reference(reference: F) -> Key:
     """Most expressions end in an F, which holds a name and its constructor's arguments."""
     attributes = reference.__dict__
-    is_simple = len(attributes) == 2 and "_constructor_args" in attributes and type(reference.name) is str
-    return (F, "name", reference.name) if is_simple else _of_expression(reference)
+    name = attributes.get("name")
+    is_simple = len(attributes) == 2 and "_constructor_args" in attributes and type(name) is str
+    return (F, "name", name) if is_simple else _of_expression(reference)
 
 
-def _of_field(field: "Field[Any, Any]") -> Hashable:
+def _of_field(field: "Field[Any, Any]") -> Key:
     if hasattr(field, "model"):
         return Field, field
     if not is_stock_class(type(field)):  # It may have arguments that are not listed.
@@ -164,23 +165,23 @@ def _of_field(field: "Field[Any, Any]") -> Hashable:
     return type(field), *[(name, key_of(attributes[name])) for name in FIELD_ARGUMENTS if name in attributes]
 
 
-def _of_text(value: object) -> Hashable:
+def _of_text(value: object) -> Key:
     return type(value), str(value)
 
 
-def _of_moment(value: datetime.datetime | datetime.time) -> Hashable:
+def _of_moment(value: datetime.datetime | datetime.time) -> Key:
     return type(value), value.isoformat(), value.fold, key_of(value.tzinfo)
 
 
-def _of_constant(value: Hashable) -> Hashable:
+def _of_constant(value: Key) -> Key:
     return type(value), value
 
 
-def _refuse(value: object) -> Hashable:
+def _refuse(value: object) -> Key:
     raise NoKey
 
 
-FORMS: dict[type, Callable[[Any], Hashable]] = {
+FORMS: dict[type, Callable[[Any], Key]] = {
     **dict.fromkeys([bool, bytes, SafeString, datetime.date, datetime.timedelta], _of_constant),
     **dict.fromkeys([float, Decimal], _of_text),
     **dict.fromkeys([datetime.datetime, datetime.time], _of_moment),
@@ -193,13 +194,14 @@ FORMS: dict[type, Callable[[Any], Hashable]] = {
 
 
 @lru_cache(maxsize=1024)
-def _form_for(kind: type) -> Callable[[Any], Hashable]:
+def _form_for(kind: type) -> Callable[[Any], Key]:
+    is_pure = is_pure_class(kind)
     if issubclass(kind, Enum):
         return lambda member: (kind, member.name, key_of(member.value))
     if issubclass(kind, datetime.tzinfo) and kind.__module__ in ("datetime", "zoneinfo"):
         return lambda zone: (kind, zone, str(zone))
     if issubclass(kind, Field):
         return _of_field
-    if issubclass(kind, BaseExpression | F) and not issubclass(kind, Query) and is_pure_class(kind):
+    if issubclass(kind, BaseExpression | F) and not issubclass(kind, Query) and is_pure:
         return _of_expression
     return _refuse

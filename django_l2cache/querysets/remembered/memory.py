@@ -1,10 +1,10 @@
 """Holds all that is remembered about queries, within a number of bytes."""
 
-from collections.abc import Hashable
 from sys import getsizeof
 from typing import Any, TypeVar
 
 from ... import runtime as runtimes
+from ..private import Key
 
 V = TypeVar("V")
 
@@ -19,19 +19,19 @@ class Memory:
         self.clear()
 
     def clear(self, **signal_arguments: object) -> None:
-        self._young: dict[Hashable, tuple[Any, int]] = {}
-        self._old: dict[Hashable, tuple[Any, int]] = {}
+        self._young: dict[Key, tuple[Any, int]] = {}
+        self._old: dict[Key, tuple[Any, int]] = {}
         self._young_bytes = 0
         self._limit = 0  # Worked out once the settings have been read.
 
-    def get(self, key: Hashable) -> Any:
+    def get(self, key: Key) -> Any:
         if (item := self._young.get(key)) is None:
             if (item := self._old.pop(key, None)) is None:
                 return None
             self._add(key, item)
         return item[0]
 
-    def keep(self, key: Hashable, value: V, nbytes: int = 0) -> V:
+    def keep(self, key: Key, value: V, nbytes: int = 0) -> V:
         """`nbytes` is what the key and the value take, if that may be much."""
         if self.has_room_for(nbytes):
             self._add(key, (value, nbytes + ITEM_BYTES))
@@ -40,7 +40,7 @@ class Memory:
     def has_room_for(self, nbytes: int) -> bool:
         return nbytes <= self.limit() // 32
 
-    def has_seen(self, key: Hashable) -> bool:
+    def has_seen(self, key: Key) -> bool:
         """Tell whether this was asked before. Only the key's hash is kept."""
         if self.get(number := hash(key)):
             return True
@@ -54,7 +54,7 @@ class Memory:
             self._limit = min(max(allowed // 2, MIN_BYTES), MAX_BYTES)
         return self._limit or MIN_BYTES
 
-    def _add(self, key: Hashable, item: tuple[Any, int]) -> None:
+    def _add(self, key: Key, item: tuple[Any, int]) -> None:
         self._young_bytes += item[1]
         if self._young_bytes > self.limit() // 2:
             self._old, self._young, self._young_bytes = self._young, {}, item[1]

@@ -28,7 +28,7 @@ STOCK_DIRECTORIES = (
 DERIVED = frozenset({"_constructor_args", "identity", "convert_value"})
 HARMLESS_METHODS = frozenset({"__init__", "__new__", "__repr__", "__str__", "__dict__", "__weakref__"})
 PREPARATIONS = ("get_prep_value", "get_db_prep_value", "to_python", "get_lookup", "get_transform")
-COLLECTIONS = (list, tuple, set, frozenset, range, type({}.keys()), type({}.values()))
+COLLECTIONS: tuple[type, ...] = (list, tuple, set, frozenset, range, type({}.keys()), type({}.values()))
 
 # It goes up when Django does something that must happen each time. Another thread's only costs a template.
 doubts = 0
@@ -99,7 +99,7 @@ def is_pure(node: Any) -> bool:
             return False
         return _prepares_purely(getattr(node.lhs, "_output_field_or_none", None))
     if isinstance(node, Value):
-        return _prepares_purely(node._output_field_or_none)
+        return _prepares_purely(node._output_field_or_none)  # type: ignore[attr-defined]
     if isinstance(node, Join):
         return joins_purely(node.join_field)
     return is_stock_function(getattr(vars(node).get("output_field"), "select_format", is_pure))

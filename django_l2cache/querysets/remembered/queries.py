@@ -1,7 +1,7 @@
 """The object that a queryset of a cached model carries in place of its Query."""
 
 import copy
-from collections.abc import Callable, Hashable, ItemsView, Iterator, MutableMapping
+from collections.abc import Callable, ItemsView, Iterator, MutableMapping
 from typing import Any, cast
 
 from django.db.models import F, Field, Model, Q
@@ -9,7 +9,7 @@ from django.db.models.expressions import BaseExpression
 
 from .. import verification
 from ..compilers import is_intercepted
-from ..private import Method, Query, SQLCompiler
+from ..private import Key, Method, Query, SQLCompiler
 from . import arguments, purity, templates
 from .arguments import NoKey, key_of, key_of_call, key_of_q, key_or_none
 from .memory import bytes_of, memory
@@ -108,7 +108,7 @@ class RememberedQuery(_Attributes):
         self._call("add_extra", (select, *others), {}, key, True)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        key: Hashable = name, type(value), value
+        key: Key = name, type(value), value
         if type(value) not in SIMPLE:
             key = key_or_none(key_of, (name, tuple(value.items()) if name == "l2cache" else value))
         self._call("__setattr__", (name, value), {}, key, False)
@@ -176,7 +176,7 @@ class RememberedQuery(_Attributes):
         _set_state(self, {"_template": None, "_real": query})
         return query
 
-    def _call(self, name: str, args: Any, kwargs: Any, arguments_key: Hashable, resolves: bool) -> Any:
+    def _call(self, name: str, args: Any, kwargs: Any, arguments_key: Key, resolves: bool) -> Any:
         template = self._template
         if template is not None and arguments_key is not None:
             key = template, getattr(Query, name), arguments_key  # A method that is patched later must run.
@@ -193,7 +193,7 @@ class RememberedQuery(_Attributes):
             self._become_real(query)
         return result
 
-    def _learn(self, parent: Query, key: Hashable, name: str, args: Any, kwargs: Any, resolves: bool) -> Any:
+    def _learn(self, parent: Query, key: Key, name: str, args: Any, kwargs: Any, resolves: bool) -> Any:
         doubts = purity.doubts
         if resolves:
             query, result = _made(copy_of(parent), name, copy_of(args) if name == "combine" else args, kwargs)
@@ -297,7 +297,7 @@ def leave_as_compiled(query: Query) -> None:
         query.unref_alias(query.get_initial_alias())
 
 
-def is_worth_remembering(query: object, key: Hashable) -> bool:
+def is_worth_remembering(query: object, key: Key) -> bool:
     """Values that never come again, such as the time, should cost little and push nothing out."""
     state = _state_of(query)
     state["_calls"] += 1
@@ -327,7 +327,7 @@ def _is_expression(value: object) -> bool:
     return isinstance(value, BaseExpression | F) and not isinstance(value, Query)
 
 
-def _key_of_query(query: RememberedQuery) -> Hashable:
+def _key_of_query(query: RememberedQuery) -> Key:
     if query._template is None:
         raise NoKey
     return query._template

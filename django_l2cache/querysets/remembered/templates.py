@@ -29,7 +29,7 @@ def copy_of(value: T, copies: dict[int, Any] | None = None) -> T:
     copies = {} if copies is None else copies
     source: Any = value
     if kind is list or kind is tuple:
-        return kind([copy_of(item, copies) for item in source])  # type: ignore[no-any-return]
+        return kind([copy_of(item, copies) for item in source])  # type: ignore[return-value]
     if kind is dict:
         return {key: copy_of(item, copies) for key, item in source.items()}  # type: ignore[return-value]
     if (copy := copies.get(id(value))) is not None:  # Django tells subqueries apart by their identity.
@@ -51,7 +51,7 @@ def copy_of(value: T, copies: dict[int, Any] | None = None) -> T:
     else:
         return value
     copies[id(value)] = copy, value  # The original is held so that its id stays its own.
-    return copy  # type: ignore[no-any-return]
+    return copy  # type: ignore[return-value]
 
 
 def share_unchanged(template: Query, parent: Query) -> Query:
