@@ -16,6 +16,7 @@ from .results.calls import Call, Site, run_async
 from .results.fragments import OPTIONS, fragment_call
 from .runtime import current
 from .transactions.keys import digest_of
+from .utils.interrupts import reraise_interrupt
 
 __all__ = ["L2CacheExtension"]
 
@@ -91,6 +92,7 @@ class L2CacheExtension(Extension):
             try:
                 return fragment_call(site, vary, options, rendering, context.get, context.get("request"))
             except ValueError as error:
+                reraise_interrupt(error)
                 raise TemplateRuntimeError(f"l2cache: {error}") from None
 
         async def body() -> str:

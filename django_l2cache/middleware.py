@@ -13,9 +13,9 @@ from django.utils import timezone, translation
 
 from .reasons import Bypass, Reason
 from .results.calls import Site, run_async
-from .results.pages.calls import PageCall, count_passed
-from .results.pages.requests import why_not_shared
+from .results.pages.calls import PageCall, is_passed
 from .runtime import current
+from .transactions.keys import digest_of
 
 __all__ = ["PageCacheMiddleware"]
 
@@ -31,6 +31,7 @@ class PageCacheMiddleware:
                 "PageCacheMiddleware needs a namespace, as in L2CACHE['PAGES'] = {'NAMESPACE': 'site'}."
             )
         self.get_response = get_response
+        self._version = digest_of(repr(settings.MIDDLEWARE)).hex()[:16]  # Sites may share a database.
         self._is_async = iscoroutinefunction(get_response)
         if self._is_async:
             markcoroutinefunction(self)
@@ -48,12 +49,9 @@ class PageCacheMiddleware:
         """Return None for a request that goes past the cache."""
         if (options := current().config.pages) is None:
             return None
-        site = Site(options.namespace, "", "", PageCacheMiddleware, options.timeout)
+        site = Site(options.namespace, "", self._version, PageCacheMiddleware, options.timeout)
         is_excluded = any(re.search(pattern, request.path) for pattern in options.exclude)
-        if (why := EXCLUDED if is_excluded else why_not_shared(request)) is None:
-            return site
-        count_passed(site, why)
-        return None
+        return None if is_passed(site, request, EXCLUDED if is_excluded else None) else site
 
     def _respond(self, request: HttpRequest) -> HttpResponseBase:
         """

@@ -1,9 +1,9 @@
 """One call of a cached function, or one rendering of a cached fragment or page."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
-from functools import lru_cache
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 from asgiref.sync import sync_to_async
@@ -19,15 +19,15 @@ from ..runtime import Runtime, current
 from ..transactions.changes import Change
 from ..transactions.keys import CacheKey, digest_of
 from ..transactions.lookup import POLL_EVERY, Footprint, Lookup, as_bypass
-from ..transactions.recording import Dependency, Recording, current_recording, note, recording_into
+from ..transactions.recording import Dependency, Recording, note, running_body
 from ..transactions.scopes import raise_if_bypassed
 from ..utils.clock import monotonic
-from . import copies
+from . import copies, hooks
 from .contents import Contents
 from .dependencies import Dependencies
 from .reuse import EVALUATION, use_queryset
 from .secrets import Secret, Secrets
-from .siblings import watching_siblings
+from .siblings import watch_siblings
 from .sources import Sources, suits_caller
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ class Inputs(NamedTuple):
 
 
 class Call:
-    """Use find(); if that fails, run the body in recorded() and store(); always close()."""
+    """Use find(); if that fails, run the body between begin() and end(), and store(); always close()."""
 
     result: Any = None
     opts_in = True
@@ -69,15 +69,21 @@ class Call:
         self.lookup: Lookup | None = None
         self.contents = Contents()
         # What another caller loads onto a shared instance would escape an outer function's recording.
-        self._shares = self.namespace.chain.options.read_only and current_recording.get() is None
+        self._shares = self.namespace.chain.options.read_only and running_body() is None
         self._is_closed = False
+        self.undo: list[Callable[[], None]] = []  # Each joins before its change is made, and may run twice.
 
     def run(self, body: Callable[[], T]) -> T:
-        with closing(self):
+        try:
             if not self.find():
-                with self.recorded():
-                    self.result = body()
+                self.begin()
+                self.result = body()
+                self.end()
                 self.store()
+            self.close()
+        except BaseException:  # Not `finally`, which an interruption could cut short.
+            self.close()
+            raise
         return self.result  # type: ignore[no-any-return]
 
     def find(self, *, may_block: bool = True) -> bool:
@@ -116,20 +122,21 @@ class Call:
             self._holding = (("holding", self.contents.digest(holders)),) if holders else ()
         params += self._holding
         watcher, tenant = self.connection()
-        context = (site.namespace, site.version, _models_digest(runtime), *tenant)
+        context = (site.namespace, site.version, _models_digest(runtime) + hooks.last_edit, *tenant)
         key = CacheKey(watcher.identity(runtime).entries, "", site.name, params, context)
         timeout = namespace.chain.options.timeout if site.timeout is None else site.timeout
         self.lookup = lookup = runtime.versions.lookup_class(
             runtime, watcher.manager, namespace, key, Footprint((), (namespace.chain.slot,)), timeout
         )
         self._alias, self._pending = watcher.connection.alias, _pending(lookup)
-        lookup.accepts = suits_caller
+        lookup.accepts = partial(suits_caller, tenant)
         return lookup
 
     def connection(self) -> tuple[Watcher, tuple[object, ...]]:
         """Return the one that the body is most likely to read from, and what it adds to the key."""
-        model = next((model for model in self.namespace.models if model._meta.managed), None)
-        watcher = watcher_of(connections[router.db_for_read(model) if model else DEFAULT_DB_ALIAS])
+        model = _first_models(self.runtime)[self.site.namespace]
+        alias = router.db_for_read(model) if model and router.routers else DEFAULT_DB_ALIAS
+        watcher = watcher_of(connections[alias])
         admit(self.runtime, watcher, model._meta.db_table if model else None)
         return watcher, context_of(self.runtime, watcher)
 
@@ -138,15 +145,17 @@ class Call:
             return copies.shared(self.site.name, entry, dependency)
         return copies.copied(entry, dependency)
 
-    @contextmanager
-    def recorded(self) -> Iterator[None]:
+    def begin(self) -> None:
         self._began = monotonic()
-        with (
-            recording_into(self.recording),
-            self.secrets.watched(),
-            watching_siblings(self.contents.siblings, self.recording),
-        ):
-            yield
+        self.undo.append(self.recording.end)
+        self.recording.begin()
+        self.secrets.watch()
+        watch_siblings(self.contents.siblings, self.recording, self.undo)
+
+    def end(self) -> None:
+        while self.undo:
+            self.undo[-1]()
+            self.undo.pop()
 
     def store(self) -> None:
         copies.check_not_lazy(self.site.name, self.result)
@@ -205,9 +214,11 @@ class Call:
         self.namespace.counters.not_stored(self.site.name, why)
 
     def close(self) -> None:
+        """It may be called again, and must be if an exception has cut it short."""
         self._is_closed = True
         if self.lookup is not None:
             self.lookup.close()
+        self.end()
 
     def _take(self, entry: Entry) -> None:
         lookup, made_from = self.lookup, entry.sources
@@ -238,7 +249,7 @@ class Call:
         recording.depend_on(
             Dependency(slots, slots, clock=lookup.clock if lookup else None, expires=monotonic() + timeout)
         )
-        if lookup is None and current_recording.get() is None:
+        if lookup is None and running_body() is None:
             return
         dependencies = Dependencies(self.runtime, recording)
         for argument in inputs.unkeyed:
@@ -256,15 +267,22 @@ class Call:
 async def run_async(new_call: Callable[[], Call], body: Callable[[], Awaitable[T]]) -> T:
     began = monotonic()
     while True:
-        with closing(new_call()) as call:
-            if await sync_to_async(call.find)(may_block=False):
-                return call.result  # type: ignore[no-any-return]
+        call = new_call()
+        try:
+            is_done = await sync_to_async(call.find)(may_block=False)
             is_patient = monotonic() - began < call.namespace.chain.options.blocking_timeout
-            if not (call.lookup and call.lookup.is_loading_elsewhere and is_patient):
-                with call.recorded():
-                    call.result = await body()
+            if not is_done and not (call.lookup and call.lookup.is_loading_elsewhere and is_patient):
+                call.begin()
+                call.result = await body()
+                call.end()
                 await sync_to_async(call.store)()
-                return call.result  # type: ignore[no-any-return]
+                is_done = True
+            call.close()
+        except BaseException:
+            call.close()
+            raise
+        if is_done:
+            return call.result  # type: ignore[no-any-return]
         # Waiting in the ORM's thread would keep it from the caller who is loading.
         await asyncio.sleep(POLL_EVERY)
 
@@ -273,6 +291,14 @@ def _pending(lookup: Lookup) -> Change | None:
     """Return the uncommitted writes of the lookup's connection."""
     transaction = lookup.manager.transaction
     return transaction.flush_on_commit if transaction else None
+
+
+@lru_cache(maxsize=1)
+def _first_models(runtime: Runtime) -> dict[str, type[Model] | None]:
+    return {
+        name: next((model for model in namespace.models if model._meta.managed), None)
+        for name, namespace in runtime.namespaces.items()
+    }
 
 
 @lru_cache(maxsize=1)

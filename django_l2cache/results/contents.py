@@ -33,6 +33,7 @@ PLAIN = frozenset(
 )
 MOMENTS = frozenset({datetime.datetime, datetime.time})
 ZONES = frozenset({type(None), datetime.timezone, ZoneInfo})
+PREFETCHED = "_prefetched_objects_cache"
 SIBLINGS = Bypass(Reason.INEXACT_ARGUMENT, "the list that it is a member of")
 
 # The models of the instances through which a value was reached.
@@ -52,9 +53,8 @@ class Contents:
     def __init__(self, request: object = None) -> None:
         self.querysets: dict[int, tuple[object, Bypass | None]] = {}  # As in Recording.known.
         self.siblings: list[tuple[dict[str, Any], str]] = []  # Where the plain lists among them are.
-        self._request = (
-            request  # A page's, whose reads are seen in another way. For a page nothing is left out.
-        )
+        # A page's, whose reads are seen in another way. For a page nothing is left out.
+        self._request = request
         self._seen: dict[int, tuple[int, object]] = {}  # It keeps them alive, so that no id is used twice.
 
     def digest(self, value: object) -> str:
@@ -100,26 +100,32 @@ class Contents:
     def _instance(self, instance: Model, path: Path, is_member: bool) -> object:
         own = instance._meta.concrete_model
         # Below a member of a tree lie its children, and not its siblings.
-        above = tuple(model for model in path if model is not own) if is_member else path
+        above = tuple([model for model in path if model is not own]) if is_member and path else path
         path = (*path, own)
-        state = {**vars(instance._state), "db": instance._state.db, "adding": instance._state.adding}
+        state = {**vars(instance._state)}
         state.pop("peers", None)
         attributes = vars(instance)
-        holders = (state.pop("fields_cache", {}), attributes.get("_prefetched_objects_cache", {}), state)
-        return [self._attributes(each, path, above) for each in (attributes, *holders)]
+        forms = [state.pop("db", None), state.pop("adding", True)]
+        if type(state.get("fetch_mode")).__module__ == "django.db.models.fetch_modes":
+            forms.append(type(state.pop("fetch_mode")).__name__)
+        for each in (attributes, state.pop("fields_cache", 0), attributes.get(PREFETCHED), state):
+            forms.append(self._attributes(each, path, above) if each else 0)
+        return forms
 
     def _attributes(self, attributes: dict[str, Any], path: Path, above: Path) -> object:
         forms: list[object] = []
-        for name, value in sorted(attributes.items()):
-            if type(value) in PLAIN:
+        for name in sorted(attributes):
+            if type(value := attributes[name]) in PLAIN:
                 forms += name, value
+            elif name == "_state" or name == PREFETCHED:
+                pass
             elif above and self._request is None and _model_of_members(value) in above:
                 forms += name, ("siblings",)
                 if isinstance(value, QuerySet):
                     self.querysets.setdefault(id(value), (value, SIBLINGS))
                 else:
                     self.siblings.append((attributes, name))
-            elif name not in ("_state", "_prefetched_objects_cache"):
+            else:
                 forms += name, self._form(value, path)
         return forms
 

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import AsyncIterator, Awaitable, Iterator
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any, NamedTuple
 
 from django.db.models import Model, QuerySet
@@ -89,12 +89,9 @@ def copied(entry: Entry, dependency: Dependency) -> Any:
     """Return a copy of the result. Its querysets count as evaluated by what the entry was made from."""
     if type(entry.value) is not Pickled:
         return entry.value
-    outer = _being_copied.get()
-    try:
-        _being_copied.set(dependency)
-        return thaw(entry.value)
-    finally:
-        _being_copied.set(outer)
+    context = copy_context()  # Nothing is left to put back, so no interruption can prevent that.
+    context.run(_being_copied.set, dependency)
+    return context.run(thaw, entry.value)
 
 
 def _evaluation_of_copy(attributes: set[str]) -> Evaluation | None:

@@ -16,7 +16,13 @@ from django.db.models.query import RawQuerySet
 
 from .. import runtime
 from ..reasons import Bypass, Reason
-from ..transactions.recording import Evaluation, Recording, current_evaluation, current_recording
+from ..transactions.recording import (
+    Evaluation,
+    Recording,
+    current_evaluation,
+    current_recording,
+    running_body,
+)
 
 T = TypeVar("T")
 Method = Callable[..., Any]
@@ -61,7 +67,7 @@ def _use(user: Any, evaluation: Evaluation | None, body: Recording | None = None
     if (outer := current_evaluation.get()) is not None:
         outer.include(evaluation)
     new_to = []
-    for each in _running(body or current_recording.get()):
+    for each in _running(body or running_body()):
         if evaluation is not None and evaluation.recording and evaluation.recording.is_within(each):
             break
         if id(user) in each.known:
@@ -98,14 +104,17 @@ def _evaluate(evaluation: Evaluation, action: Callable[..., T], *args: object) -
     outer = current_evaluation.get()
     try:
         current_evaluation.set(evaluation)
-        return action(*args)
-    except BaseException:
-        evaluation.is_unknown = True
-        raise
-    finally:
+        result = action(*args)
         current_evaluation.set(outer)
+    except BaseException:  # Not `finally`, which an interruption could cut short.
+        current_evaluation.set(outer)
+        evaluation.is_unknown = True
         if outer is not None:
-            outer.include(evaluation)
+            outer.is_unknown = True
+        raise
+    if outer is not None:
+        outer.include(evaluation)
+    return result
 
 
 def _wrap(owner: object, name: str, wrap: Callable[[Method], Method]) -> None:

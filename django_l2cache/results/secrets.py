@@ -7,8 +7,7 @@ for one, and holding its text from before, which then shows in the result.
 
 import re
 import weakref
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any
@@ -74,21 +73,11 @@ class Secrets:
         self._variables = list(variables)
         self._at_start = self._all()
 
-    @contextmanager
-    def watched(self) -> Iterator[None]:
-        lazy = {
-            id(value): (value, why) for value, why in self._at_start if issubclass(type(value), LazyObject)
-        }
-        unwatched: list[tuple[object, type, Bypass]] = [
-            (value, type(value), why) for value, why in lazy.values() if not _is_telling(value)
-        ]
-        try:
-            for value, kind, why in unwatched:
-                _set_class(value, _telling(kind, why))
-            yield
-        finally:
-            for value, kind, _ in unwatched:
-                _set_class(value, kind)
+    def watch(self) -> None:
+        """The lazy objects go on telling afterwards, since another body may be running beside this one."""
+        for value, why in self._at_start:
+            if issubclass(type(value), LazyObject) and not _is_telling(value):
+                _set_class(value, _telling(type(value), why))
 
     def shown_in(self, result: bytes) -> Bypass | None:
         # The dictionary's own method, since this is no read of a page's request.

@@ -1,7 +1,7 @@
 """Tells whether a body uses a plain list that the comparison of its arguments has left out."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..transactions.recording import Recording
@@ -29,23 +29,22 @@ for _name in vars(list).keys() - NOT_USES:
     setattr(WatchedList, _name, _telling(getattr(list, _name)))
 
 
-@contextmanager
-def watching_siblings(places: list[tuple[dict[str, Any], str]], recording: Recording) -> Iterator[None]:
+def watch_siblings(
+    places: list[tuple[dict[str, Any], str]], recording: Recording, undo: list[Callable[[], None]]
+) -> None:
     """Each place is an instance's attributes, and the name of the list among them."""
-    swapped = []
-    try:
-        for attributes, name in places:
-            if type(original := attributes.get(name)) is not list:  # Another body is watching it.
-                recording.refuse_alone(SIBLINGS)
-                continue
-            watched = WatchedList(original)
-            watched.recording = recording
-            swapped.append((attributes, name, original, watched))
-            attributes[name] = watched
-        yield
-    finally:
-        for attributes, name, original, watched in swapped:
-            if recording.own_refusal is not None:  # The body may have changed it.
-                original[:] = list.copy(watched)
-            if attributes.get(name) is watched:
-                attributes[name] = original
+    for attributes, name in places:
+        if type(original := attributes.get(name)) is not list:  # Another body is watching it.
+            recording.refuse_alone(SIBLINGS)
+            continue
+        watched = WatchedList(original)
+        watched.recording = recording
+        undo.append(partial(_put_back, attributes, name, original, watched))
+        attributes[name] = watched
+
+
+def _put_back(attributes: dict[str, Any], name: str, original: list[Any], watched: WatchedList) -> None:
+    if watched.recording.own_refusal is not None:  # The body may have changed it.
+        original[:] = list.copy(watched)
+    if attributes.get(name) is watched:
+        attributes[name] = original

@@ -24,20 +24,26 @@ class Sources(NamedTuple):
     page: Any = None  # For a page: what was read of its request.
 
 
-def suits_caller(lookup: Lookup, entry: Entry) -> bool:
+def suits_caller(tenant: tuple[object, ...], lookup: Lookup, entry: Entry) -> bool:
+    """`tenant` is the context of the lookup's own connection, which has been admitted already."""
     made_from: Sources = entry.sources
     snapshots: dict[TransactionalCacheManager, int] = {}
-    for source in made_from.sources if router.routers else made_from.distinct:
-        if (watcher := connection_like(lookup.runtime, source)) is None:
+    own = None if router.routers else (lookup.manager.connection.alias, lookup.key.database, tenant)
+    for source in made_from.distinct if own else made_from.sources:
+        if (source.alias, source.database, source.context) == own:
+            manager = lookup.manager
+        elif (watcher := connection_like(lookup.runtime, source)) is not None:
+            manager = watcher.manager
+        else:
             return False
-        if (transaction := watcher.manager.transaction) is None:
+        if (transaction := manager.transaction) is None:
             continue
         # Such an entry is only in the first level, which the transaction's next write clears.
         is_own = source.alias in made_from.uncommitted
         if not is_own and not transaction.flush_on_commit.slots.isdisjoint(entry.slots):
             return False
         if transaction.has_snapshot:
-            snapshots[watcher.manager] = transaction.clock or 0
+            snapshots[manager] = transaction.clock or 0
     if snapshots and set(entry.slots).issuperset(made_from.table_slots):
         snapshots.pop(lookup.manager, None)  # The lookup has checked its own.
     if not snapshots:

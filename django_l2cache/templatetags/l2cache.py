@@ -19,6 +19,7 @@ from ..results.fragments import OPTIONS, fragment_call
 from ..results.secrets import NAMES
 from ..transactions.keys import digest_of
 from ..transactions.recording import Recording, refuse_recording
+from ..utils.interrupts import reraise_interrupt
 
 register = Library()
 
@@ -88,6 +89,7 @@ class Fragment(Node):
         try:
             return fragment_call(site, vary, options, rendering, context.get, request)
         except ValueError as error:
+            reraise_interrupt(error)
             raise TemplateSyntaxError(f"l2cache: {error}") from None
 
     def _render_watched(self, context: Context, call: Call) -> str:

@@ -1,8 +1,7 @@
 """Collects what is read by the body of a cached function, fragment or page, and by each queryset."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -49,6 +48,7 @@ class Recording:
         self.has_own_timeout = has_own_timeout
         self.opts_in = opts_in  # Whether its queries are cached in spite of USE_CACHE.
         self.outer: Recording | None = None
+        self.has_ended = False
         self.slots: set[int] = set()
         self.table_slots: set[int] = set()
         self.tables: set[str] = set()
@@ -64,6 +64,20 @@ class Recording:
         # By id, the querysets from before the body whose use needs no more work, or forbids storing.
         self.known: dict[int, tuple[object, Bypass | None]] = {}
 
+    def begin(self) -> None:
+        self.outer = running_body()
+        current_recording.set(self)
+
+    def end(self) -> None:
+        """Hand what was read to the body around this one. It may be called again."""
+        if (outer := self.outer) is not None:
+            outer.depend_on(self.total())
+            outer.empty_queries += self.empty_queries
+            if self.refusal is not None:
+                outer.refuse(self.refusal)
+        self.has_ended = True
+        running_body()
+
     def depend_on(self, dependency: Dependency) -> None:
         slots, table_slots, tables, sources, clock, uncommitted, expires, has_own_timeout = dependency
         if len(self.slots) <= MAX_SLOTS:
@@ -77,7 +91,8 @@ class Recording:
         if clock is not None and clock != self.clock:
             if self.clock is not None and abs(clock - self.clock) > EPOCHS_APART:
                 self.refuse(Bypass(Reason.STORE_UNAVAILABLE))
-            self.clock = clock if self.clock is None else min(self.clock, clock)
+            if self.clock is None or clock < self.clock:  # No call, at which another thread could get in.
+                self.clock = clock
 
     def refuse(self, why: Bypass) -> None:
         self.refusal = self.refusal or why
@@ -105,7 +120,7 @@ class Evaluation:
         self.empty_queries: tuple[QuerySet[Any], ...] = ()
         self.is_unknown = is_unknown  # Whether some read went past the cache.
         self.attributes: set[str] = set()  # The names of those that it gave its instances.
-        self.recording = current_recording.get()
+        self.recording = running_body()
 
     def is_reliable(self) -> bool:
         # What a transaction has read of its own writes may have been rolled back since.
@@ -128,29 +143,21 @@ current_recording: ContextVar[Recording | None] = ContextVar("l2cache_recording"
 current_evaluation: ContextVar[Evaluation | None] = ContextVar("l2cache_evaluation", default=None)
 
 
-@contextmanager
-def recording_into(recording: Recording) -> Iterator[None]:
-    """Whatever is recorded around this block gets the same, also if the block raises."""
-    recording.outer = outer = current_recording.get()
-    try:
-        current_recording.set(recording)
-        yield
-    finally:
-        current_recording.set(outer)
-        if outer is not None:
-            outer.depend_on(recording.total())
-            outer.empty_queries += recording.empty_queries
-            if recording.refusal is not None:
-                outer.refuse(recording.refusal)
+def running_body() -> Recording | None:
+    """A task or thread may outlive the body that began it, and must not go on recording for that."""
+    recording = current_recording.get()
+    while recording is not None and recording.has_ended:
+        current_recording.set(recording := recording.outer)
+    return recording
 
 
 def is_opted_in() -> bool:
     """Tell whether the running body has its queries cached in spite of USE_CACHE."""
-    return (recording := current_recording.get()) is not None and recording.opts_in
+    return (recording := running_body()) is not None and recording.opts_in
 
 
 def note(dependency: Dependency) -> None:
-    if (recording := current_recording.get()) is not None:
+    if (recording := running_body()) is not None:
         recording.depend_on(dependency)
     if (evaluation := current_evaluation.get()) is not None:
         evaluation.dependencies.append(dependency)
@@ -181,7 +188,7 @@ def note_read(
 
 def note_empty(queryset: "QuerySet[Any]") -> None:
     """Note a query that sent no SQL. What made it empty, such as a list of keys, may come from its tables."""
-    if (recording := current_recording.get()) is not None:
+    if (recording := running_body()) is not None:
         recording.empty_queries.append(queryset)
     if (evaluation := current_evaluation.get()) is not None:
         evaluation.empty_queries += (queryset,)
@@ -194,7 +201,7 @@ def note_untracked(model: "type[Model] | None") -> None:
 
 def refuse_recording(why: Bypass) -> None:
     """Keep the body that is running, if any, from being stored."""
-    if (recording := current_recording.get()) is not None:
+    if (recording := running_body()) is not None:
         recording.refuse(why)
     if (evaluation := current_evaluation.get()) is not None:
         evaluation.is_unknown = True

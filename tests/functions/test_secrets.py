@@ -39,7 +39,6 @@ def test_a_body_that_uses_a_secret_is_not_stored(route, kind):
     def call():
         use = route(request := new_request())
         result = function(use) if kind == "function" else page.render({"use": use}, request)
-        assert type(request.csp_nonce) is SimpleLazyObject
         return result
 
     assert call() != call()

@@ -35,9 +35,12 @@ class Site:
         self.settings.ROOT_URLCONF = __name__
         clear_url_caches()
 
+    def client(self):
+        return (Client if self.protocol == "wsgi" else AsyncClient)(raise_request_exception=False)
+
     def get(self, path="/", *, method="get", cookies=None, secure=False, **headers):
         """Each request is a new visitor's."""
-        client = (Client if self.protocol == "wsgi" else AsyncClient)(raise_request_exception=False)
+        client = self.client()
         client.cookies.load(cookies or {})
 
         async def send():

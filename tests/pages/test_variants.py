@@ -68,7 +68,7 @@ def test_a_page_around_a_hit_varies_by_what_that_read(new_site):
     (site := new_site()).serve(INNER_VIEW)
     site.get(x_theme="dark")
     chain = current().chains["library"]
-    chain.cache.remove(next(key for key in chain.keys() if not key.context[1]))  # noqa: SIM118
+    chain.cache.remove(next(key for key in chain.keys() if " " not in key.context[1]))  # noqa: SIM118
     assert (site.text(x_theme="dark"), site.text(x_theme="light")) == ("dark", "light")
 
 

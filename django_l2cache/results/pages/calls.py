@@ -6,8 +6,7 @@ says what was read of its request. The first variant is kept under the URL. A re
 those parts looks again, under the URL and its own values for them; and so on.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from django.core.exceptions import DisallowedHost
@@ -18,27 +17,24 @@ from ...caches.entry import Entry
 from ...caches.frozen import thaw
 from ...connections.admission import admit
 from ...connections.watcher import Watcher, watcher_of
-from ...monitoring.counters import MAX_DETAILS
+from ...monitoring.counters import MAX_DETAILS, Counters
 from ...reasons import Bypass, Reason
 from ...runtime import current
 from ...transactions.lookup import Lookup
 from ...transactions.recording import Dependency, Source
 from ...utils.interrupts import reraise_interrupt
-from ...utils.memo import Memo
 from ..calls import Call, Inputs, Site
 from ..contents import Contents
 from ..fragments import active_settings
 from ..sources import connection_like
-from . import responses
-from .requests import Arrival, Part, personal_trait
-from .watching import Watch
+from . import refusals, responses
+from .requests import Arrival, Part, personal_trait, why_not_shared
+from .watching import WATCH, Watch
 
 MAX_LOOKUPS = 6
 MAX_NAME = 200
 PART_WEIGHT = 150  # Bytes of memory.
-
-# Nobody waits for a page that was not stored the last time, since each must then make it after all.
-_unstored: Memo[bool] = Memo()
+NEW_CSRF_SECRET = "CSRF_COOKIE_NEEDS_UPDATE"
 
 
 class Variant(NamedTuple):
@@ -53,7 +49,8 @@ class PageCall(Call):
     def __init__(
         self, site: Site, request: HttpRequest, holders: Sequence[object] = (), *, opts_in: bool = True
     ) -> None:
-        site = site._replace(name=f"page {request.path[:MAX_NAME]}")
+        self.url = refusals.url_of(site, request)
+        site = site._replace(name=_name_of(request))
         super().__init__(site, Inputs((), holders=holders, unkeyed=[request]))
         self.request, self.opts_in = request, opts_in
         self.arrival = Arrival(request)
@@ -64,12 +61,13 @@ class PageCall(Call):
         parts: set[Part] = set()
         for _ in range(MAX_LOOKUPS):
             lookup = self.look_up(params)
-            if (entry := lookup.find()) is None and lookup.name not in _unstored:
+            if (entry := lookup.find()) is None and not refusals.is_recent(self.url):
                 entry = lookup.wait(may_block=may_block)
             if entry is None:
                 return None
             variant: Variant = entry.sources.page
             if self.arrival.digest(variant.parts) == variant.digest:
+                refusals.forget(self.url)
                 return entry
             lookup.close()
             parts.update(variant.parts)
@@ -84,8 +82,14 @@ class PageCall(Call):
     def connection(self) -> tuple[Watcher, tuple[object, ...]]:
         try:
             self._outside = super().connection()
-        except (Bypass, Error):
+        except Bypass:
             raise
+        except Error as error:
+            reraise_interrupt(error)
+            if any(each.in_atomic_block for each in connections.all(initialized_only=True)):
+                raise
+            # The view may need no database, or have a page of its own for one that is down.
+            raise Bypass(Reason.CONNECTION_STATE, "has raised an error") from None
         except Exception as error:  # A router or VARY needs a tenant that inner middleware has yet to choose.
             reraise_interrupt(error)
             self._outside = watcher_of(connections[DEFAULT_DB_ALIAS]), ("no tenant",)
@@ -95,13 +99,16 @@ class PageCall(Call):
     def copy(self, entry: Entry, dependency: Dependency) -> object:
         response = responses.rebuilt(thaw(entry.value))
         has_all = entry.sources.page.checks_conditions
+        if has_all and (outer := vars(self.request).get(WATCH)):
+            outer.checks_conditions = True
         return responses.answering_conditions(self.request, response, has_all=has_all)
 
-    @contextmanager
-    def recorded(self) -> Iterator[None]:
+    def begin(self) -> None:
+        super().begin()
+        self._had_new_secret = NEW_CSRF_SECRET in dict.keys(self.request.META)
         self.watch = Watch(self.arrival)
-        with super().recorded(), self.watch.watching():
-            yield
+        self.undo.append(self.watch.stop)
+        self.watch.start()
 
     def keep(self, lookup: Lookup, cost: float) -> None:
         response, watch = self.result, self.watch
@@ -109,6 +116,8 @@ class PageCall(Call):
             raise Bypass(Reason.PAGE_REQUEST, trait)
         if why := self.recording.refusal or responses.why_not_stored(response) or watch.refusal:
             raise Bypass(why.reason, why.detail)
+        if not self._had_new_secret and NEW_CSRF_SECRET in dict.keys(self.request.META):
+            raise Bypass(Reason.PAGE_RESPONSE, "sets a cookie")  # Outer middleware will.
         value = responses.kept(response)
         self.check(repr(value[3]).encode() + value[4])
         # Django names Cookie whenever the session is looked at, which says nothing of other cookies.
@@ -118,24 +127,18 @@ class PageCall(Call):
         lookup.key_length += PART_WEIGHT * len(parts)
         self._loosen_sources()
         self.put(lookup, value, cost, variant)
-        _unstored.pop(lookup.name, None)
+        refusals.forget(self.url)
         response.headers.setdefault("ETag", value[3][-1][1])
         self.result = responses.answering_conditions(self.request, response, has_all=False)
 
     def go_past(self, why: Bypass) -> None:
-        self.site = self.site._replace(name=self._label(why))
+        self.site = self.site._replace(name=_label(self.namespace.counters, self.site.name, why))
         super().go_past(why)
 
     def not_stored(self, why: Bypass) -> None:
-        if self.lookup is not None and self.namespace.chain.blocking is not None:
-            _unstored.keep(self.lookup.name, True, 0)
-        self.namespace.counters.not_stored(self._label(why), why)
-
-    def _label(self, why: Bypass) -> str:
-        """Visitors choose the paths, so these get only half of the list of what is not cached."""
-        name, counted = self.site.name, self.namespace.counters.uncached
-        has_place = len(counted) < MAX_DETAILS // 2 or (why.reason.value, why.detail, name) in counted
-        return name if has_place else "other pages"
+        refusals.note(self.url, why)
+        counters = self.namespace.counters
+        counters.not_stored(_label(counters, self.site.name, why), why)
 
     def _params(self) -> tuple[object, ...]:
         request = self.request
@@ -180,6 +183,22 @@ class PageCall(Call):
             return False
 
 
-def count_passed(site: Site, why: Bypass) -> None:
-    """Count a request for which no page is looked up."""
-    current().namespace(site.namespace).counters.bypass(site.sender, "pages", why)
+def is_passed(site: Site, request: HttpRequest, why: Bypass | None = None) -> bool:
+    """Tell whether the request goes straight to its view, and count it if so."""
+    counters = current().namespace(site.namespace).counters
+    if why := why or why_not_shared(request):
+        counters.bypass(site.sender, "pages", why)
+    elif why := refusals.why_not_tried(refusals.url_of(site, request)):
+        counters.bypass(site.sender, _label(counters, _name_of(request), why), why)
+    return why is not None
+
+
+def _name_of(request: HttpRequest) -> str:
+    return f"page {request.path[:MAX_NAME]}"
+
+
+def _label(counters: Counters, name: str, why: Bypass) -> str:
+    """Visitors choose the paths, so these get only half of the list of what is not cached."""
+    counted = counters.uncached
+    has_place = len(counted) < MAX_DETAILS // 2 or (why.reason.value, why.detail, name) in counted
+    return name if has_place else "other pages"

@@ -16,8 +16,7 @@ from ...querysets.mixin import Default, checked_timeout
 from ..calls import Site, run_async
 from ..contents import class_name
 from ..decorator import method_behind, version_of
-from .calls import PageCall, count_passed
-from .requests import why_not_shared
+from .calls import PageCall, is_passed
 
 V = TypeVar("V", bound=Callable[..., Any])
 
@@ -50,20 +49,15 @@ def cached_view(
             holders = [request, owner, args, kwargs]
             return PageCall(site, _django_request(request), holders)
 
-        def is_passed(request: Any) -> bool:
-            if why := why_not_shared(_django_request(request)):
-                count_passed(site, why)
-            return why is not None
-
         def view_sync(request: Any, /, *args: object, **kwargs: object) -> object:
-            if is_passed(request):
+            if is_passed(site, _django_request(request)):
                 return view(request, *args, **kwargs)
             return new_call(request, args, kwargs).run(
                 lambda: _rendered(request, view(request, *args, **kwargs))
             )
 
         async def view_async(request: Any, /, *args: object, **kwargs: object) -> object:
-            if is_passed(request):
+            if is_passed(site, _django_request(request)):
                 return await view(request, *args, **kwargs)
 
             async def body() -> object:
@@ -121,6 +115,8 @@ def _django_request(request: object) -> HttpRequest:
 def _rendered(request: Any, response: Any) -> object:
     """Rendering reads as much as the view does, so it must happen within the recording."""
     if getattr(response, "is_rendered", True) or _has_template_middleware(tuple(settings.MIDDLEWARE)):
+        return response
+    if iscoroutinefunction(response.render):  # Django will await it.
         return response
     if not isinstance(request, HttpRequest):  # Django REST framework has yet to give it a renderer.
         view = request.parser_context["view"]

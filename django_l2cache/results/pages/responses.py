@@ -40,7 +40,7 @@ def _personal_trait(response: HttpResponse) -> str | None:
     status, headers = response.status_code, response.headers
     if response.streaming:
         return "streams"
-    if not getattr(response, "is_rendered", True):
+    if hasattr(response, "render") and not getattr(response, "is_rendered", False):
         return "is rendered later, after middleware that may change its context"
     if not 200 <= status < 500 or status in PASSING_STATUSES:
         return f"has status {status}"

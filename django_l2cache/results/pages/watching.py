@@ -6,8 +6,7 @@ that tells when an attribute from an outer layer is read. Afterwards it is as it
 """
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache, partial
 from types import FrameType
 from typing import Any, cast
@@ -19,7 +18,7 @@ from django.middleware.csrf import CsrfViewMiddleware
 from django.utils.cache import get_conditional_response
 from django.utils.functional import SimpleLazyObject, cached_property, empty
 
-from ...reasons import Bypass
+from ...reasons import Bypass, Reason
 from ...transactions.lookup import as_bypass
 from .requests import ATTRIBUTE, Arrival, Part
 
@@ -40,6 +39,12 @@ class Watch:
         self.refusal: Bypass | None = None
         self.checks_conditions = False
         self.is_on = False
+        held = vars(arrival.request)
+        self._outer: Watch | None = held.get(WATCH)  # A page around this one.
+        self._kind = type(arrival.request)
+        held.setdefault("COOKIES", arrival.copy.COOKIES)
+        self._originals = {name: held[name] for name in MAPPINGS if isinstance(held.get(name), dict)}
+        self._copies: dict[int, WatchedDict] = {}  # By id. Under WSGI, META and environ are one dictionary.
 
     def note(self, holder: str, name: str | None, reader: FrameType | None = None) -> None:
         if reader is not None and reader.f_code is CHECKS_CONDITIONS:
@@ -53,41 +58,46 @@ class Watch:
                 self.note("COOKIES", settings.CSRF_COOKIE_NAME)
 
     def note_attribute(self, name: str) -> None:
-        if not _is_unevaluated(vars(self.arrival.copy)[name]):  # A lazy one counts once it is evaluated.
+        # A lazy one counts once it is evaluated.
+        if name in self.arrival.attributes and not _is_unevaluated(vars(self.arrival.copy)[name]):
             self.note(ATTRIBUTE, name)
+        if self._outer is not None:
+            self._outer.note_attribute(name)
 
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        request, arrived = self.arrival.request, self.arrival.copy
+    def start(self) -> None:
+        request = self.arrival.request
         held = vars(request)
-        kind: Any = type(request)
-        outer = held.get(WATCH)
-        held.setdefault("COOKIES", arrived.COOKIES)
-        originals = {name: held[name] for name in MAPPINGS if isinstance(held.get(name), dict)}
-        copies: dict[int, WatchedDict] = {}
-        try:
-            for name, original in originals.items():  # Under WSGI, META and environ are one dictionary.
-                if id(original) not in copies:
-                    copies[id(original)] = WatchedDict(original, self, name)
-                held[name] = copies[id(original)]
-            if "headers" in held:
-                held["headers"] = self.headers(held["headers"])
-            for name in self.arrival.attributes:
-                if _is_unevaluated(lazy := held.get(name)):
-                    vars(lazy)["_setupfunc"] = partial(self._evaluate, name, vars(lazy)["_setupfunc"])
-            held[WATCH], request.__class__, self.is_on = self, _watched_class(kind), True
-            yield
-        finally:
-            self.is_on, request.__class__ = False, kind
+        for name, original in self._originals.items():
+            if id(original) not in self._copies:
+                self._copies[id(original)] = WatchedDict(original, self, name)
+            held[name] = self._copies[id(original)]
+        if "headers" in held:
+            held["headers"] = self.headers(held["headers"])
+        for name in self.arrival.attributes:
+            if _is_unevaluated(lazy := held.get(name)):
+                vars(lazy)["_setupfunc"] = partial(self._evaluate, name, vars(lazy)["_setupfunc"])
+        held[WATCH], request.__class__, self.is_on = self, _watched_class(self._kind), True
+
+    def stop(self) -> None:
+        """It may be called again, and after a start() that was cut short."""
+        request, outer = self.arrival.request, self._outer
+        held = vars(request)
+        self.is_on = False
+        if type(request) is _watched_class(self._kind):
+            request.__class__ = self._kind
+        else:  # A hit would not change it, and the new class tells of nothing.
+            self.refusal = self.refusal or Bypass(Reason.PAGE_REQUEST, "is given another class")
+        if outer is None:
+            held.pop(WATCH, None)
+        else:
             held[WATCH] = outer
-            if outer is None:
-                del held[WATCH]
-            for name, original in originals.items():
-                if held.get(name) is (copy := copies.get(id(original))) and copy is not None:
-                    copy.write_back(original)
-                    held[name] = original
-            if isinstance(store := getattr(held.get("headers"), "_store", None), WatchedDict):
-                held["headers"]._store = outer.headers(held["headers"])._store if outer else store.plain()
+            outer.checks_conditions |= self.checks_conditions
+        for name, original in self._originals.items():
+            if (copy := self._copies.get(id(original))) is not None and held.get(name) is copy:
+                copy.write_back(original)
+                held[name] = original
+        if isinstance(store := getattr(held.get("headers"), "_store", None), WatchedDict):
+            held["headers"]._store = outer.headers(held["headers"])._store if outer else store.plain()
 
     def headers(self, original: Any) -> HttpHeaders:
         headers: Any = HttpHeaders({})

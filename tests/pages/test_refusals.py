@@ -1,0 +1,121 @@
+"""Pages that only look fit to share, and what a page that is never stored costs."""
+
+import random
+
+import pytest
+from django.core.handlers.wsgi import WSGIRequest
+from django.db import OperationalError
+from django.http import HttpResponse
+from django.middleware.csrf import rotate_token
+from django.test import RequestFactory
+from django.views.decorators.http import condition
+
+from django_l2cache import cached_view, stats
+from django_l2cache.results import calls
+from django_l2cache.results.pages import refusals
+from django_l2cache.runtime import current
+from django_l2cache.transactions.recording import current_recording
+from tests.functions.test_cached import rename, titles
+from tests.interrupts.test_instructions import SAMPLE, SoftLimit, Timeout, interrupted
+from tests.pages.test_lifetime import doing, plain, with_cookie
+from tests.support.queries import hit
+from tests.testapp.models import Book
+
+cache = cached_view("library")
+
+
+def test_a_body_that_a_cached_view_reads_counts_for_the_page_around_it(new_site):
+    (site := new_site()).serve(cache(lambda request: HttpResponse(request.body)))
+    texts = [site.client().generic("GET", "/", body).content for body in ("mine", "your")]
+    assert texts == [b"mine", b"your"]
+
+
+@pytest.mark.parametrize("is_inner_stored", [False, True])
+def test_the_conditions_of_a_cached_view_hold_for_the_page_around_it(new_site, is_inner_stored):
+    (site := new_site()).serve(cache(condition(etag_func=lambda request: "v1")(plain)))
+    site.get()
+    if is_inner_stored:
+        chain = current().chains["library"]
+        chain.cache.remove(next(key for key in chain.keys() if " " not in key.context[1]))  # noqa: SIM118
+        site.get()
+    assert (site.get(if_match='"v0"').status_code, site.runs) == (412, 1 + is_inner_stored)
+
+
+def test_each_visitor_of_a_view_that_rotates_the_token_gets_a_cookie(site):
+    site.serve(doing(rotate_token))
+    assert "csrftoken" in site.get().cookies and "csrftoken" in site.get().cookies
+
+
+class Late(HttpResponse):
+    def render(self):
+        self.content = titles()[0]
+        return self
+
+
+def test_a_response_that_renders_itself_later_is_not_stored_empty(site):
+    site.serve(lambda request: Late())
+    assert (site.text(), site.text()) == ("Alpha", "Alpha")
+
+
+def test_a_request_that_is_given_another_class(new_site):
+    class Mine(WSGIRequest):
+        pass
+
+    def view(request):
+        request.__class__ = Mine
+        return HttpResponse(request.headers.get("X-Theme"))
+
+    (site := new_site()).serve(view)
+    assert [site.text(x_theme=theme) for theme in ("dark", "light")] == ["dark", "light"]
+
+
+def test_a_page_that_needs_no_database_is_served_while_that_is_down(site, monkeypatch):
+    def fail(*args):
+        raise OperationalError
+
+    site.serve(plain)
+    monkeypatch.setattr(calls, "admit", fail)
+    assert (site.text(), site.reasons()) == ("plain", {"connection_state: has raised an error"})
+
+
+def test_a_page_that_is_refused_again_and_again_is_only_tried_now_and_then(new_site):
+    (site := new_site()).serve(lambda request: views[0](request))
+    views = [with_cookie]
+    for _ in range(refusals.THEN_ONE_IN):
+        assert "seen" in site.get().cookies
+    assert stats()["library"].misses == refusals.TRIES
+    assert list(current().namespaces["library"].counters.uncached.values()) == [refusals.THEN_ONE_IN]
+    views[0] = plain
+    assert (site.text(), site.text(), site.runs) == ("plain", "plain", refusals.THEN_ONE_IN + 1)
+
+
+def test_visitors_whose_page_is_refused_cost_the_others_no_hit(new_site):
+    (site := new_site()).serve(
+        lambda request: (plain if request.COOKIES.get("seen") else with_cookie)(request)
+    )
+    for _ in range(refusals.TRIES + 1):
+        site.get(), site.get(cookies={"seen": "1"})
+    assert site.runs == refusals.TRIES + 2
+
+
+def test_an_interruption_leaves_no_claim_and_no_recording_and_the_request_as_it_was(library, configure):
+    configure(BLOCKING=True)
+    view = cache(lambda request: HttpResponse(titles()[0] + request.headers.get("X-Theme", "")))
+
+    def attempt(at, kind):
+        Book.objects.filter(pk=1).update(title="Alpha")
+        request = RequestFactory().get("/")
+        outcome = interrupted(lambda: view(request), at, kind)
+        assert (type(request), type(request.META)) == (WSGIRequest, dict), outcome
+        return outcome
+
+    total = [attempt(0, SoftLimit)[0] for _ in range(3)][-1]
+    chance = random.Random(0)
+    for at in chance.sample(range(1, total + 1), min(SAMPLE, total)):
+        _, place, has_arrived = attempt(at, chance.choice([SoftLimit, Timeout]))
+        assert has_arrived and current_recording.get() is None, place
+        assert not current().chains["library"].blocking._loads, place
+        rename()
+        request = RequestFactory().get("/", headers={"x-theme": "!"})
+        assert view(request).content == b"Renamed!", place
+        assert hit(lambda: view(RequestFactory().get("/", headers={"x-theme": "!"}))).content == b"Renamed!"
