@@ -1,4 +1,4 @@
-"""A stock project. The cache needs only its entry in INSTALLED_APPS and the L2CACHE setting."""
+"""A stock project, with the cache in INSTALLED_APPS, its L2CACHE setting, and its middleware for pages."""
 
 from pathlib import Path
 
@@ -27,6 +27,8 @@ L2CACHE = {
         # Customers are left out, so the admin has a query that is not cached to explain.
         "orders": {"MODELS": ["orders.Order", "orders.OrderLine"], "EVICTION": "FIFO", "SIZE": 500},
     },
+    # /all/ is left out, so that its cached fragment has work to do.
+    "PAGES": {"NAMESPACE": "catalog", "EXCLUDE": ["^/admin/", "^/static/", "^/all/"]},
     **environment.cache_overrides(),
 }
 
@@ -41,7 +43,11 @@ WSGI_APPLICATION = "demo_project.wsgi.application"
 STATIC_URL = "/static/"
 TIME_ZONE = "UTC"
 
+# The page cache goes first, but the meter must see its hits too.
+SILENCED_SYSTEM_CHECKS = ["django_l2cache.W027"]
 MIDDLEWARE = [
+    "demo_project.storefront.meter.meter_middleware",
+    "django_l2cache.middleware.PageCacheMiddleware",
     "django.middleware.security.SecurityMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
     "django.middleware.common.CommonMiddleware",

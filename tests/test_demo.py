@@ -119,6 +119,12 @@ def test_a_warm_page_equals_the_uncached_one(url, path, uncacheable):
         assert page.content.replace("&amp;cache=off", "") == cached[worker].content
 
 
+def test_a_page_is_cached_whole_unless_it_has_a_token_or_reads_an_untracked_table(url):
+    for path, uncacheable, is_whole in [("/", 0, True), ("/product/5/", 0, False), ("/orders/", 1, False)]:
+        pages = warm(url, path, uncacheable).values()
+        assert {"whole page from the cache" in page.text for page in pages} == {is_whole}
+
+
 def test_a_review_shows_on_every_worker_as_text(url):
     warm(url, "/product/2/")
     visitor = Visitor(url)

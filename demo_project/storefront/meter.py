@@ -3,7 +3,6 @@
 import os
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import wraps
 from time import perf_counter
 
 from django.db import connection
@@ -35,21 +34,25 @@ def measure():
         measurement.milliseconds = (perf_counter() - started) * 1000
 
 
-def metered(view):
-    """Measure a view with its template. `?cache=off` runs it without the cache, to compare."""
+def meter_middleware(get_response):
+    """Measure each request. `?cache=off` runs it without the cache, to compare."""
 
-    @wraps(view)
-    def metered_view(request, **kwargs):
+    def metered(request):
         cache_off = request.GET.get("cache") == "off"
         with bypass() if cache_off else nullcontext(), measure() as page:
-            response = view(request, **kwargs)
+            response = get_response(request)
+        if response.streaming or PLACEHOLDER not in response.content:
+            return response
         worker = os.getpid()
-        context = {"page": page, "cache_off": cache_off, "worker": worker}
+        is_whole = request.resolver_match is None  # No view was looked for.
+        context = {"page": page, "is_whole": is_whole, "cache_off": cache_off, "worker": worker}
         meter = render_to_string("storefront/meter.html", context, request)
         response.content = response.content.replace(PLACEHOLDER, meter.encode(), 1)
+        response["Content-Length"] = len(response.content)
+        del response["ETag"]  # Or a browser would keep the page with its old meter.
         response["X-Query-Count"] = page.queries
         response["X-Worker"] = worker
-        response["Server-Timing"] = f"view;dur={page.milliseconds:.2f}"
+        response["Server-Timing"] = f"page;dur={page.milliseconds:.2f}"
         return response
 
-    return metered_view
+    return metered

@@ -1,4 +1,4 @@
-"""The shop's pages. Their queries are plain Django; one report and one fragment are also cached whole."""
+"""The shop's pages. Their queries are plain Django; one report and one fragment are cached as such."""
 
 from django.core.paginator import Paginator
 from django.db import transaction
@@ -10,7 +10,6 @@ from django.views.decorators.http import require_POST
 from demo_project.catalog.models import Category, Product
 from demo_project.orders.models import Customer, Order, OrderLine
 from demo_project.reviews.models import Review
-from demo_project.storefront.meter import metered
 from django_l2cache import cached
 
 ReviewForm = modelform_factory(Review, fields=["rating", "text"])
@@ -51,7 +50,6 @@ def show_listing(request, title, products):
     return show(request, "listing", title=title, page=page, sort=sort, orderings=ORDERINGS)
 
 
-@metered
 def home(request):
     return show(
         request,
@@ -62,25 +60,21 @@ def home(request):
     )
 
 
-@metered
 def top_hundred(request):
     return show(request, "top_hundred", products=best_rated()[:100])
 
 
-@metered
 def category(request, slug):
     category = get_object_or_404(Category, slug=slug)
     return show_listing(request, category.name, rated_products().filter(category=category))
 
 
-@metered
 def search(request):
     # PostgreSQL refuses NUL in a string.
     words = request.GET.get("q", "").replace("\0", "").strip()[:100]
     return show_listing(request, f"Results for “{words}”", rated_products().filter(name__icontains=words))
 
 
-@metered
 def product(request, pk):
     product = get_object_or_404(Product, pk=pk)
     form = ReviewForm(request.POST if request.method == "POST" else None, instance=Review(product=product))
@@ -107,7 +101,6 @@ def buy(request, pk):
     return redirect("orders")
 
 
-@metered
 def orders(request):
     return show(
         request,
