@@ -83,9 +83,9 @@ class L2CacheExtension(Extension):
     ) -> str | Awaitable[str]:
         blocks = (block for each in context.blocks.values() for block in each) if has_blocks else ()
         # Any template that extends this one may fill a block. One made from a string is told by its code.
-        family = sorted({_file_of(block) for block in blocks})
+        family = " ".join(sorted({_file_of(block) for block in blocks}))
         site = Site(str(namespace), name, version, L2CacheExtension, None)
-        rendering = (self._settings, family, context.eval_ctx.autoescape)
+        rendering = (self._settings, family, bool(context.eval_ctx.autoescape))
         as_text = Markup if context.eval_ctx.autoescape else str
 
         def new_call() -> Call:

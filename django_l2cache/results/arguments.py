@@ -7,7 +7,10 @@ from pathlib import PurePath
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from django.conf import settings
 from django.db.models import Model
+from django.urls import get_script_prefix, get_urlconf
+from django.utils import timezone, translation
 from django.utils.functional import Promise
 from django.utils.safestring import SafeString
 
@@ -19,6 +22,13 @@ BY_TEXT = (PurePath, Promise, ZoneInfo, datetime.timezone, range, complex)
 
 class NoExactKey(Exception):
     """Its argument words the value that has none."""
+
+
+def active_settings() -> tuple[str | None, str, str, str]:
+    """Return the language, the time zone, and what decides the URLs that reverse() gives."""
+    zone = str(timezone.get_current_timezone())
+    urlconf = get_urlconf() or getattr(settings, "ROOT_URLCONF", "")
+    return translation.get_language(), zone, get_script_prefix(), str(urlconf)
 
 
 class Arguments:

@@ -23,6 +23,7 @@ from ..transactions.recording import Dependency, Recording, note, running_body
 from ..transactions.scopes import raise_if_bypassed
 from ..utils.clock import monotonic
 from . import copies, hooks
+from .arguments import active_settings
 from .contents import Contents
 from .dependencies import Dependencies
 from .reuse import EVALUATION, use_queryset
@@ -122,7 +123,8 @@ class Call:
             self._holding = (("holding", self.contents.digest(holders)),) if holders else ()
         params += self._holding
         watcher, tenant = self.connection()
-        context = (site.namespace, site.version, _models_digest(runtime) + hooks.last_edit, *tenant)
+        release = _models_digest(runtime) + hooks.last_edit
+        context = (site.namespace, site.version, release, *tenant, *active_settings())
         key = CacheKey(watcher.identity(runtime).entries, "", site.name, params, context)
         timeout = namespace.chain.options.timeout if site.timeout is None else site.timeout
         self.lookup = lookup = runtime.versions.lookup_class(

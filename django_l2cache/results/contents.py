@@ -176,7 +176,7 @@ def class_name(kind: type) -> str:
 
 
 def _importable_name(value: Any) -> str | None:
-    if isinstance(value, type) and value.__module__ == "builtins":
+    if issubclass(type(value), type) and value.__module__ == "builtins":
         return str(value.__name__)
     found: object = sys.modules.get(value.__module__)
     for part in value.__qualname__.split("."):

@@ -3,9 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from django.urls import get_script_prefix, get_urlconf
-from django.utils import timezone, translation
-
 from ..querysets.mixin import checked_timeout
 from .arguments import Arguments, NoExactKey
 from .calls import Call, Inputs, Site
@@ -22,7 +19,7 @@ def fragment_call(
     variable: Callable[[str], Any],
     request: object,
 ) -> Call:
-    """`rendering` is what else decides the text. Raise ValueError for a mistake in the tag."""
+    """`rendering` is what else decides the text, as plain values. A mistake raises ValueError."""
     arguments = Arguments()
     try:
         params = tuple([arguments.encode(value) for value in vary])
@@ -34,12 +31,6 @@ def fragment_call(
     def secrets() -> list[Secret]:
         return [(variable(name), why) for name, why in NAMES.items()]
 
-    params += (("rendering", repr((*active_settings(), *rendering))),)
+    params += (("rendering", rendering),)
     depends_on = options.get("depends_on")
     return Call(site, Inputs(params, arguments.instances, arguments.holders, depends_on, [request], secrets))
-
-
-def active_settings() -> tuple[str | None, str, str, str]:
-    """Return the language, the time zone, and what decides the URLs that reverse() gives."""
-    zone = str(timezone.get_current_timezone())
-    return translation.get_language(), zone, get_script_prefix(), str(get_urlconf() or "")

@@ -77,7 +77,8 @@ class Secrets:
         """The lazy objects go on telling afterwards, since another body may be running beside this one."""
         for value, why in self._at_start:
             if issubclass(type(value), LazyObject) and not _is_telling(value):
-                _set_class(value, _telling(type(value), why))
+                kind: type = type(value)
+                _set_class(value, _telling(kind, why))
 
     def shown_in(self, result: bytes) -> Bypass | None:
         # The dictionary's own method, since this is no read of a page's request.

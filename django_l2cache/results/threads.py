@@ -16,7 +16,8 @@ STARTERS_OF_SERVICES = ("concurrent.futures.", "django_l2cache.")
 
 
 def install() -> None:
-    start, submit = Thread.start, ThreadPoolExecutor.submit
+    start = Thread.start
+    submit: Callable[..., Future[Any]] = ThreadPoolExecutor.submit
 
     @wraps(start)
     def start_for_body(thread: Thread) -> None:

@@ -8,8 +8,9 @@ from decimal import Decimal
 
 import pytest
 from asgiref.sync import async_to_sync
-from django.db import connection, transaction
+from django.db import connection, connections, transaction
 from django.db.models.functions import Now
+from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
 
 from django_l2cache import bypass, cached, clear, invalidate, request_scope, stats
@@ -379,9 +380,26 @@ def test_with_blocking_one_of_many_threads_runs_the_body(configure, new_connecti
     blocking.claim = counting_claim
     function = counting(lambda: all(arrived.acquire(timeout=PATIENCE) for _ in range(4)))
     found = []
-    threads = [threading.Thread(target=lambda: (started.wait(), found.append(function()))) for _ in range(4)]
+
+    def call():
+        started.wait()
+        found.append(function())
+        connections.close_all()
+
+    threads = [threading.Thread(target=call) for _ in range(4)]
     [thread.start() for thread in threads], [thread.join() for thread in threads]
     assert (found, function.runs) == ([True] * 4, 1)
+
+
+def test_a_function_varies_by_language_and_time_zone():
+    function = counting(lambda: (translation.gettext("Monday"), timezone.get_current_timezone_name()))
+    for _ in range(2):
+        assert function() == ("Monday", "UTC")
+        with translation.override("de"):
+            assert function() == ("Montag", "UTC")
+        with timezone.override("Asia/Tokyo"):
+            assert function() == ("Monday", "Asia/Tokyo")
+    assert function.runs == 3
 
 
 @pytest.mark.parametrize("blocking", [False, True])

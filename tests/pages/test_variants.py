@@ -183,6 +183,52 @@ def test_outer_layers_get_the_request_back_as_the_view_left_it(new_site):
     assert response.wsgi_request.META is response.wsgi_request.environ
 
 
+def rewriting(get_response):
+    def middleware(request):
+        request.META["HTTP_COOKIE"] = "theme=" + request.headers.get("X-Theme", "")
+        return get_response(request)
+
+    return middleware
+
+
+@pytest.mark.parametrize("protocol", ["wsgi", "asgi"])
+def test_middleware_can_still_rewrite_the_cookies(new_site, protocol):
+    site = new_site("middleware", protocol)
+    site.stock = []
+    site.serve(showing(lambda request: request.COOKIES["theme"]), [f"{__name__}.rewriting"])
+    assert assert_varies(site, {"x_theme": "dark"}, {"x_theme": "light"}) == ["dark", "light"]
+    assert site.text(x_theme="dark", cookies={"sessionid": "x"}) == "dark"
+
+
+def country_of(request):
+    if not hasattr(request, "_country"):
+        request._country = request.headers["X-Country"]
+    return request._country
+
+
+def lazily_locating(get_response):
+    def middleware(request):
+        request.is_abroad = SimpleLazyObject(lambda: [country_of(request) != "se"])
+        return get_response(request)
+
+    return middleware
+
+
+def test_what_a_lazy_attribute_has_left_on_the_request(new_site):
+    def read(request):
+        return country_of(request) if request.is_abroad[0] else "home"
+
+    (site := new_site("decorator")).serve(showing(read), [f"{__name__}.lazily_locating"])
+    # The first page varies by the attribute alone, which the others' lookups then evaluate.
+    site.route(
+        cached_view("library")(showing(lambda request: read(request) if texts else request.is_abroad[0]))
+    )
+    texts = []
+    for country in ("se", "no", "dk"):
+        texts.append(site.text(x_country=country))
+    assert texts == ["False", "no", "dk"]
+
+
 def zones(get_response):
     def middleware(request):
         timezone.activate(request.COOKIES.get("zone", "UTC"))

@@ -25,7 +25,6 @@ from ...transactions.recording import Dependency, Source
 from ...utils.interrupts import reraise_interrupt
 from ..calls import Call, Inputs, Site
 from ..contents import Contents
-from ..fragments import active_settings
 from ..sources import connection_like
 from . import refusals, responses
 from .requests import Arrival, Part, personal_trait, why_not_shared
@@ -146,17 +145,9 @@ class PageCall(Call):
             url = f"{request.scheme}://{request.get_host()}{request.path}"
         except DisallowedHost:
             raise Bypass(Reason.PAGE_REQUEST, "names a host that is not allowed") from None
-        language, zone, *urls = active_settings()
-        rest = (request.path_info, *urls, *sorted(self.arrival.attributes))
         query = request.META.get("QUERY_STRING", "")
-        return (
-            ("method", request.method),
-            ("url", url),
-            ("query", query),
-            ("language", language),
-            ("time zone", zone),
-            ("request", " ".join(rest)),
-        )
+        rest = " ".join((request.path_info, *sorted(self.arrival.attributes)))
+        return ("method", request.method), ("url", url), ("query", query), ("request", rest)
 
     def _loosen_sources(self) -> None:
         """

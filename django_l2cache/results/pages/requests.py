@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from django.conf import settings
-from django.http import HttpRequest
+from django.http import HttpRequest, parse_cookie
 from django.utils.functional import LazyObject, SimpleLazyObject, empty
 
 from ...reasons import Bypass, Reason
@@ -96,13 +96,26 @@ def why_not_shared(request: HttpRequest) -> Bypass | None:
     # The dictionaries' own methods, since these are no reads by a page around this one.
     if any(dict.get(request.META, name) for name in CREDENTIALS):
         trait: str | None = "has credentials"
-    elif not dict.get(request.META, "HTTP_COOKIE") and "COOKIES" not in vars(request):
-        trait = personal_trait(request)
-    elif dict.__contains__(request.COOKIES, settings.SESSION_COOKIE_NAME):
+    elif dict.__contains__(cookies := _cookies_if_personal(request), settings.SESSION_COOKIE_NAME):
         trait = "has a session"
     else:
-        trait = "has messages" if dict.get(request.COOKIES, MESSAGES_COOKIE) else personal_trait(request)
+        trait = "has messages" if dict.get(cookies, MESSAGES_COOKIE) else personal_trait(request)
     return Bypass(Reason.PAGE_REQUEST, trait) if trait else None
+
+
+def cookies_of(request: HttpRequest) -> dict[str, str]:
+    """Parse them, but not onto the request: inner middleware may yet rewrite the header."""
+    header: str = dict.get(request.META, "HTTP_COOKIE", "")
+    return parse_cookie(
+        header.encode("latin-1").decode(errors="replace") if "environ" in vars(request) else header
+    )
+
+
+def _cookies_if_personal(request: HttpRequest) -> dict[str, str]:
+    if (held := vars(request).get("COOKIES")) is not None:
+        return held if isinstance(held, dict) else dict(held)
+    header = dict.get(request.META, "HTTP_COOKIE", "")
+    return cookies_of(request) if settings.SESSION_COOKIE_NAME in header or MESSAGES_COOKIE in header else {}
 
 
 def personal_trait(request: HttpRequest) -> str | None:

@@ -12,6 +12,8 @@ from types import FrameType
 from typing import Any, cast
 
 from django.conf import settings
+from django.core.handlers.asgi import ASGIRequest
+from django.core.handlers.wsgi import WSGIRequest
 from django.http import HttpRequest
 from django.http.request import HttpHeaders
 from django.middleware.csrf import CsrfViewMiddleware
@@ -20,11 +22,12 @@ from django.utils.functional import SimpleLazyObject, cached_property, empty
 
 from ...reasons import Bypass, Reason
 from ...transactions.lookup import as_bypass
-from .requests import ATTRIBUTE, Arrival, Part
+from .requests import ATTRIBUTE, NOT_COMPARED, Arrival, Part, cookies_of
 
 WATCH = "_l2cache_watch"
 FILLER = "\0"  # json.dumps() would see that a mapping is empty without calling any of its methods.
-MAPPINGS = ("META", "environ", "scope", "COOKIES")
+MAPPINGS = ("META", "environ", "scope")
+STOCK_COOKIES = (vars(WSGIRequest)["COOKIES"], vars(ASGIRequest)["COOKIES"])
 # A hit answers conditions itself. The CSRF cookie matters only for a token, which forbids storing.
 CHECKS_CONDITIONS = get_conditional_response.__code__
 LOADS_CSRF_COOKIE = CsrfViewMiddleware._get_secret.__code__  # type: ignore[attr-defined]
@@ -41,8 +44,10 @@ class Watch:
         self.is_on = False
         held = vars(arrival.request)
         self._outer: Watch | None = held.get(WATCH)  # A page around this one.
-        self._kind = type(arrival.request)
-        held.setdefault("COOKIES", arrival.copy.COOKIES)
+        self._kind: Any = type(arrival.request)
+        # Lazy attributes that the lookup has evaluated may have left these, and nobody saw from what.
+        self._leftovers = held.keys() - arrival.attributes - NOT_COMPARED - {"GET"}
+        self.attributes = arrival.attributes | self._leftovers
         self._originals = {name: held[name] for name in MAPPINGS if isinstance(held.get(name), dict)}
         self._copies: dict[int, WatchedDict] = {}  # By id. Under WSGI, META and environ are one dictionary.
 
@@ -58,11 +63,16 @@ class Watch:
                 self.note("COOKIES", settings.CSRF_COOKIE_NAME)
 
     def note_attribute(self, name: str) -> None:
+        if name in self._leftovers:
+            self.refuse(f"has its attribute {name} read, which cannot be compared")
         # A lazy one counts once it is evaluated.
-        if name in self.arrival.attributes and not _is_unevaluated(vars(self.arrival.copy)[name]):
+        elif name in self.arrival.attributes and not _is_unevaluated(vars(self.arrival.copy)[name]):
             self.note(ATTRIBUTE, name)
         if self._outer is not None:
             self._outer.note_attribute(name)
+
+    def refuse(self, trait: str) -> None:
+        self.refusal = self.refusal or Bypass(Reason.PAGE_REQUEST, trait)
 
     def start(self) -> None:
         request = self.arrival.request
@@ -71,6 +81,8 @@ class Watch:
             if id(original) not in self._copies:
                 self._copies[id(original)] = WatchedDict(original, self, name)
             held[name] = self._copies[id(original)]
+        if "COOKIES" in held:
+            held["COOKIES"] = self.cookies(held["COOKIES"])
         if "headers" in held:
             held["headers"] = self.headers(held["headers"])
         for name in self.arrival.attributes:
@@ -86,18 +98,27 @@ class Watch:
         if type(request) is _watched_class(self._kind):
             request.__class__ = self._kind
         else:  # A hit would not change it, and the new class tells of nothing.
-            self.refusal = self.refusal or Bypass(Reason.PAGE_REQUEST, "is given another class")
+            self.refuse("is given another class")
         if outer is None:
             held.pop(WATCH, None)
         else:
             held[WATCH] = outer
             outer.checks_conditions |= self.checks_conditions
         for name, original in self._originals.items():
-            if (copy := self._copies.get(id(original))) is not None and held.get(name) is copy:
+            copy = self._copies.get(id(original))
+            if copy is held.get(name) and copy is not None:
                 copy.write_back(original)
                 held[name] = original
+        if isinstance(cookies := held.get("COOKIES"), WatchedDict):
+            held["COOKIES"] = outer.cookies(cookies) if outer else cookies.plain()
         if isinstance(store := getattr(held.get("headers"), "_store", None), WatchedDict):
             held["headers"]._store = outer.headers(held["headers"])._store if outer else store.plain()
+
+    def cookies(self, original: dict[str, str]) -> dict[str, str]:
+        if type(original) not in (dict, WatchedDict):  # An outer layer's own.
+            self.note("COOKIES", None)
+            return original
+        return WatchedDict(original, self, "COOKIES")
 
     def headers(self, original: Any) -> HttpHeaders:
         headers: Any = HttpHeaders({})
@@ -176,10 +197,10 @@ def _watched_class(kind: type[HttpRequest]) -> type[HttpRequest]:
 
     def attribute(request: HttpRequest, name: str) -> object:
         if (watch := get(request, "__dict__").get(WATCH)) is not None:
-            if name in watch.arrival.attributes:
+            if name in watch.attributes:
                 watch.note_attribute(name)
             elif name == "__dict__" and not sys._getframe(1).f_globals["__name__"].startswith(BOOKKEEPERS):
-                for each in watch.arrival.attributes:
+                for each in watch.attributes:
                     watch.note_attribute(each)
         return get(request, name)
 
@@ -188,8 +209,14 @@ def _watched_class(kind: type[HttpRequest]) -> type[HttpRequest]:
         watch: Watch | None = vars(request).get(WATCH)
         return made if watch is None else watch.headers(made)
 
-    own = {"__getattribute__": attribute, "headers": cached_property(headers), "_is_watched": True}
-    return type(kind.__name__, (kind,), {**own, "__module__": kind.__module__})
+    def cookies(request: HttpRequest) -> dict[str, str]:
+        watch: Watch | None = vars(request).get(WATCH)
+        return cookies_of(request) if watch is None else watch.cookies(cookies_of(request))
+
+    own = {"headers": cached_property(headers), "_is_watched": True}
+    if getattr(kind, "COOKIES", None) in STOCK_COOKIES:  # Any other is seen to read the whole header.
+        own["COOKIES"] = cached_property(cookies)
+    return type(kind.__name__, (kind,), {**own, "__getattribute__": attribute, "__module__": kind.__module__})
 
 
 def _is_unevaluated(value: object) -> bool:
