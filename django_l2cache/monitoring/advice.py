@@ -80,7 +80,9 @@ def advise(runtime: Runtime, totals: Totals) -> list[Advice]:
     # A query is cached only if all its tables are.
     readers = [each.use for each in found.values() if each.action is Action.ADD or each.use.namespace]
     for use in uses:
-        if not use.namespace and found[use.label].action is not Action.ADD and _is_trackable(runtime, use):
+        action = found[use.label].action
+        is_out = action is Action.EXCLUDE if use.namespace else action is not Action.ADD
+        if is_out and _is_trackable(runtime, use):
             found[use.label] = _on_joined(use, readers) or found[use.label]
 
     def order(advice: Advice) -> tuple[int, float, int, str]:
@@ -120,7 +122,7 @@ def _on_joined(use: ModelUse, readers: list[ModelUse]) -> Advice | None:
     if sum(repeats.values()) < max(ENOUGH // 2, use.changes * REPEATS_PER_WRITE):
         return None
     why = _("Repeated reads of %s join it, and are cached only if it is.")
-    return Advice(use, Action.ADD, why % max(repeats, key=repeats.__getitem__))
+    return Advice(use, Action.KEEP if use.namespace else Action.ADD, why % max(repeats, key=repeats.__getitem__))
 
 
 def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:
@@ -131,13 +133,13 @@ def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:
         return advice
     if use.reads >= ENOUGH and use.hit_ratio >= HITS_TO_STAY:
         return Advice(use, Action.KEEP)
-    if use.writes >= ENOUGH and use.writes > use.reads:
+    if use.changes >= ENOUGH and use.changes > use.reads:
         return _exclude(use, _("There are more writes than reads."))
     if use.reads < WARMED_UP:
         return Advice(use, Action.WAIT)
     if use.repeat_ratio < REPEATS_TO_ADD:
         return _exclude(use, _("Few reads repeat."))
-    if use.repeats < use.writes * REPEATS_PER_WRITE:
+    if use.repeats < use.changes * REPEATS_PER_WRITE:
         return _exclude(use, _("Writes outdate entries before they are read again."))
     why = _("Reads repeat, but miss. See which tables invalidate the namespace.")
     return Advice(use, Action.EXAMINE, why)

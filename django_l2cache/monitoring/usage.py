@@ -13,7 +13,7 @@ from .figures import Totals
 from .sampling import BURST
 
 # A table that is being written for less than this share of the time is quiet.
-QUIET = 0.1
+QUIET = 0.05
 
 
 @dataclass

@@ -61,6 +61,11 @@ def write_tags(times):
         Tag.objects.update(name=number)
 
 
+def let_an_hour_pass():
+    shared = current_reporter().shared
+    shared.update({}, {SINCE: shared.read()[1] - 3600}, ())
+
+
 def test_a_newcomer_with_no_namespace_gets_a_block_that_gives_hits(configure):
     configure({})
     assert "No reads have been counted yet" in run()
@@ -135,8 +140,7 @@ def test_an_import_into_a_quiet_table_counts_as_one_write(configure, monkeypatch
     for _ in range(30):
         Tag.objects.count()
     assert changes() == {}  # So far it has been written all the time.
-    shared = current_reporter().shared
-    shared.update({}, {SINCE: shared.read()[1] - 3600}, ())
+    let_an_hour_pass()
     assert changes() == expected
     assert advise()["models"]["testapp.Tag"]["writes"] == 60
 
@@ -181,6 +185,23 @@ def test_a_model_with_many_hits_is_kept_however_often_it_is_written():
     for _ in range(25):
         Tag.objects.count()
     assert advise()["models"]["testapp.Tag"]["advice"] == "keep"
+
+
+def test_a_cached_model_is_not_excluded_for_one_import():
+    write_tags(25)
+    assert changes() == {"Tag": "Exclude"}
+    let_an_hour_pass()
+    assert changes() == {}
+
+
+def test_a_model_that_would_be_added_for_its_joins_is_not_excluded():
+    for number in range(100):
+        Author.objects.filter(age=number).exists()
+    assert changes() == {"Author": "Exclude"}
+    for _ in range(12):
+        list(Book.objects.nocache().select_related("author"))
+    assert "testapp.Book join it" in advise()["models"]["testapp.Author"]["why"]
+    assert changes() == {}
 
 
 def test_a_model_that_others_hits_depend_on_is_kept():
