@@ -7,7 +7,8 @@ killed, and the server is restarted and failed over. The servers are this progra
 
 A read is stale unless it lies between what the same connection got from the database just before it and just
 after it. Values only rise, but for a crash that loses commits, and that ends every connection. The exit
-status is 1 after a stale read, if a read or write fails on healthy servers, or if hits do not return.
+status is 1 after a stale read, if a read or write fails on healthy servers, if hits do not return, or if
+most of the reads that --reads asks for are not hits.
 """
 
 import argparse
@@ -244,6 +245,7 @@ def stress(name, servers, tables, reads):
         caused = supervise(run, servers, faults, reads or 5000, calm=10 if reads and faults else 1)
     counts = {name: run.total(name) for name in COUNTS}
     has_passed = not counts["failures"] and bool(counts["stale"]) == (name == "control")
+    has_passed &= not reads or counts["hits"] > counts["reads"] / 2  # A short run is mostly warming up.
     figures = ", ".join(f"{count:,} {name}" for name, count in {**counts, "server faults": caused}.items())
     verdict = "passed" if has_passed else "FAILED"
     print(f"{name}: {verdict} in {time.monotonic() - began:.0f} s\n  {figures}", flush=True)

@@ -77,6 +77,22 @@ def test_a_failover_that_loses_commits_and_repeats_their_ids(servers):
         on_primary(servers, set_counter(1))
 
 
+def test_a_standby_that_is_promoted_under_an_open_connection(servers, new_outsider):
+    long = new_outsider("primary")
+    long("BEGIN", set_counter(1, key=2))
+    on_primary(servers, set_counter(1))
+    servers.catch_up()
+    assert (warm(counter("standby")), warm(counter("standby", 2))) == (1, 0)
+    try:
+        servers.ask("standby", "SELECT pg_promote()")
+        assert miss(counter("standby")) == 1
+        with refreshed(counter("standby", 2)), kept(counter("standby")):
+            new_outsider("standby")(set_counter(2, key=2))
+    finally:
+        servers.stop("standby")
+        servers.add_standby()
+
+
 @pytest.mark.parametrize("what", ["server", "backend"])
 def test_a_crash_that_loses_rows_without_a_word(servers, what):
     """A crash empties an unlogged table, as surely as it may lose commits that were not waited for."""

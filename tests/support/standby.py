@@ -56,6 +56,7 @@ class PrimaryAndStandby:
             self.close = stack.pop_all().close
 
     def add_standby(self):
+        shutil.rmtree(Path(self._directory, "standby"), ignore_errors=True)
         source = ["-h", "127.0.0.1", "-p", str(self.ports["primary"]), "-U", "postgres"]
         self._run("pg_basebackup", *source, "-D", "standby", "-R", "--no-sync", "--checkpoint=fast")
         self.start("standby")
