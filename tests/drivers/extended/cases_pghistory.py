@@ -5,11 +5,11 @@ import pgtrigger
 import pytest
 from django.apps import apps
 from django.db import transaction
-from pghistory.models import Context
+from pghistory.models import Context, Events
 
 from django_l2cache.connections.catalog import notices
 from django_l2cache.runtime import current
-from tests.drivers.extended.models import Order, Place
+from tests.drivers.extended.models import Invoice, Order, Place
 from tests.support.queries import hit, kept, refreshed
 
 pytestmark = pytest.mark.usefixtures("django_db_setup")
@@ -37,3 +37,20 @@ def test_ignoring_a_trigger_costs_no_hits():
         pgtrigger.ignore("extended.Order:keep"),
     ):
         Order.objects.get(pk=order.pk).delete()
+
+
+def test_the_other_kinds_of_trigger_cost_no_hits():
+    invoice = Invoice.objects.create(title="first")
+    events = apps.get_model("extended", "InvoiceEvent").objects.count
+    with kept(Order.objects.count), refreshed(events), pghistory.context(user=7):
+        Invoice.objects.update(state="paid")
+    with kept(Order.objects.count), refreshed(events, Invoice.objects.filter(is_active=True).count):
+        invoice.delete()
+    assert Invoice.objects.count() == 1
+
+
+def test_the_model_that_joins_all_histories_is_never_stale():
+    before = Events.objects.count()
+    assert Events.objects.count() == before
+    Order.objects.create(size=1)
+    assert Events.objects.count() == before + 1
