@@ -56,13 +56,13 @@ def browse(address, max_listed):
     override_settings(
         ROOT_URLCONF=__name__,
         DEBUG_TOOLBAR_PANELS=["django_l2cache.panels.L2CachePanel"],
-        DEBUG_TOOLBAR_CONFIG={"SHOW_TOOLBAR_CALLBACK": lambda request: True},
+        DEBUG_TOOLBAR_CONFIG={"SHOW_TOOLBAR_CALLBACK": lambda request: True, "RENDER_PANELS": False},
     ).enable()
     with mock.patch("django_l2cache.panels.MAX_LISTED", max_listed):
         page = (async_to_sync(AsyncClient().get) if "async" in address else Client().get)(address).text
     assert not signals.cache_hit.receivers
-    [request_id] = re.findall(r'data-request-id="(\w+)"', page)
-    response = Client().get("/debug/render_panel/", {"request_id": request_id, "panel_id": "L2CachePanel"})
+    [(kind, found)] = re.findall(r'data-(request|store)-id="(\w+)"', page)  # "store" in old releases.
+    response = Client().get("/debug/render_panel/", {f"{kind}_id": found, "panel_id": "L2CachePanel"})
     return page, response.json()["content"]
 
 
