@@ -3,7 +3,7 @@
 import gc
 import hashlib
 from importlib import import_module
-from time import perf_counter, process_time
+from time import perf_counter, thread_time
 
 import django
 from django.conf import settings
@@ -34,7 +34,7 @@ class Worker:
     def __init__(self, project, contender, place, cpu_time=False):
         self.project = project
         self.contender = contender
-        self.clock = process_time if cpu_time else perf_counter
+        self.clock = thread_time if cpu_time else perf_counter
         _set_up_django(project, contender, place)
         contender.install()
         self.operations = import_module(f"benchmarks.{project}.operations").Operations(contender)
