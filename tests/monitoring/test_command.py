@@ -136,6 +136,7 @@ def test_config_shows_the_options_in_effect(configure):
 
 def test_config_shows_no_password(configure):
     configure(
+        VERSION_STORE="redis",
         REDIS_URL="redis://user:hunter2@127.0.0.1:1/0",
         REDIS_OPTIONS={"password": "hunter2"},
         TYPE=f"{__name__}.GuardedStore",

@@ -4,6 +4,7 @@ import socket
 from contextlib import contextmanager
 
 from django.conf import settings
+from django.db import connection
 
 from django_l2cache import testing
 from django_l2cache.monitoring.reporter import current_reporter
@@ -21,7 +22,19 @@ def own_figures(configure, monkeypatch):
     monkeypatch.setitem(settings.TEST_STORE_SETTINGS, "KEY_PREFIX", f"{settings.TEST_RUN}_figures")
     for kind in (FileCounts, RedisCounts, DatabaseCounts):
         monkeypatch.setattr(kind, "interval", NEVER)
+    if (
+        settings.TEST_STORE == "database"
+    ):  # With no namespaces it is not installed, and a file has the counts.
+        monkeypatch.setitem(settings.TEST_STORE_SETTINGS, "VERSIONS_DIR", settings.TEST_DIR / "versions")
+        configure({})
+        drop_counts()
     configure()
+    if settings.TEST_STORE == "redis":  # Another prefix is another store, so the last one's lease must end.
+        current().leases.tell_rivals(connection)
+    drop_counts()
+
+
+def drop_counts():
     testing.reset()
     shared = current_reporter().shared
     shared.update({}, {}, shared.read()[0])
