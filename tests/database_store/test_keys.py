@@ -124,7 +124,7 @@ def test_a_transaction_with_too_many_keys_counts_for_the_table(psql, statements)
 def reads_around(key):
     """Queries in which a key is compared with a value, whether or not that confines its table."""
     authors, own = Author.objects.order_by("pk"), BOOKS.filter(author=key)
-    thick = FilteredRelation("books", condition=Q(books__publisher=key))
+    published = authors.annotate(own=FilteredRelation("books", condition=Q(books__publisher=key)))
     rank = Window(Rank(), order_by="pages")
     return [
         own,
@@ -163,8 +163,8 @@ def reads_around(key):
         authors.filter(books__publisher=key).filter(books__pages=1),
         authors.filter(pk=key, books=None),
         authors.exclude(books__publisher=key),
-        authors.annotate(thick=thick).annotate(n=Sum("thick__pages")),
-        authors.annotate(thick=thick).filter(thick__author=key).annotate(n=Sum("books__pages")),
+        published.annotate(n=Sum("own__pages")),
+        published.filter(own__author=key).annotate(n=Sum("books__pages")),
         Review.objects.filter(book__author=key).select_related("book").order_by("pk"),
         Restaurant.objects.filter(pk=key),
         Place.objects.filter(pk=key).select_related("restaurant"),
