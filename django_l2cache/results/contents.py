@@ -176,12 +176,13 @@ def class_name(kind: type) -> str:
 
 
 def _importable_name(value: Any) -> str | None:
-    if issubclass(type(value), type) and value.__module__ == "builtins":
-        return str(value.__name__)
-    found: object = sys.modules.get(value.__module__)
-    for part in value.__qualname__.split("."):
+    module, name = value.__module__, value.__qualname__
+    if isinstance(value, type) and module == "builtins":
+        return value.__name__
+    found: object = sys.modules.get(module)
+    for part in name.split("."):
         found = getattr(found, part, None)
-    return f"{value.__module__}.{value.__qualname__}" if found is value else None
+    return f"{module}.{name}" if found is value else None
 
 
 def _model_of_members(value: Any) -> object:

@@ -4,7 +4,7 @@ from django.test import AsyncClient, Client
 from django.urls import clear_url_caches, re_path
 from django.utils import timezone, translation
 
-from django_l2cache import cached_view
+from django_l2cache import cached_view, clear
 from django_l2cache.runtime import current
 
 MIDDLEWARE = "django_l2cache.middleware.PageCacheMiddleware"
@@ -61,6 +61,7 @@ class Site:
 
 @pytest.fixture
 def new_site(library, settings, configure):
+    clear()  # Or Redis would still hold another test's page that read no table.
     yield lambda way="middleware", protocol="wsgi": Site(settings, configure, way, protocol)
     translation.deactivate(), timezone.deactivate()
 

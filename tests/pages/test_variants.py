@@ -286,6 +286,8 @@ def test_a_tenant_that_middleware_chooses(site, by):
     site.serve(
         showing(lambda request: (TENANT.get(), Author.objects.count())), [f"{__name__}.tenants"], **options
     )
+    if by == "router":  # The database store's first look at a database costs a miss.
+        Author.objects.using("other").exists()
     site.settings.DATABASE_ROUTERS = [ByTenant()] if by == "router" else []
     other = f"('other', {0 if by == 'router' else 3})"
     assert assert_varies(site, {"x_tenant": "default"}, {"x_tenant": "other"}) == ["('default', 3)", other]

@@ -106,9 +106,8 @@ def why_not_shared(request: HttpRequest) -> Bypass | None:
 def cookies_of(request: HttpRequest) -> dict[str, str]:
     """Parse them, but not onto the request: inner middleware may yet rewrite the header."""
     header: str = dict.get(request.META, "HTTP_COOKIE", "")
-    return parse_cookie(
-        header.encode("latin-1").decode(errors="replace") if "environ" in vars(request) else header
-    )
+    is_wsgi = "environ" in vars(request)
+    return parse_cookie(header.encode("latin-1").decode(errors="replace") if is_wsgi else header)
 
 
 def _cookies_if_personal(request: HttpRequest) -> dict[str, str]:
