@@ -15,6 +15,7 @@ from django.core.management import BaseCommand, call_command
 
 from django_l2cache.conf import options
 from django_l2cache.management.commands.l2cache import Command
+from django_l2cache.prometheus import L2CacheCollector
 from django_l2cache.reasons import Reason
 
 # The examples run in a project of their own, so one combination is enough.
@@ -388,6 +389,11 @@ def test_the_page_of_reasons_lists_those_in_the_code():
 def test_the_page_of_checks_lists_those_in_the_code():
     listed = re.findall(r"^\| ([EW]\d{3}) ", (DOCS / "checks.md").read_text(), re.MULTILINE)
     assert set(listed) == set(re.findall(r'[".]([EW]0\d\d)"', source()))
+
+
+def test_every_metric_is_documented():
+    names = [each.name + "_total" * (each.type == "counter") for each in L2CacheCollector().describe()]
+    assert undocumented(names, "monitoring.md") == []
 
 
 def test_every_notice_is_documented():
