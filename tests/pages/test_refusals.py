@@ -11,6 +11,7 @@ from django.test import RequestFactory
 from django.views.decorators.http import condition
 
 from django_l2cache import cached_view, stats
+from django_l2cache.api import evict
 from django_l2cache.results import calls
 from django_l2cache.results.pages import refusals
 from django_l2cache.runtime import current
@@ -36,7 +37,7 @@ def test_the_conditions_of_a_cached_view_hold_for_the_page_around_it(new_site, i
     site.get()
     if is_inner_stored:
         chain = current().chains["library"]
-        chain.cache.remove(next(key for key in chain.keys() if " " not in key.context[1]))  # noqa: SIM118
+        evict(next(key for key in chain.keys() if " " not in key.context[1]).digest())  # noqa: SIM118
         site.get()
     assert (site.get(if_match='"v0"').status_code, site.runs) == (412, 1 + is_inner_stored)
 

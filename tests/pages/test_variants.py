@@ -13,6 +13,7 @@ from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
 
 from django_l2cache import cached, cached_view
+from django_l2cache.api import evict
 from django_l2cache.runtime import current
 from tests.testapp.models import Author
 
@@ -68,7 +69,7 @@ def test_a_page_around_a_hit_varies_by_what_that_read(new_site):
     (site := new_site()).serve(INNER_VIEW)
     site.get(x_theme="dark")
     chain = current().chains["library"]
-    chain.cache.remove(next(key for key in chain.keys() if " " not in key.context[1]))  # noqa: SIM118
+    evict(next(key for key in chain.keys() if " " not in key.context[1]).digest())  # noqa: SIM118
     assert (site.text(x_theme="dark"), site.text(x_theme="light")) == ("dark", "light")
 
 
