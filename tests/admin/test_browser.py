@@ -133,9 +133,8 @@ def test_the_first_visit_shows_the_traffic_of_all_workers(open_page):
     page = open_page()
     until(lambda: tile(page, "Not cached") != "0" and f"{WORKERS} are running" in page.inner_text("#content"))
     assert float(tile(page, "Hit ratio").removesuffix("%")) > 0
-    expect(page.locator("#content").get_by_role("row", name="reviews")).to_contain_text(
-        "uses the cache of catalog"
-    )
+    reviews = page.get_by_role("table", name="Namespaces").get_by_role("row", name="reviews")
+    expect(reviews).to_contain_text("uses the cache of catalog")
     expect(page.get_by_text("Healthy")).to_be_visible()
 
     page.get_by_role("link", name="Not cached").click()

@@ -226,11 +226,11 @@ def test_a_store_that_raises_changes_no_result(configure, method, flush_scope):
 
 
 def test_deterministic_functions_makes_a_function_cacheable(configure):
-    name = {"postgresql": "quote_literal"}.get(connection.vendor, "quote")
-    quoted = Book.objects.filter(pk=1).values_list(Func("title", function=name), flat=True)
-    assert never_cached(quoted) == ["'Alpha'"]
+    name = {"postgresql": "quote_literal", "mysql": "quote", "sqlite": "printf"}[connection.vendor]
+    titles = Book.objects.filter(pk=1).values_list(Func("title", function=name), flat=True)
+    [shown] = never_cached(titles)
     configure(DETERMINISTIC_FUNCTIONS=[name.upper()])
-    assert warm(quoted) == ["'Alpha'"]
+    assert warm(titles) == [shown] and shown.strip("'") == "Alpha"
 
 
 @pytest.mark.parametrize("validate", ["query", "request"])
