@@ -266,6 +266,7 @@ def test_a_table_follows_its_declared_sources_and_theirs(configure, models):
         Review.objects.create(book_id=1)
 
 
+@pytest.mark.store("file", "redis")
 def test_the_database_check_warns_of_a_trigger_until_it_is_declared(trigger, configure):
     assert "W003" not in messages()
     warning = messages(databases=["default"])["W003"]
