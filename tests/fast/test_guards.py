@@ -2,6 +2,7 @@
 
 import gc
 import warnings
+from unittest import mock
 
 import django
 import pytest
@@ -14,6 +15,7 @@ from django.db.models.sql.compiler import SQLCompiler
 from django_l2cache import invalidate, runtime
 from django_l2cache.querysets import hooks, instances, reads, remembered
 from django_l2cache.querysets.remembered.memory import memory
+from django_l2cache.querysets.remembered.queries import template_of
 from django_l2cache.utils import clock
 from tests.support.queries import counted, hit, miss, warm
 from tests.testapp.models import Author, Book, Review, Sample
@@ -133,3 +135,16 @@ def test_connecting_is_no_part_of_the_time_that_a_hit_saves(monkeypatch):
     monkeypatch.setattr(connection, "connect", lambda: (now.insert(0, now[0] + 50), connect()))
     assert warm(lambda: Author.objects.get(pk=1)).name == "Ann"
     assert len(now) == 2 and runtime.current().namespaces["library"].counters.seconds_saved == 0
+
+
+def test_a_mocked_feature_makes_it_forget_and_the_end_of_a_connection_does_not():
+    def template():
+        return template_of(Book.objects.filter(pk=1).query)
+
+    first, features = template(), type(connection.features)(connection)
+    del features.connection  # As its finalizer does.
+    assert template() is first
+    features.connection = connection
+    with mock.patch.object(features, "supports_over_clause", False):
+        assert (mocked := template()) is not first
+    assert template() is not mocked

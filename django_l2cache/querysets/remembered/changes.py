@@ -54,8 +54,13 @@ def _forget_when_features_change() -> None:
         if hasattr(type(features), name):
             memory.clear()
 
+    def delete_feature(features: BaseDatabaseFeatures, name: str) -> None:
+        object.__delattr__(features, name)
+        if hasattr(type(features), name):  # Not `connection`, which goes whenever a connection is collected.
+            memory.clear()
+
     BaseDatabaseFeatures.__setattr__ = set_feature  # type: ignore[method-assign,assignment]
-    BaseDatabaseFeatures.__delattr__ = _forgetting(object.__delattr__)  # type: ignore[method-assign]
+    BaseDatabaseFeatures.__delattr__ = delete_feature  # type: ignore[method-assign,assignment]
 
 
 def _forget_when_lookups_change() -> None:
