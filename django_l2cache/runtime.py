@@ -81,8 +81,9 @@ class Runtime:
     def shared_counts(self) -> SharedCounts:
         """Figures are shared before there is a namespace too, for advice on what to cache."""
         config = self.config
+        kind = "redis" if config.version_store == "redis" else "file"  # No table is installed yet.
         try:
-            store = self.store or import_string(STORES["redis" if config.redis_url else "file"])(config)
+            store = self.store or import_string(STORES[kind])(config)
         except ImproperlyConfigured as error:
             return NoSharedCounts(str(error))
         return store.shared_counts(config.key_prefix)
