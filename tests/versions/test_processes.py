@@ -100,6 +100,7 @@ def in_a_fork(function):
 
 @posix_only
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.store("file", "redis")  # On the database store, a child begins an epoch of its own.
 def test_a_fork_inherits_a_warm_cache_and_shares_writes():
     def child():
         inherited, requests = counted(title), stats()["library"].requests
