@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import threading
 from contextvars import ContextVar
 
@@ -95,6 +96,23 @@ def test_what_nothing_reads_splits_nothing(every_site):
         response = every_site.get(cookies=cookies, user_agent=letter)
         assert (response.content, response["Vary"]) == (b"(None, False)", "Cookie")
     assert every_site.runs == 1
+
+
+@pytest.mark.parametrize(
+    ("disallowed", "view", "statuses", "runs"),
+    [
+        ([], lambda request: "", [200, 200, 200], 1),
+        ([], lambda request: request.headers["User-Agent"], [200, 200, 200], 3),
+        ([re.compile("bot")], lambda request: "", [200, 200, 403], 2),
+    ],
+)
+def test_common_middleware_splits_by_browser_only_if_it_bars_some(
+    new_site, settings, disallowed, view, statuses, runs
+):
+    settings.DISALLOWED_USER_AGENTS = disallowed
+    (site := new_site()).serve(showing(view), ["django.middleware.common.CommonMiddleware"])
+    assert [site.get(user_agent=name).status_code for name in ("Firefox", "Safari", "bot")] == statuses
+    assert site.runs == runs
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from django.core.handlers.asgi import ASGIRequest
 from django.core.handlers.wsgi import WSGIRequest
 from django.http import HttpRequest
 from django.http.request import HttpHeaders
+from django.middleware.common import CommonMiddleware
 from django.middleware.csrf import CsrfViewMiddleware
 from django.utils.cache import get_conditional_response
 from django.utils.functional import SimpleLazyObject, cached_property, empty
@@ -31,6 +32,8 @@ STOCK_COOKIES = (vars(WSGIRequest)["COOKIES"], vars(ASGIRequest)["COOKIES"])
 # A hit answers conditions itself. The CSRF cookie matters only for a token, which forbids storing.
 CHECKS_CONDITIONS = get_conditional_response.__code__
 LOADS_CSRF_COOKIE = CsrfViewMiddleware._get_secret.__code__  # type: ignore[attr-defined]
+# It reads the header even if there is nothing to compare it with.
+SCREENS_USER_AGENT = CommonMiddleware.process_request.__code__
 # These reach for a request's __dict__ without reading what others have put there.
 BOOKKEEPERS = ("django.utils.functional", "functools", "copy", "django_l2cache.")
 
@@ -52,9 +55,12 @@ class Watch:
         self._copies: dict[int, WatchedDict] = {}  # By id. Under WSGI, META and environ are one dictionary.
 
     def note(self, holder: str, name: str | None, reader: FrameType | None = None) -> None:
-        if reader is not None and reader.f_code is CHECKS_CONDITIONS:
+        code = reader and reader.f_code
+        if code is CHECKS_CONDITIONS:
             self.checks_conditions = True
-        elif reader is not None and reader.f_code is LOADS_CSRF_COOKIE:
+        elif code is LOADS_CSRF_COOKIE or (
+            code is SCREENS_USER_AGENT and name == "HTTP_USER_AGENT" and not settings.DISALLOWED_USER_AGENTS
+        ):
             pass
         elif self.is_on and (holder, name) not in self.parts:
             self.parts.add(part := Part(holder, name))
