@@ -13,7 +13,7 @@ from markupsafe import Markup
 
 from .reasons import Bypass, Reason
 from .results.calls import Call, Site, run_async
-from .results.fragments import OPTIONS, fragment_call
+from .results.fragments import IDENTIFYING, OPTIONS, fragment_call
 from .runtime import current
 from .transactions.keys import digest_of
 from .utils.interrupts import reraise_interrupt
@@ -61,7 +61,10 @@ class L2CacheExtension(Extension):
             each.name in ("self", "super") for each in whole.find_all(nodes.Name)
         )
         known = [name, nodes.Const(version), nodes.Const(has_blocks), nodes.ContextReference()]
-        call = self.call_method("_render", [*known, *values], options)
+        identified = [
+            each.node for each in values[1:] if isinstance(each, nodes.Getattr) and each.attr in IDENTIFYING
+        ]
+        call = self.call_method("_render", [*known, nodes.List(identified), *values], options)
         return nodes.CallBlock(call, [], [], body).set_lineno(line)
 
     @cached_property
@@ -75,6 +78,7 @@ class L2CacheExtension(Extension):
         version: str,
         has_blocks: bool,
         context: Context,
+        identified: list[object],
         namespace: object,
         /,
         *vary: object,
@@ -90,7 +94,8 @@ class L2CacheExtension(Extension):
 
         def new_call() -> Call:
             try:
-                return fragment_call(site, vary, options, rendering, context.get, context.get("request"))
+                request = context.get("request")
+                return fragment_call(site, vary, identified, options, rendering, context.get, request)
             except ValueError as error:
                 reraise_interrupt(error)
                 raise TemplateRuntimeError(f"l2cache: {error}") from None

@@ -3,28 +3,38 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from django.db.models import Model
+
 from ..querysets.mixin import checked_timeout
 from .arguments import Arguments, NoExactKey
 from .calls import Call, Inputs, Site
 from .secrets import NAMES, Secret
 
 OPTIONS = ("timeout", "depends_on")
+# A fragment that varies by `product.pk` is likely to show more of the product, and no query tells of that.
+IDENTIFYING = ("pk", "id")
 
 
 def fragment_call(
     site: Site,
     vary: Iterable[object],
+    identified: Iterable[object],
     options: Mapping[str, object],
     rendering: tuple[object, ...],
     variable: Callable[[str], Any],
     request: object,
 ) -> Call:
-    """`rendering` is what else decides the text, as plain values. A mistake raises ValueError."""
+    """
+    A mistake raises ValueError.
+
+    `identified` has the objects whose `pk` or `id` is in `vary`. `rendering` is what else decides the text.
+    """
     arguments = Arguments()
     try:
         params = tuple([arguments.encode(value) for value in vary])
     except NoExactKey as error:
         raise ValueError(f"cannot vary on {error}. Give it plain values or instances.") from None
+    arguments.holders += [each for each in identified if isinstance(each, Model)]
     if "timeout" in options:
         site = site._replace(timeout=checked_timeout(options["timeout"]))
 

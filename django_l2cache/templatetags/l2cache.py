@@ -1,6 +1,6 @@
 """{% l2cache "namespace" vary... %} caches a fragment until anything that it read changes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import Any
@@ -15,7 +15,7 @@ from django.utils.safestring import SafeString
 
 from ..reasons import Bypass, Reason
 from ..results.calls import Call, Site
-from ..results.fragments import OPTIONS, fragment_call
+from ..results.fragments import IDENTIFYING, OPTIONS, fragment_call
 from ..results.secrets import NAMES
 from ..transactions.keys import digest_of
 from ..transactions.recording import Recording, refuse_recording
@@ -52,11 +52,14 @@ def l2cache(parser: Parser, token: Token) -> "Fragment":
     version = digest_of(repr((origin and origin.name, source, place))).hex()[:16]
     fragment = Fragment(name, version, values[0], values[1:], options, body)
     fragment.has_blocks = any(text.startswith("block ") or "block.super" in text for _, text in source)
+    paths = [path for value in values[1:] if (path := getattr(value.var, "lookups", None)) and path[1:]]
+    fragment.identified = [parser.compile_filter(".".join(p[:-1])) for p in paths if p[-1] in IDENTIFYING]
     return fragment
 
 
 class Fragment(Node):
     has_blocks = False
+    identified: Sequence[FilterExpression] = ()
     follows_loop = False  # Known from the first rendering that does, which no hit can have spared.
 
     def __init__(
@@ -81,13 +84,14 @@ class Fragment(Node):
     def _call(self, context: Any) -> Call:
         options = {name: value.resolve(context) for name, value in self.options.items()}
         vary = [value.resolve(context) for value in self.vary]
+        identified = [value.resolve(context, ignore_failures=True) for value in self.identified]
         site = Site(str(self.namespace.resolve(context)), self.name, self.version, Fragment, None)
         engine = context.template and _described(context.template.engine)
         family = _family(context) if self.has_blocks else None
         rendering = (engine, family, context.autoescape, context.use_l10n, context.use_tz)
         request = getattr(context, "request", None) or context.get("request")
         try:
-            return fragment_call(site, vary, options, rendering, context.get, request)
+            return fragment_call(site, vary, identified, options, rendering, context.get, request)
         except ValueError as error:
             reraise_interrupt(error)
             raise TemplateSyntaxError(f"l2cache: {error}") from None

@@ -40,8 +40,9 @@ def test_a_fragment_lasts_until_what_it_read_changes_and_stays_escaped():
     assert miss(render) == hit(render) == "<b>&lt;i&gt;</b>"
 
 
-def test_it_varies_by_its_values_and_depends_on_an_instances_row():
-    page = template("{{ book.title }}{{ n }}{{ unkeyed }}", '"library" book n')
+@pytest.mark.parametrize("book", ["book", "book.pk", "book.id|add:1 missing.pk n.id"])
+def test_it_varies_by_its_values_and_by_all_of_an_instance(book):
+    page = template("{{ book.title }}{{ n }}{{ unkeyed }}", f'"library" {book} n')
 
     def render(n, unkeyed=""):
         return page.render({"book": Book.objects.get(pk=1), "n": n, "unkeyed": unkeyed})

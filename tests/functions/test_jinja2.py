@@ -37,7 +37,8 @@ def test_a_fragment_lasts_until_what_it_read_changes(autoescape, escaped):
 
 
 @pytest.mark.parametrize(
-    "arguments", ['"library", book, n, timeout=60', '"library" book n depends_on=[book]']
+    "arguments",
+    ['"library", book, n, timeout=60', '"library" book n depends_on=[book]', '"library", book.pk, n'],
 )
 def test_it_varies_by_its_values(arguments):
     page = environment().from_string(tagged("<<{{ book.title }}{{ n }}{{ unkeyed }}>>", arguments))
