@@ -21,6 +21,7 @@ from .utils.interrupts import reraise_interrupt
 __all__ = ["L2CacheExtension"]
 
 ASSIGNING = (nodes.Assign, nodes.AssignBlock, nodes.Macro, nodes.Import, nodes.FromImport)
+OF_MACRO = ("caller", "varargs", "kwargs")  # The body of a call has its own.
 # Methods of lists, dictionaries, sets and cyclers.
 CHANGING = {
     "append",
@@ -140,6 +141,8 @@ def _effect_of(body: list[nodes.Node]) -> str | None:
         for each in _outside(body, nodes.For, nodes.With, nodes.CallBlock, nodes.Block)
     ):
         return "sets a variable"
+    if any(each.name in OF_MACRO for each in whole.find_all(nodes.Name)):
+        return "uses what its macro was called with"
     calls = (each.node for each in whole.find_all(nodes.Call))
     methods = {each.attr for each in calls if isinstance(each, nodes.Getattr)}
     if whole.find(nodes.NSRef) or whole.find(nodes.ExprStmt) or not methods.isdisjoint(CHANGING):

@@ -91,6 +91,8 @@ def test_fragments_that_only_look_alike_share_nothing():
         "{% set row = cycler(1, 2) %}<<{{ row.next() }}>>{{ row.next() }}",
         "{% for n in [1, 2] %}{{ n }}<<{% break %}>>{% endfor %}",
         "{% for n in [1, 2] %}<<{{ loop.cycle(3, 4) }}>>{% endfor %}",
+        "{% macro box() %}<<{{ caller() }}>>{% endmacro %}{% call box() %}a{% endcall %}",
+        "{% macro box() %}<<{{ varargs }}{{ kwargs }}>>{% endmacro %}{{ box(1, a=2) }}",
     ],
 )
 def test_a_fragment_that_affects_the_rest_gives_the_same_page(source):
