@@ -24,7 +24,7 @@ from ..transactions.scopes import raise_if_bypassed
 from ..utils.clock import monotonic
 from . import copies, hooks
 from .arguments import active_settings
-from .contents import Contents
+from .contents import SIBLINGS, Contents
 from .dependencies import Dependencies
 from .reuse import EVALUATION, use_queryset
 from .secrets import Secret, Secrets
@@ -174,6 +174,9 @@ class Call:
 
     def keep(self, lookup: Lookup, cost: float) -> None:
         value, instances, querysets = copies.frozen(self.site.name, self.result)
+        left_out = {id(attributes) for attributes, _ in self.contents.siblings}
+        if left_out and any(id(vars(instance)) in left_out for instance in instances):
+            self.recording.refuse_alone(SIBLINGS)
         for queryset in querysets:
             use_queryset(queryset, self.recording)
             # Its copies will stand for all of it, though this call has only compared its members.

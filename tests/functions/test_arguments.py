@@ -145,6 +145,15 @@ def test_a_body_that_uses_siblings_is_not_stored(lookup, books_of, use):
     assert books_of(author) is books
 
 
+@pytest.mark.parametrize(("lookup", "books_of"), SIBLINGS.values(), ids=SIBLINGS)
+def test_a_result_that_holds_siblings_is_not_stored(lookup, books_of):
+    function = counting(lambda each: each.author)
+    fewer = Prefetch("books", Book.objects.filter(pk=1), getattr(lookup, "to_attr", None))
+    firsts = [min(books_of(ann(each)), key=lambda book: book.pk) for each in (lookup, fewer)]
+    assert [len(books_of(function(first))) for first in firsts] == [2, 1]
+    assert reasons() == {"inexact_argument"}
+
+
 def test_the_lower_levels_of_a_tree_are_no_siblings():
     Author.objects.filter(pk=2).update(mentor=1), Author.objects.filter(pk=3).update(mentor=2)
     function = counting(lambda root: [b.name for a in root.pupils.all() for b in a.pupils.all()])
