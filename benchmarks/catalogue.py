@@ -157,7 +157,8 @@ _WORKLOADS = [
     *_group(
         "unstored",
         ("wagtail_session", "Wagtail: a visitor with a session", "page_with_session", 4),
-        ("wagtail_form", "Wagtail: a form with a CSRF token", "form", 4),
+        # The middleware soon watches only one such request in 32, and each batch must pay for that one.
+        ("wagtail_form", "Wagtail: a form with a CSRF token", "form", 32),
         contenders=("none", "l2cache", "l2cache-pages"),
         project="cms",
         budget=18,

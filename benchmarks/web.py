@@ -11,8 +11,8 @@ from PIL import Image
 
 from benchmarks.process import BenchmarkError
 
-# Django masks it anew for every response.
-CSRF_TOKEN = re.compile(rb'name="csrfmiddlewaretoken" value="\w+"')
+# Django masks its CSRF token anew for every response, and Oscar prints the time in every page.
+VOLATILE = re.compile(rb'name="csrfmiddlewaretoken" value="\w+"|<meta name="created"[^>]*>')
 WORDS = ["oak", "steel", "linen", "copper", "lamp", "garden", "winter", "river", "bread", "market", "paper"]
 
 SETTINGS = {
@@ -77,9 +77,9 @@ def fetch(url, cookie="", statuses=(200,)):
     return response.status_code, body
 
 
-def without_token(page):
+def comparable(page):
     status, body = page
-    return status, CSRF_TOKEN.sub(b"", body)
+    return status, VOLATILE.sub(b"", body)
 
 
 def words(rng, count):

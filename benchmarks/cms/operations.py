@@ -5,7 +5,7 @@ from datetime import date
 from wagtail.models import Page
 
 from benchmarks.cms.models import Article, Author
-from benchmarks.web import fetch, without_token
+from benchmarks.web import comparable, fetch
 
 URLS = [
     "/",
@@ -31,7 +31,7 @@ class Operations:
         return fetch(URLS[n], SESSION, self.statuses)
 
     def form(self, n):
-        return without_token(fetch("/contact/"))
+        return comparable(fetch("/contact/"))
 
     def publish(self):
         article = Article.objects.get(slug="article-57")

@@ -12,7 +12,7 @@ from oscar.apps.partner.models import StockRecord
 from oscar.apps.partner.strategy import Default
 from oscar.apps.shipping.methods import Free
 
-from benchmarks.web import fetch, without_token
+from benchmarks.web import comparable, fetch
 
 VIEWED = 8  # Only these products are ever shown, apart from those that they recommend.
 
@@ -26,7 +26,7 @@ class Operations:
 
     def product(self, n):
         """For a visitor who has not signed in."""
-        return without_token(fetch(self.urls[n]))
+        return comparable(fetch(self.urls[n]))
 
     def prepare_basket(self):
         self.cookies = []
@@ -37,7 +37,7 @@ class Operations:
 
     def basket(self, n):
         """For a customer who has signed in, with four lines and two offers."""
-        return without_token(fetch("/basket/", self.cookies[n]))
+        return comparable(fetch("/basket/", self.cookies[n]))
 
     def make_thumbnails(self):
         self.prepare_product()
