@@ -1,3 +1,4 @@
+import os
 import shutil
 from collections import Counter
 from contextlib import ExitStack, closing, suppress
@@ -10,6 +11,7 @@ from django.test import override_settings
 from django.test.utils import setup_databases, teardown_databases
 
 import django_l2cache
+from django_l2cache.connections import admission
 from django_l2cache.runtime import current
 from django_l2cache.versions.database import installing
 from tests.support.databases import empty_tables, execute, install_triggers, restore_triggers, stop_autovacuum
@@ -34,6 +36,11 @@ MARKERS = {
 def pytest_configure(config):
     for marker, (_, variable) in MARKERS.items():
         config.addinivalue_line("markers", f"{marker}(*names): run only if {variable} is one of these")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    del os.environ["L2CACHE_TEST_RUN"]  # Each worker is a run of its own, and names itself.
 
 
 def pytest_report_header():
@@ -96,6 +103,7 @@ def database(django_db_setup, django_db_blocker):
 
     The database "other" is emptied afterwards only if the test's own thread has connected to it.
     """
+    admission.test_run = ""  # An earlier testing.reset() would hide other processes' entries.
     with django_db_blocker.unblock():
         with override_settings(L2CACHE={**settings.L2CACHE}):
             yield

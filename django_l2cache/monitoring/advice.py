@@ -122,7 +122,9 @@ def _on_joined(use: ModelUse, readers: list[ModelUse]) -> Advice | None:
     if sum(repeats.values()) < max(ENOUGH // 2, use.changes * REPEATS_PER_WRITE):
         return None
     why = _("Repeated reads of %s join it, and are cached only if it is.")
-    return Advice(use, Action.KEEP if use.namespace else Action.ADD, why % max(repeats, key=repeats.__getitem__))
+    return Advice(
+        use, Action.KEEP if use.namespace else Action.ADD, why % max(repeats, key=repeats.__getitem__)
+    )
 
 
 def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:

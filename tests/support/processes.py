@@ -9,6 +9,7 @@ import django
 from django.conf import settings
 from django.test import override_settings
 
+from django_l2cache.connections import admission
 from tests.support.threads import PATIENCE
 
 
@@ -63,6 +64,7 @@ def _serve(pipe):
             return
         try:
             if configuration is not None:
+                admission.test_run = ""
                 override_settings(L2CACHE=configuration).enable()
             pipe.send((function(*args, **kwargs), None))
         except Exception:
