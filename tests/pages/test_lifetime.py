@@ -202,6 +202,15 @@ def test_a_matching_etag_gets_304_until_the_page_changes(every_site):
     assert every_site.get(if_none_match=etag).status_code == 200
 
 
+def test_a_304_leaves_the_pages_policies_as_they_are(site):
+    view = xframe_options_exempt(lambda request: HttpResponse("a", headers={"Referrer-Policy": "origin"}))
+    outer = ["security.SecurityMiddleware", "clickjacking.XFrameOptionsMiddleware"]
+    site.serve(view, [f"django.middleware.{name}" for name in outer])
+    answer = site.get(if_none_match=site.get()["ETag"])
+    assert (answer.status_code, answer["Referrer-Policy"], site.runs) == (304, "origin", 1)
+    assert "X-Frame-Options" not in answer and "Content-Type" not in answer
+
+
 def test_a_views_own_conditions_hold_on_a_hit_and_its_304_is_not_stored(site):
     site.serve(condition(etag_func=lambda request: "v1")(plain))
     statuses = [site.get(**asks).status_code for asks in [{"if_none_match": '"v1"'}, {}, {}] * 2]

@@ -21,6 +21,7 @@ POLICIES = ("Content-Security-Policy", "Content-Security-Policy-Report-Only")
 # Headers that tell of one exchange. A hit goes without them.
 PASSING_HEADERS = frozenset({"date", "age", "server-timing", "traceparent", "tracestate", "traceresponse"})
 PASSING_ENDINGS = ("request-id", "requestid", "correlation-id", "trace-id", "response-time", "runtime")
+OF_BODY = ("content-type", "content-length", "content-encoding")
 CONDITIONS = ("HTTP_IF_NONE_MATCH", "HTTP_IF_MODIFIED_SINCE", "HTTP_IF_MATCH", "HTTP_IF_UNMODIFIED_SINCE")
 # Of every response, and those that templates and Django REST framework need only for rendering.
 OWN_ATTRIBUTES = frozenset(
@@ -72,9 +73,13 @@ def kept(response: HttpResponse) -> Kept:
         digest.update(content)
         headers += (("ETag", f'"{digest.hexdigest()}"'),)
     kind = next(each for each in type(response).__mro__ if getattr(http, each.__name__, None) is each)
-    # Outer middleware goes by such marks as xframe_options_exempt.
-    attributes = tuple([item for item in vars(response).items() if item[0] not in OWN_ATTRIBUTES])
-    return response.status_code, vars(response)["_reason_phrase"], kind.__name__, headers, content, attributes
+    reason = vars(response)["_reason_phrase"]
+    return response.status_code, reason, kind.__name__, headers, content, _marks(response)
+
+
+def _marks(response: HttpResponse) -> tuple[tuple[str, object], ...]:
+    """Outer middleware goes by such attributes as xframe_options_exempt."""
+    return tuple([item for item in vars(response).items() if item[0] not in OWN_ATTRIBUTES])
 
 
 def _is_passing(name: str) -> bool:
@@ -100,4 +105,11 @@ def answering_conditions(request: HttpRequest, response: HttpResponse, *, has_al
         return response
     asking: Any = SimpleNamespace(META=conditions, method=request.method, path=request.path)
     modified = parse_http_date_safe(response.headers.get("Last-Modified", ""))
-    return get_conditional_response(asking, response.headers["ETag"], modified, response) or response
+    answer = get_conditional_response(asking, response.headers["ETag"], modified, response) or response
+    if answer.status_code == 304:
+        # A browser takes these into its copy, so outer middleware must not fill in its defaults for them.
+        vars(answer).update(_marks(response))
+        for name, value in response.items():
+            if name.lower() not in OF_BODY:
+                answer[name] = value
+    return answer
