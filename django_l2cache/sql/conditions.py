@@ -16,7 +16,7 @@ from .tokens import (
 
 ENDS_WHERE = {"group", "having", "order", "limit", "offset", "returning"}
 # Beside any of these, an AND may not be the outermost operator.
-WEAKER_THAN_AND = {"or", "xor", "|", "case", "between", ":=", "select", "with", "["}
+WEAKER_THAN_AND = {"or", "xor", "|", "case", ":=", "select", "with", "["}
 MAX_DEPTH = 4
 FOLLOWS_UNALIASED_TABLE = {"where", "on", "inner", "left"}
 
@@ -30,12 +30,18 @@ def confined_columns(tokens: Tokens) -> dict[Name, range]:
     ends = (at for at in outermost if at > starts[0] and tokens[at] in ENDS_WHERE and tokens[at - 1] != ".")
     columns, matches = {}, 0
     for start, stop in _conjuncts(tokens, starts[0], next(ends, len(tokens)), MAX_DEPTH):
-        if not is_name(tokens[start]) or stop - start < 3 or tokens[stop - 1] not in (PLACEHOLDER, ")"):
+        is_row = tokens[start] == "("  # Django prefetches foreign keys with `(column) IN ((%s), ...)`.
+        if (
+            stop - start < 3
+            or not is_name(tokens[start + is_row])
+            or tokens[stop - 1] not in (PLACEHOLDER, ")")
+        ):
             continue
-        column, at = read_name(tokens, start)
+        column, at = read_name(tokens, start + is_row)
         test = list(tokens[at:stop])
         count = test.count(PLACEHOLDER)
-        if test in (["=", PLACEHOLDER], ["in", "(", *[PLACEHOLDER, ","] * (count - 1), PLACEHOLDER, ")"]):
+        before, value = ([")"], ["(", PLACEHOLDER, ")"]) if is_row else ([], [PLACEHOLDER])
+        if test in ([*before, "=", *value], [*before, "in", "(", *[*value, ","] * (count - 1), *value, ")"]):
             first = placeholders_before(tokens, at)
             columns[column] = range(first, first + count)
             if (
@@ -77,7 +83,11 @@ def _conjuncts(tokens: Tokens, start: int, stop: int, depth: int) -> Iterator[tu
     outermost = list(top_level(tokens, start, stop))
     if not depth or any(tokens[at] in WEAKER_THAN_AND for at in outermost):
         return
-    for end in [*(at for at in outermost if tokens[at] == "and"), stop]:
+    betweens = 0  # Each has an AND of its own.
+    for end in [*(at for at in outermost if tokens[at] in ("and", "between")), stop]:
+        if end < stop and (betweens or tokens[end] == "between"):
+            betweens += 1 if tokens[end] == "between" else -1
+            continue
         if start < end and tokens[start] == "(" and after_brackets(tokens, start) == end:
             yield from _conjuncts(tokens, start + 1, end - 1, depth - 1)
         elif start < end:

@@ -25,6 +25,7 @@ def reads_of(author):
     return [
         books,
         books.filter(pages__gt=0).values("pages").annotate(Count("pk")).order_by("pages"),
+        books.filter(pages__range=(0, 9999)),
         lambda: books.aggregate(Sum("pages")),
         BOOKS.filter(author__in=[author, 77]).select_related("publisher"),
         lambda: list(Author(author).books.order_by("pk")),
@@ -51,6 +52,13 @@ def test_one_authors_books_change_and_the_others_stay(write):
 def test_a_row_that_moves_changes_both_lists(psql):
     with refreshed(*reads_of(1), *reads_of(3)), kept(*reads_of(2)):
         psql("UPDATE testapp_book SET author_id = 3 WHERE id = 1")
+
+
+def test_a_prefetch_of_a_foreign_key_goes_by_the_keys_that_it_found(psql):
+    with refreshed(BOOKS.prefetch_related("author")):
+        psql(set_age(1))
+    with kept(BOOKS.prefetch_related("author")):
+        Author.objects.create(pk=77, name="New")
 
 
 def test_a_key_that_was_null_or_is_negative_or_huge(psql):
