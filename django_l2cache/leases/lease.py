@@ -67,6 +67,7 @@ class Lease:
         self._store, self._database = store, database
         self._cached = {str(slots.of_table("", table)) for table in tables}
         self._settled: int | None = None  # As the last look found it.
+        self._looked_at = 0  # On the database's clock.
         self._live_until = 0.0
         self._has_failed = False  # Whether the row may have lapsed, since looks have failed.
 
@@ -138,14 +139,15 @@ class Lease:
         self._retire_former_name(table, own)
         rows, now = table.read(own.store)
         found = next((row for row in rows if row.id == own.id), None)
-        if found is None and self._settled is not None:  # Rivals' rows may have gone with it.
-            self._settled = -1
+        if self._settled is not None and (found is None or now - self._looked_at > KEPT_FOR - LIFE):
+            self._settled = -1  # Rivals' rows may have been lost or pruned unseen.
         if found is None or not LIFE - STAMP_EVERY < found.expires - now <= LIFE:
             table.stamp(own)
             if any(row.expires < now - KEPT_FOR for row in rows):
                 table.prune()
             rows, now = table.read(own.store)
             [found] = [row for row in rows if row.id == own.id]
+        self._looked_at = now
         rivals, view = self._rivals_of(own, rows), self._view
         if live := _labels(row for row in rivals if row.expires > now):
             writes_from = view.writes_from

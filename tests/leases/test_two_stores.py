@@ -12,7 +12,7 @@ from django.db import connection, transaction
 
 from django_l2cache import cached, invalidate, request_scope, stats
 from django_l2cache.leases import lease
-from django_l2cache.leases.table import TABLE
+from django_l2cache.leases.table import KEPT_FOR, TABLE
 from django_l2cache.runtime import current
 from django_l2cache.transactions.changes import Announcement
 from django_l2cache.versions.file.store import MappedStore
@@ -97,6 +97,16 @@ def test_rows_that_are_lost_count_as_an_unseen_store(host):
     on_the_table(f"DELETE FROM {TABLE}")
     let_a_second_pass()
     assert miss(title) == hit(title) == "Renamed"
+
+
+def test_a_store_that_came_and_went_so_long_ago_that_its_row_is_pruned(host):
+    warm(title)
+    host.run(waits_of, rename)
+    times = ", ".join(f"{column} = {column} - {2 * KEPT_FOR}" for column in ("since", "expires", "settled"))
+    on_the_table(f"UPDATE {TABLE} SET {times}")
+    current().leases.of(connection)._looked_at -= 2 * KEPT_FOR
+    let_a_second_pass()
+    assert title() == hit(title) == "Renamed"
 
 
 def test_stores_that_share_no_table_do_not_conflict(new_host):
