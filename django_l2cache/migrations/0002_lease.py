@@ -13,6 +13,7 @@ class RunOnServers(migrations.RunSQL):
 
 
 class Migration(migrations.Migration):
+    atomic = False  # A commit looks at the leases on a second connection, which DROP TABLE would block.
     dependencies = [("django_l2cache", "0001_initial")]
 
     operations = [

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import tempfile
 from contextlib import contextmanager
+from importlib import import_module
 from unittest import mock
 
 import pytest
@@ -134,6 +135,15 @@ def test_the_migration_makes_and_drops_the_table():
     assert TABLE not in connection.introspection.table_names()
     execute(printed)
     assert TABLE in connection.introspection.table_names()
+
+
+@on_servers
+def test_the_migration_does_not_wait_for_its_own_lock_on_the_table(configure):
+    configure(ON_STORE_ERROR="raise")
+    migration = import_module("django_l2cache.migrations.0002_lease").Migration
+    with connection.schema_editor(atomic=migration.atomic) as editor:
+        migration.operations[0].database_backwards("django_l2cache", editor, None, None)
+    assert TABLE not in connection.introspection.table_names()
 
 
 @on_servers
