@@ -1,5 +1,6 @@
 """migrate, the command and the checks; and what happens when the schema changes under the triggers."""
 
+from contextlib import ExitStack
 from io import StringIO
 from itertools import count
 from unittest import mock
@@ -11,7 +12,9 @@ from django.core.management.sql import emit_post_migrate_signal
 from django.db import connections, transaction
 
 from django_l2cache import cached, request_scope
+from django_l2cache.monitoring.reporter import current_reporter
 from django_l2cache.runtime import current
+from django_l2cache.versions.base import StoreError
 from django_l2cache.versions.database import feed, installing
 from tests.database_store.helpers import age, bypasses, counter, set_age, set_counter
 from tests.support.checks import messages
@@ -216,8 +219,19 @@ def test_no_superuser_is_needed_and_a_reader_needs_no_grant(servers, new_outside
         primary.settings_dict.update(USER=user, OPTIONS={"options": "-c search_path=shop"})
         if user == "owner":
             install_triggers("primary")
+        assert installing.install_steps("primary") == []
         with refreshed(Tag.objects.using("primary").count):
             psql("INSERT INTO shop.testapp_tag (name) VALUES ('')")
+
+
+def test_the_figures_of_a_test_run_stay_out_of_the_real_database():
+    warm(age())
+    current_reporter().report()
+    with ExitStack() as renamed:
+        for each in connections.all():
+            renamed.enter_context(mock.patch.dict(each.settings_dict, NAME="real"))
+        with pytest.raises(StoreError, match="no longer name"):
+            current_reporter().report(is_last=True)
 
 
 def test_another_kind_of_database_is_a_check_error():

@@ -1,11 +1,13 @@
 """Every write is seen, whoever makes it and however."""
 
+from contextlib import nullcontext
 from io import StringIO
 
 import pytest
 from django.conf import settings
-from django.db import connection
+from django.db import connection, transaction
 
+from django_l2cache.versions.database import feed
 from tests.database_store.helpers import age, bypasses, set_age
 from tests.support.databases import IS_PSYCOPG2, execute, install_triggers
 from tests.support.queries import hit, kept, miss, never_cached, refreshed, warm
@@ -134,6 +136,19 @@ def test_a_view_depends_on_the_tables_behind_it(psql, undo):
         psql(set_age(31))
     with refreshed(TITLES):
         psql("CREATE OR REPLACE VIEW thick AS SELECT * FROM testapp_book")
+
+
+@pytest.mark.parametrize("scope", [nullcontext, transaction.atomic])
+def test_a_lock_behind_a_view_holds_up_no_read_of_another_table(psql, undo, monkeypatch, scope):
+    undo("DROP VIEW testapp_booktitle")
+    monkeypatch.setattr(feed, "RETRY_AFTER", 0)
+    psql("CREATE VIEW testapp_booktitle AS SELECT id, title FROM testapp_book")
+    psql("SET idle_in_transaction_session_timeout = '10s'", "BEGIN", "LOCK testapp_book")
+    with scope():
+        assert never_cached(age()) == 30
+        psql("COMMIT")
+        assert warm(age()) == 30
+        psql("BEGIN", "LOCK testapp_book NOWAIT", "COMMIT")
 
 
 @pytest.mark.parametrize(

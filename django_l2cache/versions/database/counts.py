@@ -1,7 +1,7 @@
 """The shared figures, in a table of the project's first PostgreSQL database."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
 from threading import local
@@ -20,12 +20,14 @@ LOCK = int.from_bytes(b"l2cacheF")
 class DatabaseCounts(SharedCounts):
     interval = 10
 
-    def __init__(self, alias: str | None, project: str) -> None:
-        self._alias, self._project = alias, project
+    def __init__(self, alias: str | None, project: str, is_elsewhere: Callable[[], bool]) -> None:
+        self._alias, self._project, self._is_elsewhere = alias, project, is_elsewhere
         self._thread = local()
 
     @contextmanager
     def visit(self) -> Iterator[None]:
+        if self._is_elsewhere():
+            raise StoreError("The settings no longer name a database that this process has read.")
         with self._table() as self._thread.table:
             try:
                 yield

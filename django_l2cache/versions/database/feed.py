@@ -97,8 +97,7 @@ class Feed:
             elif has_own_ddl:
                 raise Bypass(Reason.CONNECTION_STATE, "may have changed tables in its transaction")
             else:
-                survey = Survey(connection, self._runtime.tables, self._runtime.functions, home)
-                tables, known = ALL, ""
+                survey, tables, known = self._survey(connection, home), ALL, ""
             names, seal = survey.everything if tables is ALL else survey.seal_of(tables)
             server, asked = (mirror.server, mirror.position) if mirror else ("", None)
             answer = self._ask(connection, call(home, known, server, asked, names))
@@ -166,6 +165,18 @@ class Feed:
         self._home = home
         return home
 
+    def _survey(self, connection: BaseDatabaseWrapper, home: str) -> Survey:
+        try:
+            return Survey(connection, self._runtime.tables, self._runtime.functions, home)
+        except StoreError as error:
+            logger.warning("The tables of %r cannot be examined: %s", connection.alias, error)
+            self._pause()
+            raise
+
+    def _pause(self) -> None:
+        self._home, self._refusal = "", (Reason.STORE_UNAVAILABLE, "")
+        self.retry_at = monotonic() + RETRY_AFTER
+
     def _ask(self, connection: BaseDatabaseWrapper, sql: str) -> Answer | None:
         try:
             text = ask(connection, sql, sets_level=self._sets_level)
@@ -173,8 +184,7 @@ class Feed:
             self._home = ""
             self._find_home(connection)
             logger.warning("The log of changes in %r cannot be read: %s", connection.alias, error)
-            self._home, self._refusal = "", (Reason.STORE_UNAVAILABLE, "")
-            self.retry_at = monotonic() + RETRY_AFTER
+            self._pause()
             raise
         if text == SERIALIZABLE:
             if not is_idle(connection):

@@ -67,10 +67,10 @@ def primaries(config: Config) -> list[str]:
 def install_steps(alias: str, *, everything: bool = False) -> list[Step]:
     """Return what is left to do, or with `everything` also what has been done. Steps can be repeated."""
     runtime, connection = current(), _connected(alias)
-    if not (home := ask(connection, NEW_HOME)):
+    if not (home := ask(connection, f"coalesce({NEW_HOME}, {log.HOME})")):
         raise StoreError(f"The user of {alias!r} may create tables neither in public nor in its own schema.")
     present = Installed([], {}, []) if everything else _installed(connection, home)
-    survey = Survey(connection, runtime.tables, runtime.functions, home)
+    survey = Survey(connection, runtime.tables, runtime.functions, home, LOCK_TIMEOUT)
     relations = {oid: each for found in survey.relations.values() for oid, each in found.items()}
     reading = changes.functions(home, connection.pg_version)  # type: ignore[attr-defined]
     functions = {function.name: function for function in (*log.shared_functions(home), *reading)}

@@ -11,6 +11,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ...conf import Config
 from ...connections.admission import admit
+from ...connections.identity import databases_of
 from ...connections.watcher import watcher_of
 from ...reasons import Bypass, Notice
 from ...runtime import Runtime, current
@@ -113,7 +114,7 @@ class DatabaseStore(VersionStore):
         return "database"  # Whoever reaches the same database reads the same log.
 
     def shared_counts(self, project: str) -> DatabaseCounts:
-        return DatabaseCounts(next(iter(primaries(self._config)), None), project)
+        return DatabaseCounts(next(iter(primaries(self._config)), None), project, self._is_elsewhere)
 
     def notices(self) -> list[Notice]:
         runtime, found = current(), []
@@ -124,6 +125,11 @@ class DatabaseStore(VersionStore):
             except StoreError as error:
                 found.append(Notice("store_unavailable", str(error), "Check the connection's settings."))
         return found
+
+    def _is_elsewhere(self) -> bool:
+        """A test runner ends by naming the real databases again, and those must not get its figures."""
+        read = {feed.database for feed in list(self._feeds.values())}
+        return bool(read) and read.isdisjoint(databases_of("postgresql"))
 
     def _tell(self, aliases: Sequence[str], slots: Collection[int]) -> None:
         """Log a change in these databases. No slots stand for all, which is also what a debt is paid with."""

@@ -61,10 +61,6 @@ _QUERY = f"""(WITH RECURSIVE reached (name) AS (
 FROM reached JOIN pg_catalog.pg_class c ON c.relname = name AND {IS_RELATION}
 JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace)"""
 
-# The planner so overrates that query that it would compile it, which takes far longer than to run it.
-_JIT_OFF = "SELECT set_config('l2cache.jit', current_setting('jit'), true);SET LOCAL jit = off"
-_JIT_BACK = "set_config('jit', current_setting('l2cache.jit'), true) <> ''"
-
 
 class Relation(NamedTuple):
     oid: int
@@ -98,7 +94,12 @@ class Survey:
     """Tables go by their bare names here. One name stands for the relations of that name in all schemas."""
 
     def __init__(
-        self, connection: BaseDatabaseWrapper, tables: Tables, functions: Iterable[str], home: str
+        self,
+        connection: BaseDatabaseWrapper,
+        tables: Tables,
+        functions: Iterable[str],
+        home: str,
+        lock_timeout: str = "100ms",
     ) -> None:
         spellings = {
             _spelling(model._meta.db_table) for model in all_models() if table_of(model) in tables.dependants
@@ -106,9 +107,12 @@ class Survey:
         log = f"""(SELECT log.oid FROM pg_catalog.pg_class log, pg_catalog.pg_namespace its
             WHERE its.oid = log.relnamespace AND log.relname = '{LOG}' AND its.nspname = {literal(home)})"""
         query = _QUERY.format(names=array([*spellings, LOG]), log=log)
-        rows = json.loads(
-            ask(connection, f"CASE WHEN {_JIT_BACK} THEN {query} END", after=[_JIT_OFF]) or "[]"
-        )
+        settings = [
+            "SET LOCAL jit = off",  # To compile the query would take far longer than to run it.
+            # The text of a view or policy needs a lock on its tables, which a migration may hold for long.
+            f"SET LOCAL lock_timeout = '{lock_timeout}'",
+        ]
+        rows = json.loads(ask(connection, query, after=settings, undoes=True) or "[]")
         relations = {row[0]: Relation(*row) for row in rows}
         self.size = len(relations)
         self._tables = tables

@@ -10,6 +10,7 @@ from ..base import StoreError
 
 IDLE, IN_TRANSACTION = 0, 2  # libpq's states in which a connection takes a statement.
 READ_COMMITTED = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED"
+UNDO = "ROLLBACK TO l2cache;RELEASE l2cache"
 FAILED = 7  # The status of a result that is an error.
 
 
@@ -43,12 +44,18 @@ def is_idle(connection: BaseDatabaseWrapper) -> bool:
 
 
 def ask(
-    connection: BaseDatabaseWrapper, expression: str, *, after: Sequence[str] = (), sets_level: bool = True
+    connection: BaseDatabaseWrapper,
+    expression: str,
+    *,
+    after: Sequence[str] = (),
+    sets_level: bool = True,
+    undoes: bool = False,
 ) -> str:
     """
     Evaluate a text expression, after any other statements, in one round trip.
 
     With `sets_level`, a statement outside a transaction is READ COMMITTED whatever the default is.
+    With `undoes`, the caller's transaction keeps none of the locks and local settings.
     If the server refuses, raise StoreError and leave the caller's transaction as it was. If the connection is
     lost, raise Django's error, as the caller's own statement would have.
     """
@@ -60,14 +67,19 @@ def ask(
     if is_alone:
         sql = f"{READ_COMMITTED};{select} {expression}" if sets_level else f"{select} {expression}"
     elif hasattr(raw, "pgconn"):
-        sql = f"SAVEPOINT l2cache;{select} {expression};RELEASE l2cache"
+        sql = f"SAVEPOINT l2cache;{select} {expression};{UNDO if undoes else 'RELEASE l2cache'}"
+    elif undoes:  # A setting cannot carry the answer past the rollback.
+        sql = f"SAVEPOINT l2cache;{select} {expression}"
     else:  # psycopg2 gives only the last statement's rows.
         sql = (
             f"SAVEPOINT l2cache;{select} pg_catalog.set_config('l2cache.answer', {expression}, true) IS NULL;"
             "RELEASE l2cache;SHOW l2cache.answer"
         )
     try:
-        return _value_of(connection, sql) or ""
+        value = _value_of(connection, sql)
+        if undoes and not is_alone and not hasattr(raw, "pgconn"):
+            _value_of(connection, f"{UNDO};SELECT ''")
+        return value or ""
     except connection.Database.Error as error:  # type: ignore[attr-defined]
         reraise_interrupt(error)
         with connection.wrap_database_errors:
@@ -75,7 +87,7 @@ def ask(
                 raise
             if not is_alone:
                 with raw.cursor() as cursor:
-                    cursor.execute("ROLLBACK TO l2cache;RELEASE l2cache")
+                    cursor.execute(UNDO)
         raise StoreError(str(error).partition("\n")[0]) from error
 
 
