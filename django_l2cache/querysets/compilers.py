@@ -61,7 +61,7 @@ class Compilation:
             self.sql, self.params = "", ()
         finally:
             for each in self.compilers:
-                del each.compile
+                vars(each).pop("compile", None)  # A query that ran meanwhile has taken its own off.
         # DISTINCT needs the columns of ORDER BY selected, but they are no part of the result.
         self.width: int = compiler.col_count or 0 if getattr(compiler, "has_extra_select", False) else 0
 

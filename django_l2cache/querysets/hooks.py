@@ -139,10 +139,10 @@ def _with_options_of(queryset: QuerySet, action: Callable[[], Any]) -> Any:
 
 def _iterator(original: Method) -> Method:
     def iterator(self: QuerySet, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        if "whole" in self.query.l2cache:
-            yield from self._chain()
-            return
         if (read := begin(self)) is not None:
+            if "whole" in self.query.l2cache:  # Not by _fetch_all(), which a subclass may send back here.
+                yield from self._cached_results(read)
+                return
             count_bypass(read.namespace, self.model, Bypass(Reason.ALWAYS_FRESH, "iterator()"))
         results = original(self, *args, **kwargs)
         if self.query.l2cache and self._prefetch_related_lookups:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from django.db.models.expressions import Col
 from django.db.models.functions.datetime import TimezoneMixin
 from django.db.models.lookups import YearLookup
+from django.db.models.sql.datastructures import Join
 from django.utils.timezone import get_current_timezone
 
 from ..transactions.keys import CacheKey
@@ -13,7 +14,9 @@ from .compilers import Compilation
 from .footprints import Statement
 from .private import Key, Query, SQLCompiler
 from .remembered import purity
+from .remembered.arguments import key_of, key_or_none
 from .remembered.memory import bytes_of, memory
+from .remembered.templates import let_go_of_objects
 from .repeats import Repeats
 from .rows import Layout
 
@@ -47,11 +50,14 @@ class Plan:
         self.layout, self.nbytes = _layout_of(compiler, compilation.sql)
         self.sql = self.layout.sql
         self.ordering = copy(compiler.query.get_meta().ordering)
-        self._parts = compilation.parts
+        self._compilation = compilation
 
     def remember(self, key: Key, compiler: SQLCompiler) -> None:
         """Keep the plan, if compiling again would give the same."""
-        parts, self._parts = self._parts or [], None
+        parts, compilers = self._compilation.parts or [], self._compilation.compilers
+        del self._compilation
+        if not all(_has_constant_ordering(each.query) for each in compilers):
+            return
         for part in parts:
             if not purity.compiles_purely(part, compiler.connection.vendor):
                 return
@@ -64,7 +70,15 @@ class Plan:
                 memory.keep(of_columns, (select, compiler.klass_info, {}), COLUMN_BYTES * len(select))
             if self.nbytes:  # A layout of its own holds a copy of each selected expression.
                 self.nbytes += PART_BYTES * sum(type(part) is not Col for part in parts)
+                let_go_of_objects(purity.parts_of(compiler.select))
             memory.keep(key, self, self.nbytes + PLAN_BYTES + 2 * bytes_of(self.params) + bytes_of(key))
+
+
+def _has_constant_ordering(query: Query) -> bool:
+    """Meta.ordering is resolved while compiling, and a lazy name or an expression may go by the language."""
+    joins = (table.join_field for table in query.alias_map.values() if isinstance(table, Join))
+    models = (query.model, *(field.related_model for field in joins))
+    return all(key_or_none(key_of, tuple(model._meta.ordering or ())) for model in models if model)
 
 
 def _key_of_columns(compiler: SQLCompiler) -> Key:

@@ -1,16 +1,19 @@
 """What a remembered call must not skip, share or hold on to."""
 
 import gc
+import sys
 import warnings
+import weakref
 from unittest import mock
 
 import django
 import pytest
 from django.db import connection, models
-from django.db.models import Case, F, Prefetch, When
+from django.db.models import Case, Count, F, Prefetch, Q, When, prefetch_related_objects
 from django.db.models.query import BaseIterable
 from django.db.models.sql import Query
 from django.db.models.sql.compiler import SQLCompiler
+from django.utils.functional import SimpleLazyObject
 
 from django_l2cache import invalidate, runtime
 from django_l2cache.querysets import hooks, instances, reads, remembered
@@ -117,6 +120,46 @@ def test_what_is_remembered_is_bounded_by_its_weight(cases, most, monkeypatch):
     for n in range(1, 2 * most + 4):
         read(n), read(n)
     assert live_queries() - before <= most
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda author: list(Book.objects.filter(author=SimpleLazyObject(lambda: author))),
+        lambda author: list(Book.objects.filter(author__in={author})),
+        lambda author: list(Book.objects.filter(author__in={1: author}.keys())),
+        lambda author: len(author.books.all()),
+        lambda author: prefetch_related_objects([author], "books"),
+        lambda author: list(Book.objects.annotate(own=Case(When(author=author, then=1)))),
+        lambda author: list(Book.objects.annotate(own=Case(When(pk__in=author.books.all(), then=1)))),
+        lambda author: Book.objects.aggregate(own=Count("pk", filter=Q(author=author))),
+    ],
+)
+def test_what_is_remembered_keeps_no_instance_alive(read):
+    held = [Author.objects.get(pk=1)]
+    reference = weakref.ref(held[0])
+    expected = miss(lambda: read(held.pop()))
+    gc.collect()
+    assert reference() is None
+    assert hit(lambda: read(Author.objects.get(pk=1))) == expected
+
+
+@pytest.mark.parametrize("method", ["clone", "chain"])
+def test_a_query_that_another_thread_makes_real_is_not_shared_with_its_copy(method):
+    shared = Book.objects.all()
+    code = getattr(type(shared.query), method).__code__
+
+    def switch_threads(frame, event, function):
+        if event == "c_call" and frame.f_code is code and function.__name__ == "__new__":
+            vars(shared.query)
+
+    sys.setprofile(switch_threads)
+    try:
+        copy = getattr(shared.query, method)()
+    finally:
+        sys.setprofile(None)
+    copy.add_q(Q(pk=1))
+    assert shared.query._real is not None and len(warm(shared)) == 3
 
 
 def test_an_annotations_name_stays_a_name():

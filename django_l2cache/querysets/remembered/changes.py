@@ -7,6 +7,7 @@ from typing import Any
 
 from django.core.signals import setting_changed
 from django.db.backends.base.features import BaseDatabaseFeatures
+from django.db.models.options import Options
 from django.db.models.query_utils import RegisterLookupMixin
 from django.db.models.signals import class_prepared
 
@@ -29,6 +30,7 @@ class NotingWarnings:
 def install() -> None:
     setting_changed.connect(memory.clear)
     class_prepared.connect(memory.clear)
+    Options.add_field = _forgetting(Options.add_field)  # type: ignore[method-assign]
     _forget_when_lookups_change()
     _forget_when_features_change()
     _doubt_warnings()

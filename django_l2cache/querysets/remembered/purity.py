@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import django
-from django.db.models import Field, Lookup, Model, Q, Value
+from django.db.models import Field, Lookup, Model, Q, Transform, Value
 from django.db.models.expressions import BaseExpression, Col
+from django.db.models.query_utils import refs_expression
 from django.db.models.sql.datastructures import Join
 from django.utils.tree import Node
 
@@ -92,6 +93,14 @@ def is_pure(node: Any) -> bool:
         return is_stock_function(getattr(node.output_field, "select_format", is_pure))
     if not is_pure_class(kind):
         return False
+    if isinstance(node, Lookup | Transform) and not is_stock_function(type(node).__init__):
+        return False  # Django makes these from their names, so the call's key does not tell what they hold.
+    if (
+        isinstance(node, Transform)
+        and type(node.lhs) is Col
+        and not is_stock_function(node.lhs.output_field.get_transform)
+    ):
+        return False
     if isinstance(node, Lookup):
         # Without preparation, a lookup holds what it was given.
         compared = node.rhs if isinstance(node.rhs, list | tuple) else [node.rhs]
@@ -163,7 +172,7 @@ def _compares_instances_by_key(query: Query, arguments: object) -> bool:
     """A field that is no relation takes an instance for its str(), which is no part of the call's key."""
     for name, value in compared_objects(arguments):
         if isinstance(value, Model):
-            if name.split("__")[0] in query.annotations:
+            if refs_expression(name.split("__"), query.annotations)[0]:
                 return False
             _, field, _, _ = query.names_to_path(name.split("__"), query.get_meta())
             if not field.is_relation:

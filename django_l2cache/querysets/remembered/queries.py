@@ -1,11 +1,12 @@
 """The object that a queryset of a cached model carries in place of its Query."""
 
 import copy
+import sys
 from collections.abc import Callable, ItemsView, Iterator, MutableMapping
 from typing import Any, cast
 
-from django.db.models import F, Field, Model, Q
-from django.db.models.expressions import BaseExpression
+from django.db.models import Field, Model, Q
+from django.db.models.expressions import Col
 
 from .. import verification
 from ..compilers import is_intercepted
@@ -13,7 +14,7 @@ from ..private import Key, Method, Query, SQLCompiler
 from . import arguments, purity, templates
 from .arguments import NoKey, key_of, key_of_call, key_of_q, key_or_none
 from .memory import bytes_of, memory
-from .templates import copy_of, share_unchanged
+from .templates import copy_of, let_go_of_objects, share_unchanged
 
 # All queries that were built by the same calls have one dictionary of attributes: the template, and what has
 # been read of it so far.
@@ -69,7 +70,6 @@ class RememberedQuery(_Attributes):
 
     _template: Query | None
     _real: Query | None
-    _chained: State | None  # What chain() gives, if it changes anything.
 
     add_annotation = _remembered("add_annotation", resolves=True)
     resolve_ref = _remembered("resolve_ref", resolves=True)
@@ -114,27 +114,28 @@ class RememberedQuery(_Attributes):
         self._call("__setattr__", (name, value), {}, key, False)
 
     def exists(self, limit: bool = True) -> Any:
-        if self._real is not None:
-            return self._real.exists(limit)
-        clone = self.clone()
+        if type(clone := self.clone()) is not RememberedQuery:
+            return clone.exists(limit)
         clone._call("exists", (limit,), {}, (limit,), True)
         return clone
 
     def clone(self) -> Any:
-        if self._real is not None:
-            return self._real.clone()
-        _set_state(clone := object.__new__(RememberedQuery), _state_of(self))
+        # Threads share a view's queryset, and one may make it real. So the state is read once.
+        if (real := (state := _state_of(self))["_real"]) is not None:
+            return real.clone()
+        _set_state(clone := object.__new__(RememberedQuery), state)
         return clone
 
     def chain(self, klass: type[Query] | None = None) -> Any:
-        if self._real is not None or klass is not None:
+        if (state := _state_of(self))["_real"] is not None or klass is not None:
             return (self._real or self.as_query()).chain(klass)
-        _set_state(clone := object.__new__(RememberedQuery), self._chained or _state_of(self))
+        _set_state(clone := object.__new__(RememberedQuery), state["_chained"] or state)
         return clone
 
     def get_compiler(self, *args: Any, **kwargs: Any) -> SQLCompiler:
-        query = cast(Query, self) if is_intercepted(self) else self._become_real()
-        return cast(SQLCompiler, Query.get_compiler(query, *args, **kwargs))
+        query: Any = self if is_intercepted(self) else self._become_real()
+        # A package may have given the query another class, as django-cte does.
+        return cast(SQLCompiler, query.__class__.get_compiler(query, *args, **kwargs))
 
     def as_query(self) -> Query:
         """Return an equal Query, which is the caller's to change."""
@@ -148,6 +149,8 @@ class RememberedQuery(_Attributes):
                 value = frozenset(value[0]), value[1]
             if name in READING_METHODS or _is_unchanging(value):
                 state[name] = value
+                return value
+            if name in ("select", "order_by", "group_by") and type(value) is tuple and _is_asked_by_django():
                 return value
             if name in LENT:
                 return LentDictionary(self, name)
@@ -173,7 +176,7 @@ class RememberedQuery(_Attributes):
     def _become_real(self, query: Query | None = None) -> Query:
         if (query := query or self._real) is None:
             query = self.as_query()
-        _set_state(self, {"_template": None, "_real": query})
+        _set_state(self, {"_template": None, "_real": query, "_calls": 0})
         return query
 
     def _call(self, name: str, args: Any, kwargs: Any, arguments_key: Key, resolves: bool) -> Any:
@@ -205,10 +208,11 @@ class RememberedQuery(_Attributes):
             return self._call(name, args, kwargs, None, resolves)
         else:
             query, result = _made(parent.clone(), name, copy_of(args), kwargs)
-            query, is_pure = share_unchanged(query, parent), True
+            query, is_pure, parts = share_unchanged(query, parent), True, []
             nbytes = SHARING_TEMPLATE_BYTES + PART_BYTES * len(list(purity.parts_of(args)))
         nbytes += 3 * bytes_of(key)
         if is_pure and doubts == purity.doubts and purity.is_unpatched(Query) and memory.has_room_for(nbytes):
+            let_go_of_objects(parts)
             state = _state_for(query, result)
             _set_state(
                 self, memory.keep(key, state, nbytes + SHARING_TEMPLATE_BYTES * bool(state["_chained"]))
@@ -235,7 +239,7 @@ class LentDictionary(MutableMapping[str, Any]):
         return key in self._current()
 
     def items(self) -> ItemsView[str, Any]:
-        return self._current().items()
+        return (self._current() if _is_asked_by_django() else self._own()).items()
 
     def __getitem__(self, key: str) -> Any:
         return self._own()[key]
@@ -312,25 +316,27 @@ def _made(query: Query, name: str, args: Any, kwargs: Any) -> tuple[Query, Any]:
 
 def _state_for(template: Query, result: object = None) -> State:
     has_joins_to_reuse = template.used_aliases or template.filter_is_sticky
+    # What chain() gives, if it changes anything.
     chained = _state_for(share_unchanged(template.chain(), template)) if has_joins_to_reuse else None
     own = {"_template": template, "_real": None, "_chained": chained, "_result": result, "_calls": 0}
     return {**own, "model": template.model, "l2cache": template.l2cache}
 
 
 def _is_unchanging(value: object) -> bool:
-    if type(value) is tuple:  # Django's own clones share the expressions in theirs.
-        return all(_is_unchanging(item) or _is_expression(item) for item in value)
-    return value is None or isinstance(value, str | int | frozenset | type | Field)
+    if type(value) is tuple:
+        return all(map(_is_unchanging, value))
+    return value is None or isinstance(value, str | int | frozenset | type | Field | Col)
 
 
-def _is_expression(value: object) -> bool:
-    return isinstance(value, BaseExpression | F) and not isinstance(value, Query)
+def _is_asked_by_django() -> bool:
+    """Any other code might change a template's expressions in place, for every later caller."""
+    return sys._getframe(2).f_code.co_filename.startswith(purity.STOCK_DIRECTORIES)
 
 
 def _key_of_query(query: RememberedQuery) -> Key:
-    if query._template is None:
+    if (template := query._template) is None:
         raise NoKey
-    return query._template
+    return template
 
 
 arguments.FORMS[RememberedQuery] = _key_of_query

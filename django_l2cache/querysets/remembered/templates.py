@@ -1,13 +1,15 @@
 """Makes the templates, which no one may change, and the copies of them that are handed out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+from django.db.models import Model
 from django.db.models.expressions import BaseExpression, Col
+from django.utils.functional import LazyObject
 from django.utils.tree import Node
 
-from ..private import Query
-from .purity import DERIVED
+from ..private import Query, QuerySet
+from .purity import COLLECTIONS, DERIVED
 
 T = TypeVar("T")
 
@@ -52,6 +54,37 @@ def copy_of(value: T, copies: dict[int, Any] | None = None) -> T:
         return value
     copies[id(value)] = copy, value  # The original is held so that its id stays its own.
     return copy  # type: ignore[return-value]
+
+
+def let_go_of_objects(parts: Iterable[Any]) -> None:
+    """
+    An expression keeps its constructor's arguments, but only to be compared by them. An instance there would
+    keep alive all that hangs on it, and request.user the whole request.
+    """
+    for part in parts:
+        if type(part) is not Col and _holds_objects(given := vars(part).get("_constructor_args")):
+            args = tuple(object() if _holds_objects(value) else value for value in given[0])
+            kwargs = {name: object() if _holds_objects(value) else value for name, value in given[1].items()}
+            part._constructor_args = args, kwargs
+            vars(part).pop("identity", None)
+
+
+def _holds_objects(argument: object) -> bool:
+    pending: list[Any] = [argument]
+    for value in pending:
+        if (kind := type(value)) in UNCHANGING:
+            continue
+        if kind in (list, tuple, dict):
+            pending += value.values() if kind is dict else value
+        elif issubclass(kind, Node):
+            pending += value.children
+        elif issubclass(kind, BaseExpression):
+            pending.append(vars(value).get("_constructor_args"))
+        elif kind in COLLECTIONS or issubclass(
+            kind, Model | QuerySet | LazyObject
+        ):  # keys() holds the values.
+            return True
+    return False
 
 
 def share_unchanged(template: Query, parent: Query) -> Query:
