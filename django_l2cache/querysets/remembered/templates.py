@@ -80,9 +80,7 @@ def _holds_objects(argument: object) -> bool:
             pending += value.children
         elif issubclass(kind, BaseExpression):
             pending.append(vars(value).get("_constructor_args"))
-        elif kind in COLLECTIONS or issubclass(
-            kind, Model | QuerySet | LazyObject
-        ):  # keys() holds the values.
+        elif kind in COLLECTIONS or issubclass(kind, Model | QuerySet | LazyObject):
             return True
     return False
 
