@@ -1,7 +1,7 @@
 """What compiling a query works out, kept for the next query that was built by the same calls."""
 
 from copy import copy
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from django.db.models.expressions import Col
 from django.db.models.functions.datetime import TimezoneMixin
@@ -76,7 +76,7 @@ class Plan:
 
 def _has_constant_ordering(query: Query) -> bool:
     """Meta.ordering is resolved while compiling, and a lazy name or an expression may go by the language."""
-    joins = (table.join_field for table in query.alias_map.values() if isinstance(table, Join))
+    joins: list[Any] = [table.join_field for table in query.alias_map.values() if isinstance(table, Join)]
     models = (query.model, *(field.related_model for field in joins))
     return all(key_or_none(key_of, tuple(model._meta.ordering or ())) for model in models if model)
 

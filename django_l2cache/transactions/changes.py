@@ -7,8 +7,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..runtime import Runtime
 from ..utils.clock import monotonic
-from ..versions.base import StoreError
-from ..versions.marks import Mark
+from ..versions.base import Mark, StoreError
 from .keeper import keeper
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from django.conf import settings
 
 from django_l2cache.transactions.first_level import FirstLevelCache
 from django_l2cache.transactions.lookup import Lookup
+from django_l2cache.versions.base import Mark
 from django_l2cache.versions.database.lookup import DatabaseLookup
 from django_l2cache.versions.database.mirror import Mirror
 from django_l2cache.versions.database.position import Position
-from django_l2cache.versions.marks import Mark
 
 IS_LOGGED = settings.TEST_STORE == "database"
 

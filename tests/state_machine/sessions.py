@@ -9,8 +9,8 @@ from django.conf import settings
 from django.db import IntegrityError, OperationalError, connection, connections, transaction
 
 import django_l2cache
+from django_l2cache.versions.base import Mark
 from django_l2cache.versions.database.store import LogMark
-from django_l2cache.versions.marks import Mark
 from tests.support.threads import PATIENCE
 
 AFTER_SELECT, BEFORE_COMMIT, AFTER_COMMIT = "after SELECT", "before COMMIT", "after COMMIT"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from django_l2cache.versions import marks, slots
+from django_l2cache.versions import base, slots
 from django_l2cache.versions.base import MARK_PERIOD, MARKED, StoreError
 from django_l2cache.versions.file import store as mapped
 from django_l2cache.versions.file.store import MappedStore
@@ -111,7 +111,7 @@ def test_lifting_a_lapsed_mark_leaves_a_newer_one(store, advance):
 
 
 def test_a_renewed_mark_outlasts_a_slow_statement(store, advance):
-    mark = marks.Mark(store, [A])
+    mark = base.Mark(store, [A])
     mark.place()
     for _ in range(5):
         advance(MARK_PERIOD)

@@ -18,8 +18,7 @@ from ...runtime import Runtime, current
 from ...utils.forks import repair_after_fork
 from ...utils.interrupts import reraise_interrupt, suppress_faults
 from .. import slots as slot_of
-from ..base import StoreError, VersionStore
-from ..marks import Mark
+from ..base import Mark, StoreError, VersionStore
 from .borrowing import borrowed
 from .counts import DatabaseCounts
 from .feed import Feed
