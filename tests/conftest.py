@@ -43,6 +43,12 @@ def pytest_xdist_setupnodes():
     del os.environ["L2CACHE_TEST_RUN"]  # Each worker is a run of its own, and names itself.
 
 
+def pytest_make_parametrize_id(val):
+    """All workers must give a test the same name."""
+    if isinstance(val, str) and settings.TEST_RUN in val:
+        return val.replace(settings.TEST_RUN, "run")
+
+
 def pytest_report_header():
     return f"database: {settings.TEST_VENDOR}, version store: {settings.TEST_STORE}"
 

@@ -180,7 +180,6 @@ def raw(vendor, sql, *params):
         raw("mysql", "@tenant"),
         raw("mysql", "/*!50000 RAND() + */ 1"),
     ],
-    ids=str,
 )
 def test_the_clock_chance_and_sequences_are_not_cached(expression):
     assert len(never_cached(books.annotate(varying=expression))) == 3
