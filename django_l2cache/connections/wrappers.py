@@ -74,6 +74,9 @@ def _set_autocommit(
         if not autocommit and runtime.is_ready():  # Inside a transaction it would take a second connection.
             runtime.current().leases.refresh(connection)
     elif autocommit and not connection.in_atomic_block:
+        if watcher.is_atomic and not connection.run_commit_hooks_on_set_autocommit_on:
+            # An interruption, perhaps while the commit waited for the store, left atomic() unfinished.
+            connection.rollback()
         # MySQL and SQLite commit here. MySQL leaves a transaction alone that BEGIN opened in autocommit.
         is_switch = watcher.vendor != "mysql" or not connection.autocommit
         if is_switch and watcher.transaction_for() is not None:

@@ -17,6 +17,7 @@ from django.db.models import F
 import django_l2cache
 from django_l2cache import cached, request_scope
 from django_l2cache.runtime import current
+from django_l2cache.transactions.changes import Announcement
 from tests.support.queries import counted, uncached
 from tests.testapp.models import Counter
 
@@ -155,6 +156,22 @@ def test_a_write_that_is_interrupted_and_then_committed_is_announced(database, o
             _, place, has_arrived = interrupted(add_by_sql, at, SoftLimit)
             assert has_arrived and value() == uncached(value), place
         assert other.run(lambda: list(faults())) == [], place
+
+
+def test_an_interruption_just_before_the_commit_undoes_the_transaction(database, other, monkeypatch):
+    def interrupt(announcement):
+        raise Timeout
+
+    Counter.objects.create(pk=1)
+    before, hooks = value(), []
+    with monkeypatch.context() as patch, pytest.raises(Timeout), transaction.atomic():
+        add()
+        transaction.on_commit(lambda: hooks.append("ran"))
+        patch.setattr(Announcement, "begin", interrupt)
+    assert connection.get_autocommit() and uncached(value) == before
+    assert other.run(lambda: list(faults())) == list(faults()) == []
+    add_in_transaction()
+    assert value() == before + 1 and hooks == []
 
 
 def add_by_sql():
