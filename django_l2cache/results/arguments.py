@@ -1,6 +1,7 @@
 """Keys a call's arguments exactly and by type."""
 
 import datetime
+from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from pathlib import PurePath
@@ -11,13 +12,13 @@ from django.conf import settings
 from django.db.models import Model
 from django.urls import get_script_prefix, get_urlconf
 from django.utils import timezone, translation
-from django.utils.functional import Promise
+from django.utils.functional import LazyObject, Promise
 from django.utils.safestring import SafeString
 
 from ..connections.parameters import BY_TYPE, MAX_DEPTH
 
 SCALARS = {kind: form for kind, form in BY_TYPE.items() if kind not in (list, tuple, dict)}
-BY_TEXT = (PurePath, Promise, ZoneInfo, datetime.timezone, range, complex)
+BY_TEXT = (PurePath, Promise, ZoneInfo, range, complex)
 
 
 class NoExactKey(Exception):
@@ -29,6 +30,21 @@ def active_settings() -> tuple[str | None, str, str, str]:
     zone = str(timezone.get_current_timezone())
     urlconf = get_urlconf() or getattr(settings, "ROOT_URLCONF", "")
     return translation.get_language(), zone, get_script_prefix(), str(urlconf)
+
+
+def instances_among(values: Iterable[object]) -> list[Model]:
+    """Look into plain collections, and into lazy objects that are evaluated."""
+    found, seen, waiting = [], set(), list(values)
+    while waiting:
+        value: Any = waiting.pop()
+        if issubclass(kind := type(value), Model):  # isinstance() would evaluate a lazy object.
+            found.append(value)
+        elif issubclass(kind, LazyObject):
+            waiting.append(vars(value)["_wrapped"])
+        elif kind in (list, tuple, set, frozenset, dict) and id(value) not in seen:
+            seen.add(id(value))
+            waiting += value.values() if kind is dict else value
+    return found
 
 
 class Arguments:
@@ -73,6 +89,8 @@ class Arguments:
         if is_dataclass(kind):
             self.holders.append(value)
             return tuple(self.encode(getattr(value, field.name), depth) for field in fields(kind))
+        if kind is datetime.timezone:  # Its text is only its name.
+            return repr(value)
         if kind is SafeString or isinstance(value, BY_TEXT):
             return str.__str__(str(value))
         if (kind.__module__, kind.__name__) == ("django.contrib.auth.models", "AnonymousUser"):

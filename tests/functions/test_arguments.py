@@ -14,7 +14,7 @@ from django.utils.functional import SimpleLazyObject
 from django_l2cache import cached, stats
 from django_l2cache.results.contents import Contents
 from tests.functions.test_cached import counting, reasons, rename
-from tests.support.queries import hit
+from tests.support.queries import hit, miss
 from tests.testapp.models import Author, Book
 
 pytestmark = pytest.mark.usefixtures("library")
@@ -45,6 +45,31 @@ class Slotted:
 
 
 NOON = datetime.datetime(2026, 1, 1, 12, tzinfo=datetime.UTC)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "unwrap"),
+    [
+        (lambda each: each, lambda given: given),
+        (lambda each: {"books": [each]}, lambda given: given["books"][0]),
+        (lambda each: SimpleLazyObject(lambda: each), lambda given: given),
+    ],
+)
+def test_an_instance_counts_in_full_in_spite_of_a_key_function(wrap, unwrap):
+    function = counting(lambda given: unwrap(given).author.name, key=lambda given: f"book {unwrap(given).pk}")
+
+    def call():
+        return function(wrap(Book.objects.select_related("author").get(pk=1)))
+
+    assert (miss(call), hit(call), function.runs) == ("Ann", "Ann", 1)
+    Author.objects.update(name="Anne")
+    assert (miss(call), function.runs) == ("Anne", 2)
+
+
+def test_time_zones_of_one_name_are_told_apart():
+    zones = [datetime.timezone(datetime.timedelta(hours=hours), "IST") for hours in (1, 2)]
+    function = counting(lambda zone: NOON.astimezone(zone).hour)
+    assert ([function(zone) for zone in zones * 2], function.runs) == ([13, 14, 13, 14], 2)
 
 
 @pytest.mark.parametrize("name", ["title", "_private"])
