@@ -5,10 +5,11 @@ from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
-from jinja2 import BaseLoader, TemplateRuntimeError, nodes
+from jinja2 import BaseLoader, Environment, TemplateRuntimeError, nodes
 from jinja2.ext import Extension
 from jinja2.parser import Parser
 from jinja2.runtime import Context
+from jinja2.utils import Cycler, Joiner, Namespace
 from markupsafe import Markup
 
 from .reasons import Bypass, Reason
@@ -16,6 +17,7 @@ from .results.calls import Call, Site, run_async
 from .results.fragments import IDENTIFYING, OPTIONS, fragment_call
 from .runtime import current
 from .transactions.keys import digest_of
+from .transactions.recording import running_body
 from .utils.interrupts import reraise_interrupt
 
 __all__ = ["L2CacheExtension"]
@@ -30,18 +32,62 @@ CHANGING = {
     "pop",
     "remove",
     "clear",
+    "sort",
+    "reverse",
+    "popitem",
+    "discard",
     "update",
     "setdefault",
     "add",
     "next",
     "reset",
 }
+CHANGES_OBJECT = Bypass(Reason.SIDE_EFFECT, "changes an object")
 
 _source: ContextVar[str] = ContextVar("l2cache_jinja2_source")  # A digest of the template being compiled.
 
 
+def _watched(kind: type, *changing: str) -> type:
+    """
+    Make a subclass whose changes keep any body that began after it was made from being stored.
+
+    A macro or an included template may make the change, where the fragment's own text does not show it.
+    """
+
+    def new(cls: type, /, *args: object, **kwargs: object) -> object:
+        made: object = object.__new__(cls)
+        object.__setattr__(made, "_made_in", running_body())
+        return made
+
+    def telling(method: Callable[..., object]) -> Callable[..., object]:
+        def change(self: object, /, *args: object) -> object:
+            made_in, body = object.__getattribute__(self, "_made_in"), running_body()
+            while body is not None and not (made_in and made_in.is_within(body)):
+                body.refuse_alone(CHANGES_OBJECT)
+                body = body.outer
+            return method(self, *args)
+
+        return change
+
+    methods = {name: telling(getattr(kind, name)) for name in changing}
+    return type(kind.__name__, (kind,), {"__new__": new, **methods})
+
+
+WATCHED = {
+    Joiner: _watched(Joiner, "__call__"),
+    Cycler: _watched(Cycler, "next", "__next__", "reset"),
+    Namespace: _watched(Namespace, "__setitem__"),
+}
+
+
 class L2CacheExtension(Extension):
     tags = {"l2cache"}
+
+    def __init__(self, environment: Environment) -> None:
+        super().__init__(environment)
+        for kind, watched in WATCHED.items():
+            if environment.globals.get(name := kind.__name__.lower()) is kind:
+                environment.globals[name] = watched
 
     def preprocess(self, source: str, name: str | None, filename: str | None = None) -> str:
         _source.set(digest_of(source).hex())
@@ -62,9 +108,7 @@ class L2CacheExtension(Extension):
             each.name in ("self", "super") for each in whole.find_all(nodes.Name)
         )
         known = [name, nodes.Const(version), nodes.Const(has_blocks), nodes.ContextReference()]
-        identified = [
-            each.node for each in values[1:] if isinstance(each, nodes.Getattr) and each.attr in IDENTIFYING
-        ]
+        identified = list(_identified(values[1:]))
         call = self.call_method("_render", [*known, nodes.List(identified), *values], options)
         return nodes.CallBlock(call, [], [], body).set_lineno(line)
 
@@ -133,6 +177,21 @@ def _parse_arguments(parser: Parser, line: int) -> tuple[list[nodes.Expr], list[
     return values, options
 
 
+def _identified(values: Iterable[Any]) -> Iterator[nodes.Expr]:
+    """Yield the objects whose `pk` or `id` is taken, except in parts that may go unevaluated."""
+    for each in values:
+        if isinstance(each, nodes.Getattr | nodes.Getitem):
+            name = each.attr if isinstance(each, nodes.Getattr) else getattr(each.arg, "value", None)
+            if name in IDENTIFYING:
+                yield each.node
+        elif isinstance(each, nodes.CondExpr):
+            continue
+        elif isinstance(each, nodes.And | nodes.Or):
+            yield from _identified([each.left])
+        else:
+            yield from _identified(each.iter_child_nodes())
+
+
 def _effect_of(body: list[nodes.Node]) -> str | None:
     """Say what the body does to the rest of the template."""
     whole = nodes.Template(body)
@@ -146,7 +205,7 @@ def _effect_of(body: list[nodes.Node]) -> str | None:
     calls = (each.node for each in whole.find_all(nodes.Call))
     methods = {each.attr for each in calls if isinstance(each, nodes.Getattr)}
     if whole.find(nodes.NSRef) or whole.find(nodes.ExprStmt) or not methods.isdisjoint(CHANGING):
-        return "changes an object"
+        return CHANGES_OBJECT.detail
     for each in _outside(body, nodes.For):
         is_of_loop = isinstance(each, nodes.Getattr) and getattr(each.node, "name", "") == "loop"
         if isinstance(each, nodes.Break | nodes.Continue) or (

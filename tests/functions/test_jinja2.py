@@ -38,7 +38,8 @@ def test_a_fragment_lasts_until_what_it_read_changes(autoescape, escaped):
 
 @pytest.mark.parametrize(
     "arguments",
-    ['"library", book, n, timeout=60', '"library" book n depends_on=[book]', '"library", book.pk, n'],
+    ['"library", book, n, timeout=60', '"library" book n depends_on=[book]']
+    + [f'"library", {pk}, n' for pk in ("book.pk", "book.id|string", "book['pk']", "('b' ~ book.pk, 1)")],
 )
 def test_it_varies_by_its_values(arguments):
     page = environment().from_string(tagged("<<{{ book.title }}{{ n }}{{ unkeyed }}>>", arguments))
@@ -89,6 +90,10 @@ def test_fragments_that_only_look_alike_share_nothing():
         "{% set all = [] %}<<{% do all.append(1) %}>>{{ all }}",
         "{% set all = [] %}<<{{ all.append(1) or '' }}>>{{ all }}",
         "{% set row = cycler(1, 2) %}<<{{ row.next() }}>>{{ row.next() }}",
+        "{% set all = [2, 1] %}<<{{ all.sort() }}>>{{ all }}",
+        "{% set comma = joiner() %}<<{{ comma() }}>>{{ comma() }}",
+        "{% set row = cycler(1, 2) %}{% macro m() %}{{ row.next() }}{% endmacro %}<<{{ m() }}>>{{ m() }}",
+        "{% set ns = namespace() %}{% macro m() %}{% set ns.x = 1 %}{% endmacro %}<<{{ m() }}>>{{ ns.x }}",
         "{% for n in [1, 2] %}{{ n }}<<{% break %}>>{% endfor %}",
         "{% for n in [1, 2] %}<<{{ loop.cycle(3, 4) }}>>{% endfor %}",
         "{% macro box() %}<<{{ caller() }}>>{% endmacro %}{% call box() %}a{% endcall %}",
@@ -100,6 +105,12 @@ def test_a_fragment_that_affects_the_rest_gives_the_same_page(source):
     plain = environment().from_string(source.replace("<<", "").replace(">>", ""))
     assert page.render() == page.render() == plain.render()
     assert reasons() == {"side_effect"}
+
+
+def test_a_joiner_that_is_made_inside_affects_nothing():
+    source = "<<{% with comma = joiner() %}{{ comma() }}{{ comma() }}{{ books[0].title }}{% endwith %}>>"
+    page = environment().from_string(tagged(source))
+    assert miss(lambda: page.render(books=Book.objects.filter(pk=1))) == hit(page.render) == ", Alpha"
 
 
 def test_a_fragment_with_the_csrf_token_is_not_stored():
