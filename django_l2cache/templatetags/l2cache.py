@@ -52,7 +52,9 @@ def l2cache(parser: Parser, token: Token) -> "Fragment":
     version = digest_of(repr((origin and origin.name, source, place))).hex()[:16]
     fragment = Fragment(name, version, values[0], values[1:], options, body)
     fragment.has_blocks = any(text.startswith("block ") or "block.super" in text for _, text in source)
-    paths = [path for value in values[1:] if (path := getattr(value.var, "lookups", None)) and path[1:]]
+    variables = [value.var for value in values[1:]]
+    variables += [each for value in values[1:] for _, given in value.filters for _, each in given]
+    paths = [path for each in variables if (path := getattr(each, "lookups", None)) and path[1:]]
     fragment.identified = [parser.compile_filter(".".join(p[:-1])) for p in paths if p[-1] in IDENTIFYING]
     return fragment
 
@@ -88,7 +90,8 @@ class Fragment(Node):
         site = Site(str(self.namespace.resolve(context)), self.name, self.version, Fragment, None)
         engine = context.template and _described(context.template.engine)
         family = _family(context) if self.has_blocks else None
-        rendering = (engine, family, context.autoescape, context.use_l10n, context.use_tz)
+        formats = context.autoescape, context.use_l10n, context.use_tz
+        rendering = (engine, family, *formats, _current_app(context))
         request = getattr(context, "request", None) or context.get("request")
         try:
             return fragment_call(site, vary, identified, options, rendering, context.get, request)
@@ -122,6 +125,14 @@ def _family(context: Any) -> str:
     blocks = [block for each in in_force.blocks.values() for block in each] if in_force else []
     source = context.render_context.template.source  # Stands for one that was made from a string.
     return " ".join(sorted({block.origin.name if block.origin.template_name else source for block in blocks}))
+
+
+def _current_app(context: Context) -> object:
+    """The url tag goes by it, where one app is included under several namespaces."""
+    request: Any = getattr(context, "request", None)
+    if hasattr(request, "current_app"):
+        return request.current_app
+    return getattr(getattr(request, "resolver_match", None), "namespace", None)
 
 
 def _loop_followers(context: Context) -> set[object]:

@@ -4,6 +4,7 @@ import pytest
 from django.middleware.csrf import get_token
 from django.template import Context, Engine, TemplateSyntaxError, engines
 from django.test import RequestFactory
+from django.urls import include, path, resolve
 from django.utils import timezone, translation
 
 from django_l2cache import stats
@@ -40,7 +41,7 @@ def test_a_fragment_lasts_until_what_it_read_changes_and_stays_escaped():
     assert miss(render) == hit(render) == "<b>&lt;i&gt;</b>"
 
 
-@pytest.mark.parametrize("book", ["book", "book.pk", "book.id|add:1 missing.pk n.id"])
+@pytest.mark.parametrize("book", ["book", "book.pk", "1|add:book.pk", "book.id|add:1 missing.pk n.id"])
 def test_it_varies_by_its_values_and_by_all_of_an_instance(book):
     page = template("{{ book.title }}{{ n }}{{ unkeyed }}", f'"library" {book} n')
 
@@ -74,6 +75,21 @@ def test_it_varies_by_language_and_time_zone():
         with timezone.override("Asia/Tokyo"):
             assert page.render(context) == "Monday 21"
     assert stats()["library"].hits == 3
+
+
+urlpatterns = [path(f"{name}/", include(([path("", repr, name="home")], "shop"), name)) for name in "ab"]
+
+
+def test_it_varies_by_the_app_whose_urls_it_makes(settings):
+    settings.ROOT_URLCONF = __name__
+    page = template("{% url 'shop:home' %}{{ books.0.title }}")
+
+    def render(url, books=(), **attributes):
+        vars(request := RequestFactory().get(url)).update(attributes, resolver_match=resolve(url))
+        return page.render({"books": books}, request)
+
+    assert miss(lambda: render("/a/", Book.objects.filter(pk=1))) == hit(lambda: render("/a/")) == "/a/Alpha"
+    assert (render("/b/"), render("/a/", current_app="b")) == ("/b/", "/b/")
 
 
 def test_two_fragments_and_two_pages_that_fill_a_block_share_nothing():
