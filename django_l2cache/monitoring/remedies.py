@@ -63,7 +63,8 @@ REMEDIES = {
     Reason.SIDE_EFFECT: gettext_noop("Move that tag out of the fragment, or wrap the content in a with tag."),
     Reason.PAGE_REQUEST: gettext_noop(
         "Nothing for an excluded path, a POST, a session, credentials or messages: only pages that any "
-        "visitor may see are cached. Otherwise have the view read single values of the request."
+        "visitor may see are cached. Otherwise have the view read single values of the request, "
+        "and change none."
     ),
     Reason.PAGE_RESPONSE: gettext_noop(
         "Nothing, if the page is personal. If only a part is, load that part with a request of its own."

@@ -8,6 +8,7 @@ from django.db import OperationalError
 from django.http import HttpResponse
 from django.middleware.csrf import rotate_token
 from django.test import RequestFactory
+from django.utils.translation import activate, deactivate, get_language
 from django.views.decorators.http import condition
 
 from django_l2cache import cached_view, stats
@@ -19,7 +20,7 @@ from django_l2cache.transactions.recording import current_recording
 from tests.functions.test_cached import rename, titles
 from tests.interrupts.test_instructions import SAMPLE, SoftLimit, Timeout, interrupted
 from tests.pages.test_lifetime import doing, plain, with_cookie
-from tests.support.queries import hit
+from tests.support.queries import hit, miss
 from tests.testapp.models import Book
 
 cache = cached_view("library")
@@ -45,6 +46,41 @@ def test_the_conditions_of_a_cached_view_hold_for_the_page_around_it(new_site, i
 def test_each_visitor_of_a_view_that_rotates_the_token_gets_a_cookie(site):
     site.serve(doing(rotate_token))
     assert "csrftoken" in site.get().cookies and "csrftoken" in site.get().cookies
+
+
+def tagging(get_response):
+    def middleware(request):
+        request.tags, request.robots = [], "all"
+        response = get_response(request)
+        response["X-Marks"] = request.tags, request.robots, hasattr(request, "is_new"), get_language()
+        deactivate()
+        return response
+
+    return middleware
+
+
+MARKS = {
+    "new": lambda request: setattr(request, "is_new", True),
+    "replaced": lambda request: setattr(request, "robots", "noindex"),
+    "added to": lambda request: request.tags.append("books"),
+    "language": lambda request: activate("fr"),
+}
+
+
+@pytest.mark.parametrize("mark", MARKS.values(), ids=MARKS)
+def test_middleware_gets_what_the_view_leaves_for_it(every_site, mark):
+    every_site.serve(doing(mark), [f"{__name__}.tagging"])
+    assert every_site.get()["X-Marks"] == every_site.get()["X-Marks"]
+    assert every_site.runs == (1 if every_site.way == "middleware" else 2)
+
+
+def test_what_a_view_keeps_on_the_request_for_itself_is_no_mark(site):
+    def view(request):
+        request._titles, request.current_app = titles(), "shop"
+        return HttpResponse(f"{request._titles[0]}{request.tags}{request.accepts('text/html')}")
+
+    site.serve(view, [f"{__name__}.tagging"])
+    assert (miss(site.text), hit(site.text), site.runs) == ("Alpha[]True", "Alpha[]True", 1)
 
 
 class Late(HttpResponse):

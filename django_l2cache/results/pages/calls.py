@@ -23,11 +23,12 @@ from ...runtime import current
 from ...transactions.lookup import Lookup
 from ...transactions.recording import Dependency, Source
 from ...utils.interrupts import reraise_interrupt
+from ..arguments import active_settings
 from ..calls import Call, Inputs, Site
 from ..contents import Contents
 from ..sources import connection_like
 from . import refusals, responses
-from .requests import Arrival, Part, personal_trait, why_not_shared
+from .requests import Arrival, Part, marks_on, personal_trait, why_not_shared
 from .watching import WATCH, Watch
 
 MAX_LOOKUPS = 6
@@ -172,6 +173,24 @@ class PageCall(Call):
         except Exception as error:
             reraise_interrupt(error)
             return False
+
+
+class ViewCall(PageCall):
+    """All middleware runs around a hit of one view, and would miss what that view had left for it."""
+
+    def begin(self) -> None:
+        self._marks, self._active = marks_on(self.request), active_settings()
+        super().begin()
+
+    def check(self, frozen: object) -> None:
+        super().check(frozen)
+        before, after = self._marks, marks_on(self.request)
+        for name in sorted(before.keys() | after.keys()):
+            old, new = before.get(name), after.get(name)
+            if not (old and new and old[0] is new[0] and old[1] == new[1]):
+                raise Bypass(Reason.PAGE_REQUEST, f"has its attribute {name} changed by the view")
+        if active_settings() != self._active:
+            raise Bypass(Reason.PAGE_REQUEST, "has its language, time zone or URLs changed by the view")
 
 
 def is_passed(site: Site, request: HttpRequest, why: Bypass | None = None) -> bool:

@@ -16,7 +16,7 @@ from ...querysets.mixin import Default, checked_timeout
 from ..calls import Site, run_async
 from ..contents import class_name
 from ..decorator import method_behind, version_of
-from .calls import PageCall, is_passed
+from .calls import ViewCall, is_passed
 
 V = TypeVar("V", bound=Callable[..., Any])
 
@@ -44,10 +44,10 @@ def cached_view(
         elif (version := versions.get(method.__func__, "")) == "":
             version = versions[method.__func__] = _version(view)
 
-        def new_call(request: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> PageCall:
+        def new_call(request: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> ViewCall:
             # Django REST framework's request holds what its view has already worked out.
             holders = [request, owner, args, kwargs]
-            return PageCall(site, _django_request(request), holders)
+            return ViewCall(site, _django_request(request), holders)
 
         def view_sync(request: Any, /, *args: object, **kwargs: object) -> object:
             if is_passed(site, _django_request(request)):

@@ -1,6 +1,7 @@
 """Which requests may share a page, and the value that a request has for something that a page has read."""
 
 from collections.abc import Iterable
+from copy import copy
 from typing import Any, NamedTuple
 
 from django.conf import settings
@@ -27,6 +28,8 @@ NOT_COMPARED = frozenset(
     {"method", "path", "path_info", "script_name", "resolver_match", "META", "environ", "scope", "COOKIES"}
     | {"headers", "_messages", *NAMES}
 )
+# Django and its REST framework set these for their own use.
+NO_MARKS = NOT_COMPARED | {"GET", "user", "auth", "current_app", "csrf_processing_done"}
 
 
 class Part(NamedTuple):
@@ -86,6 +89,19 @@ class Arrival:
         if issubclass(type(value), SimpleLazyObject) and vars(value)["_wrapped"] is empty:
             value._setup()
         return dict(value.items()) if name == "session" else value
+
+
+def marks_on(request: HttpRequest) -> dict[str, tuple[object, object]]:
+    """Return the public attributes by which a view could tell outer layers something, each with its items."""
+    return {
+        name: (value, copy(value) if issubclass(type(value), list | dict | set) else None)
+        for name, value in vars(request).items()
+        if not (name.startswith("_") or name in NO_MARKS or _is_cached_property(request, name))
+    }
+
+
+def _is_cached_property(request: HttpRequest, name: str) -> bool:
+    return hasattr(getattr(type(request), name, None), "__get__")
 
 
 def why_not_shared(request: HttpRequest) -> Bypass | None:
