@@ -52,7 +52,8 @@ def patterns(value: object) -> tuple[str, ...]:
             re.compile(pattern)
         except re.error as error:
             raise Invalid(f"regular expressions, such as '^/admin/' ({pattern!r}: {error})") from None
-    return texts(value)
+    # '^admin/', as in urls.py, could match no path, and so would have that page cached.
+    return tuple([re.sub(r"(^|[|(])\^(?=\w)", r"\1^/", pattern) for pattern in texts(value)])
 
 
 def count(value: object) -> int:

@@ -67,8 +67,9 @@ def test_atomic_requests(every_site, monkeypatch):
     assert every_site.runs == 1
 
 
-def test_a_timeout_and_excluded_paths(new_site):
-    (site := new_site()).serve(plain, pages={"EXCLUDE": ["^/private/"]})
+@pytest.mark.parametrize("pattern", ["^/private/", "^private/", "^admin/|^private/"])
+def test_a_timeout_and_excluded_paths(new_site, pattern):
+    (site := new_site()).serve(plain, pages={"EXCLUDE": [pattern]})
     assert [site.get(path) and site.runs for path in ["/private/"] * 2 + ["/a/private/"] * 2] == [1, 2, 3, 3]
     site.serve(plain, pages={"TIMEOUT": 1e-9})
     assert [site.get() and site.runs for _ in range(2)] == [4, 5]
