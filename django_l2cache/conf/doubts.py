@@ -5,12 +5,14 @@ import re
 import sys
 from collections.abc import Iterator, Mapping
 from difflib import SequenceMatcher
+from typing import Any
 
 from django.conf import global_settings, settings
 from django.db.models import Model
 
 from ..caches.entry import OVERHEAD
-from .options import Config, keys_of
+from .options import Config, NamespaceOptions, keys_of
+from .parser import PLACES
 from .problems import Problem
 from .redis import redis_doubts
 
@@ -35,13 +37,16 @@ def _misnamed_setting() -> Iterator[Problem]:
     module = sys.modules.get(os.environ.get("DJANGO_SETTINGS_MODULE", ""))
     found |= {name: value for name, value in getattr(module, "__dict__", {}).items() if not name.isupper()}
     found.pop("L2CACHE", None)
-    has_suspect = False
+    has_suspect, in_use = False, set(_keys_in(given))
     for name, value in sorted(found.items()):
-        key = name.removeprefix("L2CACHE_")
+        key = re.sub(r"^(DJANGO_)?L2_?CACHE_", "", name)
         # With an L2CACHE that has the key, it is a variable from which that was built.
-        if name != key and key in keys_of(Config) and key not in (given or ()):
+        is_stray = name != key and key not in in_use
+        if is_stray and key in keys_of(Config):
             hint = f"All options go into one dictionary: L2CACHE = {{{key!r}: ...}}."
-        elif given is None and _looks_like_the_setting(name, value):
+        elif is_stray and key in keys_of(NamespaceOptions) and type(value) is not dict:
+            hint = PLACES[NamespaceOptions]
+        elif _looks_like_the_setting(name, value) and (given is None or _has_other_options(value, given)):
             hint = "Did you mean L2CACHE?"
         else:
             continue
@@ -50,6 +55,18 @@ def _misnamed_setting() -> Iterator[Problem]:
     # Not for the command to which the hint points.
     if given is None and not has_suspect and sys.argv[1:2] != ["l2cache"]:
         yield Problem("W021", "There is no L2CACHE setting, so nothing is cached.", ADVISE)
+
+
+def _keys_in(value: object) -> Iterator[object]:
+    for key, inner in value.items() if isinstance(value, Mapping) else ():
+        yield key
+        if key != "OPTIONS":
+            yield from _keys_in(inner)
+
+
+def _has_other_options(value: Any, given: Mapping[str, object]) -> bool:
+    """One that L2CACHE was built from has none that L2CACHE lacks."""
+    return any(key in value and key not in given for key in keys_of(Config))
 
 
 def _looks_like_the_setting(name: str, value: object) -> bool:

@@ -15,6 +15,12 @@ CHAIN_OPTIONS = {field.name.upper() for field in fields(NamespaceOptions) if fie
 STRONGLY_HELD = 256
 OFTEN_FROM_ENVIRONMENT = {"REDIS_URL", "SENTINEL_PASSWORD", "VERSIONS_DIR", "VERSION_STORE"}
 EXAMPLE = "{'NAMESPACES': {'catalog': {'MODELS': [...]}}}"
+# What Django's caches and django-redis call our options. The nearest spelling would be another option.
+OTHER_NAMES: dict[tuple[type, str], str] = {
+    (NamespaceOptions, "MAX_ENTRIES"): "SIZE",
+    (RedisOptions, "PASSWORD"): "password",
+    (RedisOptions, "USERNAME"): "username",
+}
 # Where each class's keys belong.
 PLACES: dict[type, str] = {
     Config: "It belongs at the top level of L2CACHE, beside NAMESPACES.",
@@ -77,6 +83,8 @@ def _wrong_value(where: str, key: str, value: object, error: Invalid) -> Problem
 
 def _hint_for_unknown(options: type, key: object, value: object) -> str:
     name = str(key).upper()
+    if ours := OTHER_NAMES.get((options, name)):
+        return f"Did you mean {ours!r}?"
     # In PAGES, 'NAMESPACES' is a slip of the pen, and not an option that has lost its way.
     if name not in keys_of(options) and options is not PageOptions:
         for home, hint in PLACES.items():

@@ -82,6 +82,21 @@ def test_a_missing_setting_points_to_the_advice():
     assert "l2cache advise" in found["W021"]
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "option"),
+    [
+        ("L2_CACHE", {"ENABLED": False}, {"ENABLED": False}),
+        ("L2_CACHE_ENABLED", False, {"ENABLED": False}),
+        ("L2CACHE_TIMEOUT", 5, {"namespaces": {"shelf": {**BOOKS, "TIMEOUT": 5}}}),
+    ],
+)
+def test_a_misnamed_setting_beside_the_right_one(configure, name, value, option):
+    for given, expected in (({}, ["W020"]), (option, [])):
+        configure(**{"namespaces": {"shelf": BOOKS}, **given})
+        with override_settings(**{name: value}):
+            assert list(messages()) == expected
+
+
 def test_the_command_that_gives_the_advice_is_not_pointed_to_itself(monkeypatch):
     monkeypatch.setattr("sys.argv", ["manage.py", "l2cache", "advise"])
     with override_settings():

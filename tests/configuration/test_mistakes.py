@@ -48,6 +48,8 @@ MISTAKES = [
     ("E002", {"TIMEOUT": 60}, "option of each namespace"),
     ("E002", {"MODELS": ["testapp"]}, "option of each namespace"),
     ("E002", {"shelf": {"MODELS": ["testapp"]}}, "goes inside NAMESPACES"),
+    ("E002", namespace(MAX_ENTRIES=5), "Did you mean 'SIZE'?"),
+    ("E002", {"REDIS_OPTIONS": {"PASSWORD": "x"}}, "Did you mean 'password'?"),
     ("E002", {"SENTINELS": []}, "belongs in L2CACHE['REDIS_OPTIONS']"),
     ("E002", namespace(REDIS_URL="redis://127.0.0.1"), "top level"),
     ("E016", {**namespace(), "PAGES": {}}, "has no NAMESPACE"),
