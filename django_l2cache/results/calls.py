@@ -61,6 +61,7 @@ class Call:
 
     result: Any = None
     opts_in = True
+    recording_class = Recording
     _holding: tuple[object, ...] | None = None
 
     def __init__(self, site: Site, inputs: Inputs) -> None:
@@ -244,7 +245,7 @@ class Call:
     def _prepare(self) -> None:
         """Record the dependencies that the body will not show. It needs the caller's connections."""
         inputs, lookup = self.inputs, self.lookup
-        self.recording = recording = Recording(
+        self.recording = recording = self.recording_class(
             has_own_timeout=self.site.timeout is not None, opts_in=self.opts_in
         )
         recording.known = self.contents.querysets

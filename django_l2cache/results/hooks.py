@@ -5,13 +5,14 @@ from secrets import token_hex
 
 from django.utils.autoreload import file_changed
 
-from . import reuse, secrets, threads
+from . import messages, reuse, secrets, threads
 
 last_edit = ""  # It is in every key. runserver takes up an edited template without restarting.
 
 
 @cache
 def install() -> None:
+    messages.install()
     reuse.install()
     secrets.install()
     threads.install()

@@ -3,6 +3,8 @@
 import secrets
 
 import pytest
+from django.contrib.messages import INFO
+from django.contrib.messages.storage.cookie import CookieStorage
 from django.middleware.csrf import get_token
 from django.template import Context, Engine, engines
 from django.test import RequestFactory
@@ -43,6 +45,21 @@ def test_a_body_that_uses_a_secret_is_not_stored(route, kind):
 
     assert call() != call()
     assert (stats()["library"].size, reasons()) == (0, {"csrf_token"})
+
+
+@pytest.mark.parametrize("kind", ["function", "fragment"])
+def test_a_body_that_shows_messages_is_not_stored(kind):
+    function = counting(lambda request: "".join(map(str, request._messages)), key=lambda request: None)
+    page = template("{% for message in messages %}{{ message }}{% endfor %}")
+
+    def shown(text):
+        request = new_request()
+        request._messages = CookieStorage(request)
+        request._messages.add(INFO, text)
+        return function(request) if kind == "function" else page.render({}, request)
+
+    assert [shown(text) for text in ("", "Ann", "Bob")] == ["", "Ann", "Bob"]
+    assert (stats()["library"].size, reasons()) == (0, {"side_effect"})
 
 
 def test_a_body_that_uses_none_is_stored_beside_them():

@@ -108,6 +108,12 @@ def test_a_page_around_a_fragment_depends_on_what_that_read(site):
     assert (site.text("/b"), site.runs) == ("Renamed", 3)
 
 
+def test_a_page_may_look_for_messages_though_its_fragment_may_not(site):
+    fragment = '{% l2cache "library" %}{{ messages|length }}{{ books.0.title }}{% endl2cache %}'
+    site.serve(lambda request: listing(request, "{% load l2cache %}" + fragment))
+    assert (miss(site.text), hit(site.text), site.runs) == ("0Alpha", "0Alpha", 1)
+
+
 @pytest.mark.parametrize("way", ["middleware", "as_view", "list", "api_view"])
 def test_rest_framework(new_site, way):
     pytest.importorskip("rest_framework")

@@ -26,6 +26,7 @@ from ...utils.interrupts import reraise_interrupt
 from ..arguments import active_settings
 from ..calls import Call, Inputs, Site
 from ..contents import Contents
+from ..messages import PageRecording
 from ..sources import connection_like
 from . import refusals, responses
 from .requests import Arrival, Part, marks_on, personal_trait, why_not_shared
@@ -46,6 +47,8 @@ class Variant(NamedTuple):
 
 
 class PageCall(Call):
+    recording_class = PageRecording
+
     def __init__(
         self, site: Site, request: HttpRequest, holders: Sequence[object] = (), *, opts_in: bool = True
     ) -> None:
