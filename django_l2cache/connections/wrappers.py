@@ -10,6 +10,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from .. import runtime
 from ..sql.scripts import Script
 from ..transactions.recording import current_recording
+from ..utils.interrupts import call_with
 from . import clones, cursors, psycopg_blocks
 from .statements import COMMIT, ROLLBACK, Watched
 from .watcher import watcher_of
@@ -37,12 +38,7 @@ def _connect(connection: BaseDatabaseWrapper, connect: Callable[[], None]) -> No
         if backend.is_psycopg3:
             psycopg_blocks.install(backend.Database)
     watcher_of(connection).catch_up()  # A pool may hand out the very connection that was last seen.
-    recording = current_recording.get()
-    try:
-        current_recording.set(None)  # Setting a connection up is no part of a cached function's work.
-        connect()
-    finally:
-        current_recording.set(recording)
+    call_with(current_recording, None, connect)  # Setting it up is no part of a cached function's work.
     psycopg_blocks.follow(watcher_of(connection))
 
 

@@ -59,7 +59,7 @@ REMEDIES = {
         "Run manage.py migrate or manage.py l2cache install, as the owner of the tables."
     ),
     Reason.UNKNOWN_ORIGIN: gettext_noop("Pass the queryset unevaluated, or name its models in depends_on."),
-    Reason.INEXACT_ARGUMENT: gettext_noop("Pass plain values, such as the primary key."),
+    Reason.INEXACT_ARGUMENT: gettext_noop("Pass plain values, such as the primary key, or give key=."),
     Reason.SIDE_EFFECT: gettext_noop("Move that tag out of the fragment, or wrap the content in a with tag."),
     Reason.PAGE_REQUEST: gettext_noop(
         "Nothing for an excluded path, a POST, a session, credentials or messages: only pages that any "

@@ -8,26 +8,14 @@ from typing import Any, TypeVar
 from django.core.exceptions import EmptyResultSet
 from django.db.models.sql.constants import MULTI, SINGLE
 
+from ..utils.interrupts import call_with
 from .private import Method, Query, Rows, SQLCompiler
 
 T = TypeVar("T")
-V = TypeVar("V")
 RowSource = Callable[[SQLCompiler], Rows]
 
 # A query or a model, and where its rows are to come from. The list is emptied when it has been used.
 _wanted: ContextVar[list[Any] | None] = ContextVar("l2cache_wanted", default=None)
-
-
-def call_with(variable: ContextVar[V], value: V, action: Callable[[], T]) -> T:
-    outer = variable.get()
-    try:
-        variable.set(value)
-        result = action()
-        variable.set(outer)
-    except BaseException:  # Not `finally`, which an interruption could cut short.
-        variable.set(outer)
-        raise
-    return result
 
 
 def intercepting(target: object, rows_of: RowSource, evaluate: Callable[[], T]) -> T:

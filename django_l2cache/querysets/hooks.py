@@ -17,8 +17,8 @@ from django.forms.models import ModelChoiceIterator
 from .. import runtime as runtimes
 from ..reasons import Bypass, Reason
 from ..transactions.scopes import Bypassing, current_bypass
+from ..utils.interrupts import call_with
 from . import remembered, sharing
-from .compilers import call_with
 from .mixin import CachedQuerySetMixin, marked
 from .private import Method, Query, QuerySet
 from .reads import NO_OPTIONS, begin, count_bypass, flush, prefetch_options, wants_a_row

@@ -29,7 +29,8 @@ from ..transactions.recording import (
 )
 from ..transactions.scopes import current_bypass
 from ..utils.clock import monotonic
-from .compilers import call_with, stop_intercepting
+from ..utils.interrupts import call_with
+from .compilers import stop_intercepting
 from .plans import Plan
 from .private import Method, Options, Query, QuerySet, Rows, SQLCompiler
 from .remembered.purity import is_stock_function

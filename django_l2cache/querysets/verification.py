@@ -13,6 +13,7 @@ from django.utils.tree import Node
 
 from ..connections.parameters import encode
 from ..reasons import Bypass
+from ..utils.interrupts import call_with
 from .compilers import Compilation, intercepting
 from .private import Method, Query, QuerySet, Rows, SQLCompiler
 from .remembered.purity import DERIVED
@@ -47,16 +48,15 @@ def compare(read: "Read", plan: "Plan", rows: Rows, result: object, slowly: Meth
         compare_plan(plan, compiler)
         return rows if compares_result else ()
 
-    token = is_replaying.set(True)
-    try:
+    def evaluate() -> object:
         queryset = read.queryset._clone()  # type: ignore[attr-defined]
         queryset._query = read.queryset.query.clone()  # Unlike chain(), this keeps the joins to be reused.
         vars(queryset.query)  # It becomes a real Query.
         queryset._db = read.connection.alias  # A router may choose anew each time.
         with warnings.catch_warnings(action="ignore"):
-            expected = intercepting(read.model, replay, lambda: slowly(queryset))
-    finally:
-        is_replaying.reset(token)
+            return intercepting(read.model, replay, lambda: slowly(queryset))
+
+    expected = call_with(is_replaying, True, evaluate)
     _expect("number of queries", 1, len(compilers))
     if compares_result and expected is not UNCOMPARED:
         _expect("result", _state(result), _state(expected))

@@ -1,7 +1,6 @@
 """Keys a call's arguments exactly and by type."""
 
 import datetime
-from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from pathlib import PurePath
@@ -12,7 +11,7 @@ from django.conf import settings
 from django.db.models import Model
 from django.urls import get_script_prefix, get_urlconf
 from django.utils import timezone, translation
-from django.utils.functional import LazyObject, Promise
+from django.utils.functional import Promise
 from django.utils.safestring import SafeString
 
 from ..connections.parameters import BY_TYPE, MAX_DEPTH
@@ -30,21 +29,6 @@ def active_settings() -> tuple[str | None, str, str, str]:
     zone = str(timezone.get_current_timezone())
     urlconf = get_urlconf() or getattr(settings, "ROOT_URLCONF", "")
     return translation.get_language(), zone, get_script_prefix(), str(urlconf)
-
-
-def instances_among(values: Iterable[object]) -> list[Model]:
-    """Look into plain collections, and into lazy objects that are evaluated."""
-    found, seen, waiting = [], set(), list(values)
-    while waiting:
-        value: Any = waiting.pop()
-        if issubclass(kind := type(value), Model):  # isinstance() would evaluate a lazy object.
-            found.append(value)
-        elif issubclass(kind, LazyObject):
-            waiting.append(vars(value)["_wrapped"])
-        elif kind in (list, tuple, set, frozenset, dict) and id(value) not in seen:
-            seen.add(id(value))
-            waiting += value.values() if kind is dict else value
-    return found
 
 
 class Arguments:

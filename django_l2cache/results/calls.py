@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -258,16 +257,13 @@ class Call:
         if lookup is None and running_body() is None:
             return
         dependencies = Dependencies(self.runtime, recording)
-        for argument in inputs.unkeyed:
-            if issubclass(type(argument), Model):  # isinstance() would evaluate a lazy object.
-                with suppress(Bypass):
-                    dependencies.add_row(argument)
         try:
             dependencies.add_declared(inputs.depends_on)
             for instance in inputs.instances:
                 dependencies.add_row(instance)
         except Bypass as why:
             recording.refuse(why)
+        dependencies.add_unkeyed(inputs.unkeyed)
 
 
 async def run_async(new_call: Callable[[], Call], body: Callable[[], Awaitable[T]]) -> T:

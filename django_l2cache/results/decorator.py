@@ -15,7 +15,7 @@ from django.db.models import Model
 
 from ..querysets.mixin import Default, checked_timeout
 from ..transactions.keys import digest_of
-from .arguments import Arguments, NoExactKey, instances_among
+from .arguments import Arguments, NoExactKey
 from .calls import Call, Inputs, Site, run_async
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -75,8 +75,6 @@ def cached(
                 remedy = "Have key= return plain values" if key else "Give @cached a key= function"
                 raise TypeError(f"{name} cannot be keyed on {error}. {remedy}.") from None
             unkeyed = (*args, *kwargs.values()) if key else ()
-            # A key such as `product.pk` tells nothing of what was loaded onto the instance, or when.
-            arguments.holders += instances_among(unkeyed)
             return Call(site, Inputs(params, arguments.instances, arguments.holders, depends_on, unkeyed))
 
         def call_sync(*args: object, **kwargs: object) -> object:

@@ -1,6 +1,7 @@
 """Records what a body does not read itself: its arguments' rows, `depends_on`, and what it reuses."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from django.core.paginator import Page, Paginator
@@ -37,6 +38,16 @@ class Dependencies:
         model = instance._meta.model
         row = None if instance._state.adding else instance
         self._add(model, instance._state.db or router.db_for_read(model), tables_of(model), row)
+
+    def add_unkeyed(self, arguments: Iterable[object]) -> None:
+        """Add the instances for which key= stands, and what is loaded onto them. It vouches for the rest."""
+        instances = _instances_among(arguments)
+        self._seen.update(id(instance._state) for instance in instances)
+        for instance in instances:
+            with suppress(Bypass):
+                self.add_row(instance)
+            with suppress(Bypass):
+                self._add_held(instance)
 
     def add_declared(self, given: Any) -> None:
         """Add the tables behind a model, label, instance, manager, queryset, page, or a collection."""
@@ -116,10 +127,12 @@ class Dependencies:
 
     def _add_instance(self, instance: Model) -> None:
         """A list of instances can gain a member, so each stands for its whole table."""
-        if not self._is_new(id(instance._state)):
-            return
+        if self._is_new(id(instance._state)):
+            self._add_model(instance._meta.model, instance._state.db)
+            self._add_held(instance)
+
+    def _add_held(self, instance: Model) -> None:
         model, alias = instance._meta.model, instance._state.db
-        self._add_model(model, alias)
         for queryset in prefetched(instance).values():
             if self._is_new((model, alias, queryset.model, *queryset.query.alias_map)):
                 self._add_query(queryset)
@@ -161,6 +174,21 @@ class Dependencies:
         field = next(owner._meta.pk for owner in owners if table_of(owner) == table)
         value = getattr(instance, field.attname)
         return row_key(encode(value), is_uuid=key.is_uuid) if type(value) is not str else None
+
+
+def _instances_among(values: Iterable[object]) -> list[Model]:
+    """Look into plain collections, and into lazy objects that are evaluated."""
+    found, seen, waiting = [], set(), list(values)
+    while waiting:
+        value: Any = waiting.pop()
+        if issubclass(kind := type(value), Model):  # isinstance() would evaluate a lazy object.
+            found.append(value)
+        elif issubclass(kind, LazyObject):
+            waiting.append(vars(value)["_wrapped"])
+        elif kind in (list, tuple, set, frozenset, dict) and id(value) not in seen:
+            seen.add(id(value))
+            waiting += value.values() if kind is dict else value
+    return found
 
 
 def _related_to(instance: Any) -> Iterator[object]:

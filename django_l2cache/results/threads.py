@@ -8,6 +8,7 @@ from threading import Thread
 from typing import Any, TypeVar
 
 from ..transactions.recording import Recording, current_recording, running_body
+from ..utils.interrupts import call_with
 
 T = TypeVar("T")
 
@@ -38,8 +39,4 @@ def install() -> None:
 
 
 def _run_for(body: Recording, work: Callable[..., T], /, *args: object, **kwargs: object) -> T:
-    token = current_recording.set(body)
-    try:
-        return work(*args, **kwargs)
-    finally:
-        current_recording.reset(token)
+    return call_with(current_recording, body, partial(work, *args, **kwargs))

@@ -5,10 +5,15 @@ A signal handler may raise any exception at any instruction, as Celery's soft ti
 exception is the caller's. So code that swallows or converts exceptions calls reraise_interrupt() first.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from traceback import walk_tb
 from types import FrameType
+from typing import TypeVar
+
+T = TypeVar("T")
+V = TypeVar("V")
 
 
 def reraise_interrupt(error: BaseException) -> None:
@@ -35,6 +40,19 @@ def suppress_faults(*kinds: type[Exception]) -> Iterator[None]:
         yield
     except kinds as error:
         reraise_interrupt(error)
+
+
+def call_with(variable: ContextVar[V], value: V, action: Callable[[], T]) -> T:
+    """Run the action with the variable set to the value."""
+    outer = variable.get()
+    try:
+        variable.set(value)
+        result = action()
+        variable.set(outer)
+    except BaseException:  # Not `finally`, which an interruption could cut short.
+        variable.set(outer)
+        raise
+    return result
 
 
 def _is_handler(frame: FrameType) -> bool:

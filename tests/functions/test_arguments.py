@@ -55,7 +55,7 @@ NOON = datetime.datetime(2026, 1, 1, 12, tzinfo=datetime.UTC)
         (lambda each: SimpleLazyObject(lambda: each), lambda given: given),
     ],
 )
-def test_an_instance_counts_in_full_in_spite_of_a_key_function(wrap, unwrap):
+def test_what_is_loaded_onto_an_instance_is_followed_in_spite_of_a_key_function(wrap, unwrap):
     function = counting(lambda given: unwrap(given).author.name, key=lambda given: f"book {unwrap(given).pk}")
 
     def call():
@@ -64,6 +64,13 @@ def test_an_instance_counts_in_full_in_spite_of_a_key_function(wrap, unwrap):
     assert (miss(call), hit(call), function.runs) == ("Ann", "Ann", 1)
     Author.objects.update(name="Anne")
     assert (miss(call), function.runs) == ("Anne", 2)
+
+
+def test_instances_with_one_key_share_a_result():
+    function = counting(lambda book: Author.objects.count(), key=lambda book: book.pk > 0)
+    first, second = Book.objects.order_by("pk")[:2]
+    count = miss(lambda: function(first))
+    assert (hit(lambda: function(second)), function.runs) == (count, 1)
 
 
 def test_time_zones_of_one_name_are_told_apart():
