@@ -10,7 +10,7 @@ from django.template import Context, Engine, engines
 from django.test import RequestFactory
 from django.utils.functional import SimpleLazyObject
 
-from django_l2cache import stats
+from django_l2cache import clear, stats
 from tests.functions.test_cached import counting, reasons
 from tests.functions.test_fragments import template
 
@@ -118,6 +118,7 @@ def test_one_that_keeps_its_effects_to_itself_is_stored(source):
 @pytest.mark.parametrize("before", ["", '{% addtoblock "js" %}a.js{% endaddtoblock %}'])
 def test_a_fragment_that_adds_to_sekizai_gives_the_same_page(before):
     processors = pytest.importorskip("sekizai.context_processors")
+    clear()  # Both cases have the same last fragment, which reads no table, so Redis would keep it.
     engine = Engine(
         libraries=engines["django"].engine.libraries, builtins=["sekizai.templatetags.sekizai_tags"]
     )
