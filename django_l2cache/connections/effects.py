@@ -89,9 +89,8 @@ def _of_write(
     if reach.is_unknown or schema.is_elsewhere(write.table):
         # On MySQL, code can write to the server's other databases.
         whole |= {database, *(databases_of("mysql") if identity.vendor == "mysql" else ())}
-    change = of_tables(runtime, database, [table], any_row=any_row).joined(
-        of_tables(runtime, database, reached)
-    )
+    change = of_tables(runtime, database, [table] if write.events else [], any_row=any_row)
+    change = change.joined(of_tables(runtime, database, reached))
     is_plain = not whole and schema.tables_with["no transactions"].isdisjoint({table, *reached})
     return change.joined(of_databases(whole, with_schema=False)), identity.vendor == "mysql" and not is_plain
 

@@ -141,7 +141,7 @@ class Schema:
     def _actions_in(self, tables: set[str], events: frozenset[str]) -> list[Fact]:
         found = [action for table in tables for action in self._actions.get(table, ())]
         found = [action for action in found if not events.isdisjoint(action.events.split())]
-        return found if self.is_complete else [*found, HIDDEN]
+        return found if self.is_complete or not events else [*found, HIDDEN]
 
     def _reach_of_calls(self, calls: Iterable[Name], *bodies: str | None) -> Reach:
         reach, pending, seen = Reach(), list(bodies), set(calls)

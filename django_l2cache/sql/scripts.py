@@ -214,6 +214,8 @@ def _read_setting(vendor: str, tokens: Tokens, script: Script) -> bool:
         script.assignments += assignments.read_set(vendor, tokens)
         if vendor == "mysql" and "autocommit" in tokens:
             script.may_commit = True
+        if _runs_code(vendor, tokens):
+            script.writes.append(writes.THROUGH_CODE)
     elif verb == "pragma":
         script.assignments += assignments.read_pragma(tokens)
     elif verb == "discard":
@@ -228,6 +230,13 @@ def _read_setting(vendor: str, tokens: Tokens, script: Script) -> bool:
     else:
         return False
     return True
+
+
+def _runs_code(vendor: str, tokens: Tokens) -> bool:
+    """Tell whether a SET fires PostgreSQL's deferred triggers, or may call one of MySQL's stored functions."""
+    if vendor == "postgresql":
+        return token_at(tokens, 1) == "constraints" and tokens[-1] == "immediate"
+    return "(" in tokens
 
 
 def _read_other(vendor: str, tokens: Tokens, script: Script) -> None:

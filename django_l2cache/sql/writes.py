@@ -31,6 +31,10 @@ class Write:
         return Write(self.table, self.events, confined)
 
 
+# For a statement that names no table, but has the database run code that may write.
+THROUGH_CODE = Write(("",), frozenset())
+
+
 def writes_in(vendor: str, tokens: Tokens) -> list[Write]:
     """List the writes of a statement that may hold others, as WITH and EXPLAIN do."""
     writes: list[Write] = []

@@ -4,7 +4,7 @@ import pytest
 from django.db import connection, transaction
 
 from tests.support.databases import IS_PSYCOPG2, execute, log_new_tables
-from tests.support.queries import kept, never_cached, refreshed, warm
+from tests.support.queries import kept, miss, never_cached, refreshed, warm
 from tests.testapp.models import Author, Book, BookTitle, Counter, Tag
 
 pytestmark = pytest.mark.usefixtures("library")
@@ -113,3 +113,20 @@ def test_a_commit_on_the_drivers_own_connection_counts_from_the_next_query(other
     assert value() == 1
     if connection.vendor != "mysql":  # Its driver does not tell whether a transaction is open.
         assert other.run(value) == 1
+
+
+@postgresql
+def test_a_deferred_trigger_that_is_fired_before_the_commit(define):
+    body = "BEGIN UPDATE testapp_counter SET value = 1; RETURN NULL; END"
+    define(
+        f"CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS '{body}'", "DROP FUNCTION late CASCADE"
+    )
+    start = "CREATE CONSTRAINT TRIGGER late AFTER INSERT ON testapp_tag INITIALLY DEFERRED"
+    define(f"{start} FOR EACH ROW EXECUTE FUNCTION late()")
+    Counter.objects.create(pk=1)
+    with kept(Author.objects.count), transaction.atomic():
+        Tag.objects.create()
+        assert value() == 0
+        connection.check_constraints()
+        assert miss(value) == 1
+    assert warm(value) == 1

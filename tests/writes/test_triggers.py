@@ -214,10 +214,11 @@ def test_a_function_that_a_write_calls(bump, trigger, define, place):
         "INSERT INTO testapp_tag (name) VALUES ('read by the trigger')",
         "UPDATE testapp_tag SET name = ''; SELECT bump()",
         "CREATE TEMPORARY TABLE filled AS SELECT bump() AS n",
+        *on(mysql, "SET @n = bump()", "SET @n = (SELECT n FROM outer_view)"),
         *on(postgresql, "REFRESH MATERIALIZED VIEW stored", "INSERT INTO checked VALUES (1)"),
     ],
 )
-def test_a_function_that_a_write_reaches_indirectly(bump, trigger, define, statement):
+def test_a_function_that_a_write_reaches_indirectly(bump, trigger, define, other, statement):
     define("CREATE VIEW inner_view AS SELECT bump() AS n", "DROP VIEW inner_view")
     define("CREATE VIEW outer_view AS SELECT n FROM inner_view", "DROP VIEW outer_view")
     trigger("IF (SELECT n FROM outer_view) < 0 THEN DELETE FROM testapp_review; END IF")
@@ -226,7 +227,7 @@ def test_a_function_that_a_write_reaches_indirectly(bump, trigger, define, state
         define("CREATE DOMAIN positive AS int CHECK (bump() > 0)", "DROP DOMAIN positive")
         define("CREATE TABLE checked (n positive)", "DROP TABLE checked")
     with refreshed(value), kept(authors):
-        execute(statement)
+        other.run(execute, statement)
     with kept(value):
         execute("UPDATE testapp_tag SET name = (SELECT MAX(name) FROM testapp_author)")
 
