@@ -13,7 +13,7 @@ from ..sql.assignments import DATABASE
 from ..utils.clock import monotonic
 from ..utils.interrupts import reraise_interrupt, suppress_faults
 from ..versions import slots
-from ..versions.base import StoreError
+from ..versions.base import MARKED, StoreError
 from . import facts
 from .schema import Schema
 from .watcher import Watcher, watcher_of
@@ -51,6 +51,21 @@ def varying_tables(runtime: Runtime, watcher: Watcher) -> set[str] | None:
     return None if schema is None else schema.tables_with["varying column"]
 
 
+def schema_version(runtime: Runtime, watcher: Watcher) -> int:
+    """Return a number that DDL changes, or 0 if the store is too far away to ask for each write."""
+    if runtime.store is None or not runtime.store.is_local:
+        return 0
+    return _version(runtime, slots.of_schema(watcher.identity(runtime).versions))
+
+
+def _version(runtime: Runtime, slot: int) -> int:
+    try:
+        return runtime.versions.read((slot,))[0]
+    except StoreError as error:
+        reraise_interrupt(error)
+        return MARKED
+
+
 def _current(runtime: Runtime, watcher: Watcher, read: facts.Reader | None) -> Schema | None:
     identity, driver, transaction = watcher.identity(runtime), watcher.driver, watcher.manager.transaction
     slot = slots.of_schema(identity.versions)
@@ -71,6 +86,10 @@ def _current(runtime: Runtime, watcher: Watcher, read: facts.Reader | None) -> S
         return None
     if transaction is not None and transaction.has_snapshot is not False:
         clock = min(clock, transaction.clock or 0)
+        # A snapshot hides later triggers from the catalog, but they fire all the same.
+        is_frozen = watcher.vendor == "postgresql" and watcher.isolation.of_transaction() != "committed"
+        if is_frozen and _version(runtime, slot) > (transaction.clock or 0):
+            return None
     try:
         schema = Schema(runtime, watcher.vendor, read(driver))
     except Exception as error:

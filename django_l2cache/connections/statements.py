@@ -14,7 +14,9 @@ from ..transactions.manager import Transaction
 from ..transactions.recording import refuse_recording
 from ..transactions.session import Session
 from ..utils.interrupts import interrupt_behind, suppress_faults
+from ..versions.base import MARKED
 from . import effects, settings
+from .catalog import schema_version
 from .proxies import Drained, Unfinished
 from .watcher import Watcher
 
@@ -37,6 +39,7 @@ class Watched:
     transaction: Transaction | None = None  # The one in which it was sent.
     change = due = NO_CHANGE  # What it writes, and what it may commit.
     announcement: Announcement | None = None
+    _schema_version = 0  # From before its change was worked out.
     _is_resolved = _is_immediate = _is_sent = _is_followed = False
 
     def __init__(
@@ -88,6 +91,8 @@ class Watched:
             self._follow_cursor()
         elif not isinstance(error, driver.errors) or interrupt_behind(error):
             return
+        if self._is_resolved and not script.writes_anything:
+            self._allow_for_ddl()
         self._finish(error)
         if self.writes and not self._is_resolved:
             self._resolve()
@@ -155,6 +160,7 @@ class Watched:
         is_unsure = watcher.driver.is_behind() or not watcher.driver.is_supported
         is_long = transaction is not None and len(transaction.flush_on_commit.slots) > MAX_SLOTS
         params = None if is_long or is_unsure else self.params
+        self._schema_version = schema_version(self.runtime, watcher)
         self.change, skips_transaction = effects.of_script(self.runtime, watcher, self.script, params)
         # Whether others may see the write before any commit that is seen here.
         self._is_immediate = (
@@ -162,6 +168,16 @@ class Watched:
         )
         watcher.manager.delay(self.change)
         self._is_resolved = True
+
+    def _allow_for_ddl(self) -> None:
+        """A write that has waited for a migration's lock fires the triggers which that has added."""
+        watcher, version = self.watcher, schema_version(self.runtime, self.watcher)
+        if version != self._schema_version or version == MARKED:
+            whole = effects.of_databases([watcher.identity(self.runtime).versions], with_schema=False)
+            self.change = self.change.joined(whole)
+            watcher.manager.delay(whole)
+            if self._may_commit() or self._is_immediate or watcher.vendor == "mysql":
+                announce(self.runtime, watcher.connection, whole, may_refuse=False)
 
     def _follow_cursor(self) -> None:
         """Deal with a statement that has not ended when execute() returns."""

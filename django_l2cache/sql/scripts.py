@@ -233,7 +233,7 @@ def _read_setting(vendor: str, tokens: Tokens, script: Script) -> bool:
 
 
 def _runs_code(vendor: str, tokens: Tokens) -> bool:
-    """Tell whether a SET fires PostgreSQL's deferred triggers, or may call one of MySQL's stored functions."""
+    """Tell whether a SET fires PostgreSQL's deferred triggers, or may call a stored function on MySQL."""
     if vendor == "postgresql":
         return token_at(tokens, 1) == "constraints" and tokens[-1] == "immediate"
     return "(" in tokens

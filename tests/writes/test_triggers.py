@@ -1,11 +1,14 @@
 """Code that the database runs on a write is followed, or else counts as writing anything."""
 
+from contextlib import nullcontext
+
 import pytest
 from django.conf import settings
 from django.contrib.auth.models import User
 from django.db import connection, transaction
 from django.urls import reverse
 
+from django_l2cache.connections import effects
 from django_l2cache.connections.catalog import notices
 from django_l2cache.runtime import current
 from tests.support.checks import messages
@@ -230,6 +233,34 @@ def test_a_function_that_a_write_reaches_indirectly(bump, trigger, define, other
         other.run(execute, statement)
     with kept(value):
         execute("UPDATE testapp_tag SET name = (SELECT MAX(name) FROM testapp_author)")
+
+
+@postgresql
+def test_a_trigger_that_is_younger_than_the_snapshot(trigger, other):
+    with transaction.atomic():
+        execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "SELECT 1")
+        other.run(trigger, BUMP)
+        add_tag()
+        assert other.run(warm, value) == 0
+    assert other.run(miss, value) == 1
+
+
+@pytest.mark.store("file")
+@pytest.mark.parametrize("block", [nullcontext, *on(postgresql, transaction.atomic)])
+def test_a_trigger_that_is_added_while_the_write_waits(trigger, other, monkeypatch, block):
+    def migrate_after(*args):
+        monkeypatch.undo()
+        found = effects.of_script(*args)
+        other.run(trigger, BUMP)
+        assert other.run(warm, value) == 0
+        return found
+
+    with block():
+        monkeypatch.setattr(effects, "of_script", migrate_after)
+        execute("INSERT INTO testapp_tag (name) VALUES ('')")
+    assert other.run(miss, value) == 1
+    with refreshed(value), kept(authors):
+        add_tag()
 
 
 @mysql
