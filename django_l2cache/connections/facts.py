@@ -85,7 +85,7 @@ POSTGRESQL = """
         WHEN lanname IN ('sql', 'plpgsql') AND prosrc <> '' AND (provolatile = 'v' OR NOT EXISTS (
             SELECT FROM pg_catalog.pg_depend
             WHERE (classid, objid, deptype) = (routine.tableoid, routine.oid, 'e'))) THEN prosrc
-        WHEN provolatile <> 'v' THEN '' END, ''
+        WHEN provolatile <> 'v' THEN '' END, lanname::text
     FROM pg_catalog.pg_proc routine JOIN pg_catalog.pg_language language ON language.oid = prolang
     WHERE routine.oid >= 16384 AND proname !~ '^l2cache_'
 

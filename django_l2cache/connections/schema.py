@@ -63,7 +63,9 @@ class Schema:
                 family.add(relative)
                 self._families[relative] = family
         elif fact.kind == "function":
-            self._bodies[fact.name.casefold()].append(fact.text)
+            # An extension's own function may be on the lists. A project's namesake must be readable.
+            if fact.events not in ("c", "internal") or fact.name not in self._built_in:
+                self._bodies[fact.name.casefold()].append(fact.text)
             if self.vendor == "mysql" and fact.events == "function":  # It does not tell which a view calls.
                 self._called_by_views.add(fact.name.casefold())
         elif fact.kind == "built in":
@@ -170,5 +172,4 @@ class Schema:
             return []
         if self.is_elsewhere(name):
             return [None]
-        bodies = self._bodies.get(bare, [])
-        return list(filter(None, bodies)) if bare in self._built_in else bodies or [None]
+        return self._bodies.get(bare) or ([] if bare in self._built_in else [None])

@@ -278,6 +278,30 @@ def test_a_trigger_in_another_database(trigger, define, is_direct):
     assert [kind for kind, _ in costs()] == ["unknown_trigger"]
 
 
+@pytest.mark.vendor("postgresql", "mysql")
+def test_unreadable_code_with_the_name_of_a_built_in_function(trigger, define):
+    if connection.vendor == "postgresql":
+        define(
+            f"CREATE PROCEDURE log(n int) LANGUAGE sql BEGIN ATOMIC {BUMP}; END", "DROP PROCEDURE log(int)"
+        )
+        trigger("CALL log(1)")
+    else:
+        execute("SET sql_mode = 'ORACLE'")
+        define(f"CREATE PROCEDURE log AS BEGIN {BUMP}; END", "DROP PROCEDURE log")
+        connection.close()
+        trigger("CALL log")
+    with refreshed(value):
+        add_tag()
+
+
+@postgresql
+def test_an_extensions_listed_function_costs_nothing(trigger, define):
+    define("CREATE EXTENSION pgcrypto", "DROP EXTENSION pgcrypto")
+    trigger("NEW.name := gen_random_uuid() || gen_salt('md5')", "BEFORE INSERT")
+    with refreshed(Tag.objects.count), kept(value):
+        add_tag()
+
+
 @sqlite
 def test_an_unknown_function_in_a_write(obscure_bump):
     with refreshed(value):
