@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from .tokens import Name, Tokens, Unreadable, after_brackets, read_name, token_at
+from .tokens import Name, Tokens, Unreadable, after_brackets, read_name, read_table, token_at
 
 # Only reserved words: any other could be an alias in the middle of a FROM clause.
 ENDS_FROM = {"where", "group", "having", "order", "limit", "union", "intersect", "except"}
@@ -47,7 +47,7 @@ def referenced_tables(vendor: str, tokens: Tokens) -> list[Name]:
             expects_table = True
         elif expects_table and not (token in ("lateral", "only") and vendor != "sqlite"):
             expects_table = False
-            table, at = read_name(tokens, at - 1)
+            table, at = read_table(tokens, at - 1)
             is_defined = len(table) == 1 and any(table[0] in outer.defined for outer in levels)
             if not is_defined and token_at(tokens, at) != "(":  # A function is checked as one.
                 tables.append(table)

@@ -16,6 +16,7 @@ from .tokens import (
     Unreadable,
     is_name,
     read_name,
+    read_table,
     readings,
     skip_words,
     split_statements,
@@ -270,7 +271,7 @@ def _read_other(vendor: str, tokens: Tokens, script: Script) -> None:
     elif verb == "load":
         script.writes += writes.read_load(tokens)
     elif verb == "refresh":
-        name, _ = read_name(tokens, skip_words(tokens, 1, {"materialized", "view", "concurrently"}))
+        name, _ = read_table(tokens, skip_words(tokens, 1, {"materialized", "view", "concurrently"}))
         script.writes.append(Write(name, writes.ANY))
     elif verb not in UPKEEP:
         if "database" in tokens[:4] or (vendor == "mysql" and "schema" in tokens[:4]):

@@ -62,6 +62,7 @@ _PATTERNS = {
         )
     ],
 }
+_has_placeholder = re.compile(r"%[s(]").search
 _COMMENT_BRACKET = re.compile(r"/\*|\*/")
 
 
@@ -150,6 +151,14 @@ def read_name(tokens: Tokens, at: int) -> tuple[Name, int]:
         if token_at(tokens, at + 1) != ".":
             return tuple(parts), at + 1
         at += 2
+
+
+def read_table(tokens: Tokens, at: int) -> tuple[Name, int]:
+    """Like read_name(). A driver may paste a parameter into the name, as in `events_%s`."""
+    name, end = read_name(tokens, at)
+    if any(_has_placeholder(token.replace("%%", "")) for token in tokens[at : end + 1]):
+        raise Unreadable
+    return name, end
 
 
 def skip_words(tokens: Tokens, at: int, words: set[str]) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from .conditions import confined_columns
 from .references import referenced_tables
-from .tokens import Name, Tokens, Unreadable, after_brackets, read_name, skip_words, token_at, top_level
+from .tokens import Name, Tokens, Unreadable, after_brackets, read_table, skip_words, token_at, top_level
 
 INSERT, UPDATE, DELETE = (frozenset({event}) for event in ("insert", "update", "delete"))
 ANY = INSERT | UPDATE | DELETE
@@ -63,7 +63,7 @@ def read_write(vendor: str, tokens: Tokens) -> list[Write]:
         if token_at(tokens, at) != "from":
             raise Unreadable
         at = skip_words(tokens, at + 1, {"only"})
-    table, at = read_name(tokens, at)
+    table, at = read_table(tokens, at)
     if replaces or verb == "merge":
         return [Write(table, ANY)]
     if verb == "insert":
@@ -102,13 +102,13 @@ def read_truncate(tokens: Tokens) -> list[Write]:
     if "cascade" in tokens:
         raise Unreadable
     starts = [1, *(at + 1 for at, token in enumerate(tokens) if token == ",")]
-    return [Write(read_name(tokens, skip_words(tokens, at, {"table", "only"}))[0], DELETE) for at in starts]
+    return [Write(read_table(tokens, skip_words(tokens, at, {"table", "only"}))[0], DELETE) for at in starts]
 
 
 def read_copy(vendor: str, tokens: Tokens) -> list[Write]:
     if token_at(tokens, 1) == "(":
         return writes_in(vendor, tokens)
-    table, at = read_name(tokens, skip_words(tokens, 1, {"binary"}))
+    table, at = read_table(tokens, skip_words(tokens, 1, {"binary"}))
     if token_at(tokens, at) == "(":
         at = after_brackets(tokens, at)
     return [] if token_at(tokens, at) == "to" else [Write(table, INSERT)]
@@ -117,4 +117,4 @@ def read_copy(vendor: str, tokens: Tokens) -> list[Write]:
 def read_load(tokens: Tokens) -> list[Write]:
     if token_at(tokens, 1) not in ("data", "xml") or "table" not in tokens:
         raise Unreadable
-    return [Write(read_name(tokens, tokens.index("table") + 1)[0], ANY)]
+    return [Write(read_table(tokens, tokens.index("table") + 1)[0], ANY)]

@@ -79,6 +79,9 @@ def test_selects_that_are_not_cached(vendor, sql, reason):
         ("mysql", "/*!40000 DELETE FROM `a` */", {"a"}),
         ("mysql", "SELECT 'it\\'s; DELETE FROM a'", set()),
         ("sqlite", "INSERT OR REPLACE INTO [a] VALUES (1); DELETE FROM 'b'", {"a", "b"}),
+        ("postgresql", 'DELETE FROM "a_%(year)s"', "anything"),
+        ("postgresql", 'DELETE FROM "a%%s" WHERE x = %s', {"a%s"}),
+        ("mysql", "UPDATE a JOIN b_%s ON 1 SET x = 1", "anything"),
         ("oracle", "SELECT 1 FROM dual", "anything"),
     ],
 )

@@ -130,3 +130,11 @@ def test_a_deferred_trigger_that_is_fired_before_the_commit(define):
         connection.check_constraints()
         assert miss(value) == 1
     assert warm(value) == 1
+
+
+@pytest.mark.vendor("postgresql", "mysql")
+def test_a_parameter_that_completes_the_name_of_a_table(define):
+    define("CREATE VIEW counter_1 AS SELECT * FROM testapp_counter", "DROP VIEW counter_1")
+    Counter.objects.create(pk=1)
+    with refreshed(value), connection.cursor() as cursor:
+        cursor.execute("UPDATE counter_%s SET value = 1", [1])
