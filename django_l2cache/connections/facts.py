@@ -76,6 +76,8 @@ POSTGRESQL = """
     FROM pg_catalog.pg_class relation, LATERAL (VALUES
         (CASE WHEN relrowsecurity THEN 'row security' END),
         (CASE WHEN relkind IN ('v', 'm') THEN 'view' WHEN relkind = 'f' THEN 'runs' END),
+        (CASE WHEN relkind = 'v' AND relname NOT IN (
+            SELECT relname FROM pg_catalog.pg_class WHERE relkind IN ('r', 'p')) THEN 'borrows rows' END),
         (CASE WHEN relhassubclass AND NOT (relkind = 'p' AND EXISTS (
             SELECT FROM pg_catalog.pg_index WHERE indrelid = relation.oid AND indisprimary AND indnatts = 1
         )) THEN 'repeats keys' END)) AS kinds (kind)
@@ -133,6 +135,7 @@ SQLITE = f"""
     FROM sqlite_master, pragma_foreign_key_list(name)
     WHERE type = 'table' AND on_update NOT IN ('RESTRICT', 'NO ACTION')
     UNION SELECT 'view', name, '', NULL, '' FROM sqlite_master WHERE type = 'view'
+    UNION SELECT 'borrows rows', name, '', NULL, '' FROM sqlite_master WHERE type = 'view'
     UNION SELECT 'writes', name, 'conflict clause', name, 'insert update' FROM sqlite_master
     WHERE type = 'table' AND sql LIKE '%conflict%replace%'
     UNION {SQLITE_TRIGGERS.format("sqlite_master")}
@@ -156,6 +159,7 @@ def _of_mysql(driver: Driver) -> list[Fact]:
     for _, table, engine, _, _ in [fact for fact in facts if fact.kind == "engine"]:
         facts.append(Fact("view" if engine == "view" else "no transactions", table))
         if engine.lower() not in PLAIN_ENGINES:
+            facts.append(Fact("borrows rows", table))
             facts.append(Fact("runs", table, "view" if engine == "view" else "engine", None, EVERY_EVENT))
     [database] = [fact for fact in facts if fact.kind == "database"]  # The last row: it shows that all came.
     if not _sees_everything([row[0] for row in driver.ask("SHOW GRANTS")], database.name, str(database.text)):

@@ -49,6 +49,10 @@ class Schema:
             self._add(fact, bare_table(fact.table))
         self.is_complete = not self.tables_with["incomplete"]
         self.declared = self._read_declarations(runtime)
+        # Views and the like that are taken for tables. Any write may change them.
+        sources = runtime.tables.sources
+        undeclared = self.tables_with["borrows rows"] & runtime.tables.managed.union(*sources.values())
+        self._changed_by_all = {(table,) for table in undeclared - sources.keys()}
 
     def _add(self, fact: Fact, table: str) -> None:
         self.tables_with[fact.kind].add(table)
@@ -93,7 +97,7 @@ class Schema:
     def reach_of(self, table: str, events: frozenset[str], calls: Iterable[Name] = ()) -> Reach:
         """Follow a write to this table that calls these functions."""
         called = self._reach_of_calls(calls)
-        reach = Reach(called.tables, called.is_unknown)
+        reach = Reach(called.tables | self._changed_by_all, called.is_unknown)
         pending, seen = [(table, events), *((name[-1], ANY) for name in called.tables)], set()
         if table in self.tables_with["row security"] or (
             "insert" in events and table in self.tables_with["repeats keys"]

@@ -138,3 +138,35 @@ def test_a_parameter_that_completes_the_name_of_a_table(define):
     Counter.objects.create(pk=1)
     with refreshed(value), connection.cursor() as cursor:
         cursor.execute("UPDATE counter_%s SET value = 1", [1])
+
+
+@pytest.mark.store("file", "redis")
+@pytest.mark.parametrize("kind", ["view", pytest.param("merge table", marks=mysql)])
+def test_a_managed_model_whose_rows_are_in_another_table(own_counter_table, define, kind):
+    """As while a table is renamed without downtime."""
+    create = own_counter_table.replace("testapp_counter", "renamed")
+    define(f"{create}) {'' if kind == 'view' else 'ENGINE = MyISAM'}", "DROP TABLE renamed")
+    execute("INSERT INTO renamed VALUES (1, '', 0)")
+    if kind == "view":
+        define("SELECT 1", f"{own_counter_table})")
+        define("CREATE VIEW testapp_counter AS SELECT * FROM renamed", "DROP VIEW testapp_counter")
+    else:
+        execute(f"{own_counter_table}) ENGINE = MERGE UNION = (renamed)")
+    with refreshed(value), kept(Tag.objects.count):
+        execute("UPDATE renamed SET value = 1")
+
+
+@pytest.mark.store("file", "redis")
+def test_a_view_over_a_view_that_is_not_declared(own_counter_table, define, configure):
+    define(
+        "CREATE VIEW testapp_booktitle AS SELECT id, title FROM testapp_book", "DROP VIEW testapp_booktitle"
+    )
+    define("SELECT 1", f"{own_counter_table})")
+    query = "SELECT id, title AS name, LENGTH(title) AS value FROM testapp_booktitle"
+    define(f"CREATE VIEW testapp_counter AS {query}", "DROP VIEW testapp_counter")
+    configure(DEPENDS_ON={"testapp.Counter": ["testapp.BookTitle"]})
+    with refreshed(value), kept(Tag.objects.count):
+        Book.objects.update(title="A longer title")
+    configure(DEPENDS_ON={"testapp.Counter": ["testapp.BookTitle"], "testapp.BookTitle": ["testapp.Book"]})
+    with kept(value):
+        Tag.objects.create()
