@@ -55,12 +55,13 @@ def admit_load(runtime: Runtime, watcher: Watcher, tables: tuple[str, ...]) -> N
     """Raise Bypass unless what the connection now reads from these tables may be stored."""
     if watcher.manager.transaction is None and watcher.driver.has_old_snapshot():
         raise Bypass(Reason.CONNECTION_STATE, "has a half-read cursor, which holds a snapshot")
-    if watcher.vendor == "mysql":
+    if watcher.vendor != "sqlite" and not runtime.versions.sees_writes:  # That store has its own survey.
+        what = "virtual column" if watcher.vendor == "mysql" else "row-security policy"
         watcher.connection.ensure_connection()
         if (varying := varying_tables(runtime, watcher)) is None:
-            raise Bypass(Reason.CONNECTION_STATE, "cannot read which columns are virtual")
+            raise Bypass(Reason.CONNECTION_STATE, f"cannot read which tables have a {what}")
         for table in varying.intersection(tables):
-            raise Bypass(Reason.NONDETERMINISTIC, f"a virtual column of {table}")
+            raise Bypass(Reason.NONDETERMINISTIC, f"a {what} of {table}")
 
 
 def context_of(runtime: Runtime, watcher: Watcher) -> tuple[Any, ...]:

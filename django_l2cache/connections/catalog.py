@@ -46,9 +46,9 @@ def current_schema(runtime: Runtime, watcher: Watcher) -> Schema | None:
 
 
 def varying_tables(runtime: Runtime, watcher: Watcher) -> set[str] | None:
-    """Return MySQL's tables with a column that changes without a write, or None if they are not known."""
-    schema = _current(runtime, watcher, facts.virtual_columns)
-    return None if schema is None else schema.tables_with["varying column"]
+    """Return the tables whose rows change without a write, or None if they are not known."""
+    schema = _current(runtime, watcher, facts.READERS_OF_VARYING[watcher.vendor])
+    return None if schema is None else schema.tables_with["varying"]
 
 
 def schema_version(runtime: Runtime, watcher: Watcher) -> int:
@@ -72,7 +72,8 @@ def _current(runtime: Runtime, watcher: Watcher, read: facts.Reader | None) -> S
     if read is None or not driver.is_supported or DATABASE in watcher.manager.session.lasting:
         return None
     if transaction is not None and slot in transaction.flush_on_commit.slots:
-        return None
+        # Its catalog is its own until it commits. Only the policies are cheap enough to read each time.
+        return _read(runtime, watcher, read) if read is facts.policy_calls else None
     try:
         newest, clock = runtime.versions.read((slot,)) if runtime.versions.is_local else (0, 0)
     except StoreError as error:
@@ -90,17 +91,22 @@ def _current(runtime: Runtime, watcher: Watcher, read: facts.Reader | None) -> S
         is_frozen = watcher.vendor == "postgresql" and watcher.isolation.of_transaction() != "committed"
         if is_frozen and _version(runtime, slot) > (transaction.clock or 0):
             return None
+    schema = _read(runtime, watcher, read)
+    lifetime = LIFETIME if schema and runtime.versions.is_local else SHORT_LIFETIME
+    runtime.catalogs[key] = Reading(schema, clock, monotonic() + lifetime)
+    return schema
+
+
+def _read(runtime: Runtime, watcher: Watcher, read: facts.Reader) -> Schema | None:
+    driver = watcher.driver
     try:
-        schema = Schema(runtime, watcher.vendor, read(driver))
+        return Schema(runtime, watcher.vendor, read(driver))
     except Exception as error:
         reraise_interrupt(error)
         if isinstance(error, Error) and (driver.is_aborted() or not driver.is_outcome_known(error)):
             raise  # The connection is lost, and the statement would only report that it is closed.
         logger.info("The catalog cannot be read, so a write invalidates its whole database: %s", error)
-        schema = None
-    lifetime = LIFETIME if schema and runtime.versions.is_local else SHORT_LIFETIME
-    runtime.catalogs[key] = Reading(schema, clock, monotonic() + lifetime)
-    return schema
+        return None
 
 
 def notices(runtime: Runtime) -> list[Notice]:

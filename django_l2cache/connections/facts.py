@@ -95,6 +95,15 @@ POSTGRESQL = """
     WHERE oid < 16384 AND proname NOT IN ('query_to_xml', 'query_to_xml_and_xmlschema', 'ts_stat')
 """
 
+# From the parse tree, since to print a policy takes a lock on its table. Operations 0 to 8 tell the time.
+POSTGRESQL_POLICIES = r"""
+    SELECT 'policy calls', relname::text, coalesce(found[1]::oid::regproc::text, 'now'), found[1], ''
+    FROM pg_catalog.pg_policy JOIN pg_catalog.pg_class own ON own.oid = polrelid,
+    pg_catalog.regexp_matches(polqual::text, ':funcid (\d+)|SQLVALUEFUNCTION :op [0-8] ', 'g') AS found
+    WHERE relrowsecurity AND polcmd IN ('r', '*')
+"""
+FIRST_OWN_ID = 16384
+
 # Without a LIMIT of its own, a query obeys the session's sql_select_limit.
 NO_LIMIT = "LIMIT 18446744073709551615"
 # In Oracle mode a body calls procedures by their bare names.
@@ -202,5 +211,12 @@ def virtual_columns(driver: Driver) -> list[Fact]:
     return _ask(driver, MYSQL_VIRTUAL_COLUMNS)
 
 
+def policy_calls(driver: Driver) -> list[Fact]:
+    """PostgreSQL's. The text is the function's id, or None for a word such as CURRENT_DATE."""
+    return _ask(driver, POSTGRESQL_POLICIES)
+
+
 Reader = Callable[[Driver], list[Fact]]
 READERS: dict[str, Reader] = {"postgresql": _of_postgresql, "mysql": _of_mysql, "sqlite": _of_sqlite}
+# These find what can change the result of a read without any write.
+READERS_OF_VARYING: dict[str, Reader] = {"postgresql": policy_calls, "mysql": virtual_columns}

@@ -19,7 +19,7 @@ from ..sql.tokens import Name, Unreadable
 from ..sql.writes import ANY, DELETE, UPDATE
 from ..transactions.changes import Change
 from ..versions.names import bare_table
-from .facts import EVERY_EVENT, Fact
+from .facts import EVERY_EVENT, FIRST_OWN_ID, Fact
 
 EFFECTS = {"deletes from": DELETE, "updates": UPDATE, "writes": ANY, "calls": ANY, "runs": ANY}
 HIDDEN = Fact("runs", "", "hidden trigger", None, EVERY_EVENT)
@@ -80,7 +80,21 @@ class Schema:
             try:
                 read_select(self.vendor, f"SELECT {text}", self._trusted)
             except Bypass:
-                self.tables_with["varying column"].add(table)
+                self.tables_with["varying"].add(table)
+        elif fact.kind == "policy calls" and self._may_vary(fact.name, int(text or 0) >= FIRST_OWN_ID):
+            self.tables_with["varying"].add(table)
+
+    def _may_vary(self, function: str, is_own: bool) -> bool:
+        """Casts are calls too, so built-in functions count only if they are known to vary."""
+        name = function.replace('"', "").casefold()
+        bare = name.rpartition(".")[2]
+        if not self._trusted.isdisjoint((name, bare)):
+            return False
+        return (
+            bare not in vocabulary.DETERMINISTIC[self.vendor]
+            if is_own
+            else bare in vocabulary.CLOCK_AND_CHANCE
+        )
 
     def _read_declarations(self, runtime: Runtime) -> dict[str, set[str]]:
         """Map a table to those that DEPENDS_ON says its writes change."""

@@ -10,7 +10,7 @@ from django.db import DatabaseError, connection, transaction
 from django_l2cache import request_scope
 from tests.support.checks import messages
 from tests.support.databases import execute, log_new_tables
-from tests.support.queries import hit, miss, refreshed, uncached, warm
+from tests.support.queries import hit, miss, never_cached, refreshed, uncached, warm
 from tests.testapp.models import Author, Counter
 
 pytestmark = pytest.mark.usefixtures("library")
@@ -254,6 +254,39 @@ def test_tenants_by_role(row_security, become):
     assert warm(names) == []
     execute("RESET ALL")  # It leaves the role.
     assert warm(names) == []
+
+
+@postgresql
+@pytest.mark.store("file", "redis")
+@pytest.mark.parametrize(
+    ("condition", "trusted", "read"),
+    [
+        ("name <> current_user AND id > length(current_setting('search_path'))::numeric * 0", [], warm),
+        ("now() > '2001-01-01'", [], never_cached),
+        ("current_date > '2001-01-01'", [], never_cached),
+        ("is_open()", [], never_cached),
+        ("is_open()", ["is_open"], warm),
+    ],
+)
+def test_a_policy_may_read_the_clock(row_security, configure, condition, trusted, read):
+    configure(DETERMINISTIC_FUNCTIONS=trusted)
+    execute("CREATE FUNCTION is_open() RETURNS bool LANGUAGE sql STABLE AS 'SELECT true'")
+    try:
+        execute(f"ALTER POLICY own ON testapp_counter USING ({condition})", f"SET ROLE {ROLE}")
+        assert read(names) == ["a", "b"]
+        warm(Author.objects.count)
+    finally:
+        execute("RESET ROLE", "ALTER POLICY own ON testapp_counter USING (true)", "DROP FUNCTION is_open")
+
+
+@postgresql
+@pytest.mark.store("file", "redis")
+def test_a_policy_that_the_transaction_has_changed(row_security):
+    warm(names)
+    with transaction.atomic():
+        execute("ALTER POLICY own ON testapp_counter USING (clock_timestamp() > '2001-01-01')")
+        assert never_cached(names) == ["a", "b"]
+        warm(Author.objects.count)
 
 
 @postgresql
