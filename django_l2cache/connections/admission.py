@@ -36,6 +36,8 @@ def admit(runtime: Runtime, watcher: Watcher, table: str | None) -> None:
     if BaseDatabaseWrapper.ensure_connection is not _ensure_connection:
         _admit_under_test(connection)
     is_unchecked = connection.health_check_enabled and not connection.health_check_done
+    if is_unchecked and watcher.isolation.must_ask():
+        connection.close_if_health_check_failed()
     if (connection.connection is None or is_unchecked) and _must_connect(connection):
         connection.close_if_health_check_failed()
         connection.ensure_connection()
@@ -57,7 +59,11 @@ def admit_load(runtime: Runtime, watcher: Watcher, tables: tuple[str, ...]) -> N
         raise Bypass(Reason.CONNECTION_STATE, "has a half-read cursor, which holds a snapshot")
     if watcher.vendor != "sqlite" and not runtime.versions.sees_writes:  # That store has its own survey.
         what = "virtual column" if watcher.vendor == "mysql" else "row-security policy"
+        session = watcher.manager.session
+        watcher.connection.close_if_health_check_failed()
         watcher.connection.ensure_connection()
+        if watcher.manager.session is not session:  # The key has the lost connection's settings.
+            raise Bypass(Reason.CONNECTION_STATE, "was replaced after a failed health check")
         if (varying := varying_tables(runtime, watcher)) is None:
             raise Bypass(Reason.CONNECTION_STATE, f"cannot read which tables have a {what}")
         for table in varying.intersection(tables):

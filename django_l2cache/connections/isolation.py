@@ -20,6 +20,10 @@ class Isolation:
         """Tell whether a read outside a transaction can see uncommitted rows."""
         return False
 
+    def must_ask(self) -> bool:
+        """Tell whether may_read_dirty() would send a statement."""
+        return False
+
     def is_for_next_transaction(self) -> bool:
         """Tell whether a level has been set that the next statement would use up."""
         return False
@@ -75,6 +79,9 @@ class MySQLIsolation(Isolation):
 
     def may_read_dirty(self) -> bool:
         return self.driver.raw is not None and self.of_transaction() in (UNKNOWN, "uncommitted")
+
+    def must_ask(self) -> bool:
+        return self._of_session is None
 
     def is_for_next_transaction(self) -> bool:
         return bool(self._candidates)

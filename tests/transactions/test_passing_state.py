@@ -93,3 +93,15 @@ def test_a_wrapper_that_set_something_is_suspected_only_while_it_is_there(other)
                 assert miss(tags) == 2
 
     other.run(serve)
+
+
+@pytest.mark.vendor("postgresql", "mysql")
+@pytest.mark.parametrize("before", ["SELECT 1", "SET TIME ZONE 'Asia/Tokyo'"], ids=["plain", "set up"])
+def test_the_cache_asks_nothing_of_a_dead_connection_before_its_health_check(reconnect, other, before):
+    reconnect(CONN_HEALTH_CHECKS=True, CONN_MAX_AGE=None)
+    is_mysql = connection.vendor == "mysql"
+    execute("SET time_zone = '+09:00'" if is_mysql and before != "SELECT 1" else before)
+    [(own,)] = execute("SELECT CONNECTION_ID()" if is_mysql else "SELECT pg_backend_pid()")
+    connection.close_if_unusable_or_obsolete()  # As between requests.
+    other.run(execute, f"KILL {own}" if is_mysql else f"SELECT pg_terminate_backend({own}, 30000)")
+    assert miss(tags) == warm(tags) == 2
