@@ -4,11 +4,13 @@ Helps a project's tests: clean caches for each test, and an assertion on hits an
 It is also a pytest plugin, which a test may have imported first: PYTEST_DONT_REWRITE
 """
 
+import inspect
 import secrets
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from unittest import TestResult
+from typing import Any
+from unittest import TestCase, TestResult
 
 from django.apps import apps
 from django.conf import settings
@@ -93,6 +95,14 @@ class uncached(TestContextDecorator):
 
     def disable(self) -> None:
         self._overrides.pop().disable()
+
+    def decorate_class(self, cls: Any) -> Any:
+        if issubclass(cls, TestCase):
+            return super().decorate_class(cls)
+        for name, test in inspect.getmembers_static(cls, inspect.isfunction):  # A plain class, for pytest.
+            if name.startswith("test"):
+                setattr(cls, name, self.decorate_callable(test))
+        return cls
 
 
 class CleanCacheMixin:

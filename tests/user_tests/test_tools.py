@@ -98,6 +98,12 @@ def test_uncached_decorates_functions_and_test_cases():
     assert warm(tags) == uncached()(miss)(tags) == 2
 
 
+@uncached()
+class TestAPlainClass:
+    def test_uncached_decorates_it(self, other):
+        assert miss(tags) == other.run(miss, tags) == 2
+
+
 @pytest.mark.vendor("sqlite")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_forked_worker_has_an_in_memory_database_of_its_own():
