@@ -33,7 +33,7 @@ ROUTINES = {"trigger", "function", "procedure", "event"}
 OTHER_OBJECTS = {"table", "view", "index", "database", "schema", "sequence", "user", "role"}
 LEVELS = ("uncommitted", "serializable", "repeatable", "committed")
 _sets_something = re.compile(
-    r"set_config|\b(re)?set\s+(local|session|role|search_path|\w+\.)", re.IGNORECASE
+    r"set_config|\b(re)?set\s+((local|session(_authorization)?|role|search_path)\b|\w+\.)", re.IGNORECASE
 ).search
 
 

@@ -105,3 +105,10 @@ def test_the_cache_asks_nothing_of_a_dead_connection_before_its_health_check(rec
     connection.close_if_unusable_or_obsolete()  # As between requests.
     other.run(execute, f"KILL {own}" if is_mysql else f"SELECT pg_terminate_backend({own}, 30000)")
     assert miss(tags) == warm(tags) == 2
+
+
+@postgresql
+def test_a_column_is_not_taken_for_a_setting():
+    update = "UPDATE scratch SET locale = 1; UPDATE scratch SET role_id = 1"
+    execute("CREATE TEMPORARY TABLE scratch (locale int, role_id int)", f"DO $$ BEGIN {update}; END $$")
+    assert warm(tags) == 2
