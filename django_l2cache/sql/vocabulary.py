@@ -19,8 +19,8 @@ KEYWORDS = _by_vendor(
     join like limit not on or returning select set then to union using values when where
     """,
     postgresql="""
-    any array bit char character cube dec decimal float grouping ilike insert interval lateral nchar numeric
-    offset overlaps rollup row some varchar
+    any array bit char character cube dec decimal float for grouping ilike insert interval lateral nchar
+    numeric offset overlaps rollup row some varchar
     """,
     mysql="""
     against any binary by char dec decimal div double float grouping index int interval key lateral match
@@ -106,7 +106,8 @@ DETERMINISTIC = _by_vendor(
 WRITE_NOTHING = _by_vendor(
     "current_time current_timestamp",
     postgresql="""
-    localtime localtimestamp overlay normalize
+    localtime localtimestamp overlay normalize treat xmlattributes xmlconcat xmlelement xmlforest xmlparse
+    xmlserialize
     autoinc gen_random_bytes gen_random_uuid gen_salt insert_username moddatetime uuid_generate_v1
     uuid_generate_v1mc uuid_generate_v4
     """,
@@ -118,11 +119,17 @@ WRITE_NOTHING = _by_vendor(
     adddate addtime conv crc32 dayofmonth dayofyear elt field find_in_set format hour json_array_append
     last_day lcase mid minute regexp_substr second sha str_to_date strcmp subdate substring_index subtime
     timediff timestampadd to_days ucase
+    aes_decrypt aes_encrypt bin bin_to_uuid bit_count compress database dayname found_rows from_base64
+    from_days inet6_aton inet6_ntoa inet_aton inet_ntoa json_array_insert json_compact json_depth json_keys
+    json_merge json_merge_preserve json_overlaps json_query json_search maketime monthname point quote
+    random_bytes regexp_instr schema soundex space st_astext st_distance st_distance_sphere st_srid st_x st_y
+    system_user time_format to_base64 to_seconds uncompress uuid_to_bin version weekofyear
     bigint bit datetime enum integer mediumint smallint tinyint
     """,
     sqlite="""
     changes format json_insert json_patch json_remove json_replace json_set last_insert_rowid printf
     raise rand random randomblob timediff unixepoch uuidv4 uuidv7 zeroblob geomfromtext transform
+    likelihood likely total_changes unhex unlikely
     """,
 )
 

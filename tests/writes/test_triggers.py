@@ -104,6 +104,7 @@ def obscure_bump(define):
             " ON CONFLICT (id) DO UPDATE SET value = 1",
             "MERGE INTO testapp_counter USING testapp_profile ON true WHEN MATCHED THEN UPDATE SET value = 1",
             f"PERFORM 1 FROM testapp_author FOR UPDATE; {BUMP}",
+            f"PERFORM substring('abc' FROM (1) FOR (2)), xmlelement(name a); {BUMP}",
         ),
         *on(
             mysql,
@@ -112,6 +113,7 @@ def obscure_bump(define):
             "INSERT testapp_counter (id, name, value) VALUES (1, '', 0) ON DUPLICATE KEY UPDATE value = 1",
             "REPLACE testapp_counter SET id = 1, name = REPLACE('a', 'b', 'c'), value = 1",
             f"DECLARE n tinyint(1); DECLARE at datetime(6); SET n = HOUR(NOW(6)); {BUMP}",
+            f"{BUMP}, name = CONCAT(DAYNAME(NOW()), TO_BASE64(DATABASE()), INET_ATON('127.0.0.1'))",
             f"DECLARE n int DEFAULT 1; WHILE (n) DO {BUMP}; SET n = GREATEST(0, -1); END WHILE",
         ),
         *on(sqlite, "INSERT OR REPLACE INTO testapp_counter (id, name, value) VALUES (1, random(), 1)"),
