@@ -25,6 +25,7 @@ from .versions.counts import NoSharedCounts, SharedCounts
 
 if TYPE_CHECKING:
     from .leases.registry import Leases
+    from .transactions.changes import Change
 
 logger = logging.getLogger("django_l2cache")
 
@@ -94,10 +95,11 @@ class Runtime:
             raise ValueError(f"There is no namespace {name!r}. L2CACHE['NAMESPACES'] has: {valid}.")
         return self.namespaces[name]
 
-    def note_invalidation(self, alias: str | None, tables: frozenset[str], chains: frozenset[str]) -> None:
+    def note_invalidation(self, alias: str | None, change: "Change") -> None:
         """Account for a change that has reached the store, and free the chains that it cleared."""
         causes: dict[str, list[str]] = {}
-        if WHOLE_DATABASE in tables:
+        tables, chains = change.tables, change.chains
+        if change.alters_schema:
             self.catalogs.clear()
         for table in tables:
             for name in self.namespaces if table == WHOLE_DATABASE else self.tables.dependants.get(table, ()):

@@ -24,7 +24,11 @@ SEEN_BY_DATABASE = frozenset({slots.COUNT})  # No real slot: something was writt
 def of_databases(names: Collection[str], *, with_schema: bool = True) -> Change:
     found = {slots.of_database(name) for name in names}
     found.update(slots.of_schema(name) for name in names if with_schema)
-    return Change(frozenset(found), frozenset({WHOLE_DATABASE})) if found else NO_CHANGE
+    return (
+        Change(frozenset(found), frozenset({WHOLE_DATABASE}), alters_schema=with_schema)
+        if found
+        else NO_CHANGE
+    )
 
 
 def of_tables(runtime: Runtime, database: str, tables: Iterable[str], *, any_row: bool = True) -> Change:
@@ -68,7 +72,7 @@ def of_script(runtime: Runtime, watcher: Watcher, script: Script, params: object
         part, table = found[0], write.table[-1]
         if rows and table in part.tables:
             row_slots = [slots.of_row(identity.versions, table, row) for row in rows]
-            part = Change(part.slots.union(row_slots), part.tables, part.chains)
+            part = part._replace(slots=part.slots.union(row_slots))
         change, skips_transaction = change.joined(part), skips_transaction or found[1]
     return change, skips_transaction
 

@@ -18,13 +18,19 @@ class Change(NamedTuple):
     slots: frozenset[int] = frozenset()
     tables: frozenset[str] = frozenset()
     chains: frozenset[str] = frozenset()
+    alters_schema: bool = False
 
     def joined(self, other: "Change") -> "Change":
         if not self.slots:
             return other
         if other.slots <= self.slots and other.tables <= self.tables:
             return self
-        return Change(self.slots | other.slots, self.tables | other.tables, self.chains | other.chains)
+        return Change(
+            self.slots | other.slots,
+            self.tables | other.tables,
+            self.chains | other.chains,
+            self.alters_schema or other.alters_schema,
+        )
 
 
 NO_CHANGE = Change()
@@ -86,7 +92,7 @@ class Announcement:
         self._mark = None
         if self._lease is not None and is_outcome_known:
             self._lease.make_up_for_failure()
-        self._runtime.note_invalidation(self._connection.alias, self._change.tables, self._change.chains)
+        self._runtime.note_invalidation(self._connection.alias, self._change)
 
     def _withdraw(self) -> None:
         keeper.drop(self)
@@ -112,7 +118,7 @@ def announce(
     except BaseException:
         runtime.store.owe()  # An interruption has left it open whether the store has the change.
         raise
-    runtime.note_invalidation(connection.alias if connection else None, change.tables, change.chains)
+    runtime.note_invalidation(connection.alias if connection else None, change)
 
 
 def _refusal(error: StoreError) -> OperationalError:

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from functools import partial
 
 # freezegun replaces each module attribute that is one of these functions, but does not look into a partial.
-monotonic: Callable[[], float] = partial(_time.monotonic)
-monotonic_ns: Callable[[], int] = partial(_time.monotonic_ns)
+# Some versions of time-machine change time.monotonic() itself. perf_counter() reads the same clock.
+monotonic: Callable[[], float] = partial(_time.perf_counter)
+monotonic_ns: Callable[[], int] = partial(_time.perf_counter_ns)
 
-# time-machine changes time.time() itself, and the clocks that count from 1970, but not the monotonic one.
-_epoch = _time.time() - _time.monotonic()
+# time-machine changes every clock that counts from 1970.
+_epoch = _time.time() - monotonic()
 
 
 def time() -> float:

@@ -18,7 +18,8 @@ def test_an_interruption_reaches_the_caller_holds_no_lock_and_loses_no_change(ps
     psql(set_age(years := 0))
     for _ in at_every_point(kind, age(2), only_within="/versions/database/"):
         assert not is_held(current().versions.lock)
-        if connection.connection.info.transaction_status:  # The driver was waiting, as in any query.
+        # The driver was waiting, as in any query. psycopg 3 is driven by the store, which reads the answer.
+        if not hasattr(connection.connection, "pgconn") and connection.connection.info.transaction_status:
             connection.close()
         assert (age(1)(), hit(age(2))) == (years, 50)
         psql(set_age(years := years + 1))

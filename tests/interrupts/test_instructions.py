@@ -4,6 +4,8 @@ An exception at any instruction of the package, as a signal handler can raise.
 A run tries a seeded sample of the instructions. L2CACHE_TEST_INSTRUCTIONS sets how many of each operation's.
 """
 
+import dis
+import gc
 import os
 import random
 import sys
@@ -22,6 +24,7 @@ from tests.support.queries import counted, uncached
 from tests.testapp.models import Counter
 
 PACKAGE = str(Path(django_l2cache.__file__).parent)
+NOP = dis.opmap["NOP"]
 SAMPLE = int(os.environ.get("L2CACHE_TEST_INSTRUCTIONS", 40))
 
 
@@ -42,7 +45,8 @@ def interrupted(operation, at, kind):
         if not frame.f_code.co_filename.startswith(PACKAGE):
             return None
         frame.f_trace_opcodes = True
-        if event == "opcode" and (count := count + 1) == at:
+        # The compiler leaves a NOP outside every `try`, since no signal is handled there.
+        if event == "opcode" and frame.f_code.co_code[frame.f_lasti] != NOP and (count := count + 1) == at:
             raised.append(f"{frame.f_code.co_filename}:{frame.f_lineno}")
             raise kind
         return trace
@@ -121,6 +125,7 @@ def faults():
             yield f"{read.__name__} is not cached"
 
 
+@pytest.mark.filterwarnings("ignore:unclosed database:ResourceWarning")  # Interrupted just as it opened.
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_an_interruption_reaches_the_caller_and_leaves_nothing_behind(database, configure, other, name):
     configure(BLOCKING=True)
@@ -143,6 +148,7 @@ def test_an_interruption_reaches_the_caller_and_leaves_nothing_behind(database, 
         assert not current().chains["library"].blocking._loads, f"a claim stays after {place}"
         reset_connection()
         assert other.run(lambda: list(faults())) == list(faults()) == [], place
+    gc.collect()
 
 
 def test_a_write_that_is_interrupted_and_then_committed_is_announced(database, other):

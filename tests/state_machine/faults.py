@@ -57,6 +57,8 @@ def _lookups_with(**attributes):
         init(lookup, *args, **kwargs)
         for name, value in attributes.items():
             setattr(lookup, name, value)
+        if IS_LOGGED and "is_own" in attributes:  # The log tells of them too.
+            lookup.view = lookup.view._replace(own_slots=frozenset())
 
     return mock.patch.object(kind, step, init_and_overwrite)
 

@@ -53,4 +53,4 @@ def test_every_read_equals_the_databases_answer_and_many_are_hits(search):
 def test_the_machine_catches_a_protocol_with_a_step_removed(search, fault):
     # The search ends at the first wrong answer, so the limit is only for bad luck.
     with fault(), pytest.raises(WrongAnswer):
-        search(max_examples=500, phases=[hypothesis.Phase.generate])
+        search(max_examples=2000, phases=[hypothesis.Phase.generate])

@@ -157,6 +157,15 @@ def test_a_body_that_is_not_understood_counts_as_writing_anything(trigger, obscu
     assert text in messages(databases=["default"])["W003"]
 
 
+def test_such_a_body_does_not_have_the_catalog_read_again_at_each_write(trigger, obscure_bump):
+    trigger(obscure_bump)
+    add_tag()
+    before = dict(current().catalogs)
+    Tag.objects.create(name="another")
+    assert before and current().catalogs == before
+    assert miss(value) == 2
+
+
 def test_the_admin_names_the_trigger(trigger, obscure_bump, client):
     client.force_login(User.objects.create_superuser("operator"))
     trigger(obscure_bump)

@@ -1,14 +1,18 @@
 """Runs the store's own SQL on the driver's connection, out of sight of Django's query log and wrappers."""
 
 from collections.abc import Iterable, Sequence
+from time import sleep
 from typing import Any, cast
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from ...utils.interrupts import reraise_interrupt
+from ...utils.clock import monotonic
+from ...utils.interrupts import reraise_interrupt, suppress_faults
 from ..base import StoreError
 
 IDLE, IN_TRANSACTION = 0, 2  # libpq's states in which a connection takes a statement.
+ACTIVE = 1
+PATIENCE = 0.5  # Seconds for which an interruption waits for the answer that is under way.
 READ_COMMITTED = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED"
 UNDO = "ROLLBACK TO l2cache;RELEASE l2cache"
 FAILED = 7  # The status of a result that is an error.
@@ -98,18 +102,34 @@ def _value_of(connection: Any, sql: str) -> str | None:
             cursor.execute(sql)
             return cast("str | None", cursor.fetchone()[0])
     psycopg, pgconn = connection.Database, raw.pgconn
-    if pgconn.transaction_status == IDLE and not raw.autocommit:  # A cursor first begins the transaction.
+    # A cursor first begins the transaction, and keeps other threads out.
+    if (pgconn.transaction_status == IDLE and not raw.autocommit) or connection.allow_thread_sharing:
         with raw.cursor() as cursor:
             results = [cursor.execute(sql, prepare=False).pgresult]
             while cursor.nextset():
                 results.append(cursor.pgresult)
     else:  # What a cursor does in the end, in a third of the time.
-        with raw.lock:
+        try:
             pgconn.send_query(sql.encode("ascii" if sql.isascii() else raw.info.encoding))
             results = raw.wait(psycopg.generators.execute(pgconn))
+        except BaseException:
+            with suppress_faults(psycopg.Error):
+                _discard_answer(pgconn)
+            raise
     for result in results:
         if result.status == FAILED:
             raise psycopg.errors.error_from_result(result, encoding=raw.info.encoding)
         if result.nfields:
             value = result.get_value(0, 0)
     return value and value.decode("ascii" if value.isascii() else raw.info.encoding)
+
+
+def _discard_answer(pgconn: Any) -> None:
+    """After an interruption, the connection takes no statement until the answer has been read."""
+    deadline = monotonic() + PATIENCE
+    while pgconn.transaction_status == ACTIVE and monotonic() < deadline:
+        pgconn.consume_input()
+        if pgconn.is_busy():
+            sleep(0.001)
+        else:
+            pgconn.get_result()
