@@ -82,6 +82,7 @@ def pytest_sessionfinish():
         with suppress(redis.RedisError), redis.Redis.from_url(settings.TEST_REDIS_URL) as client:
             for key in client.scan_iter(f"*{settings.TEST_RUN}*", count=1000):
                 client.unlink(key)
+            client.connection_pool.disconnect()  # redis-py 5.0.0 does not when it closes.
 
 
 @pytest.fixture(scope="session")
