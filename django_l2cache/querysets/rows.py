@@ -1,8 +1,8 @@
 """Turns rows into a queryset's results, as Django's iterables do."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from itertools import repeat
+from functools import lru_cache, partial
 from typing import Any
 
 from django.db.backends.base.base import BaseDatabaseWrapper
@@ -20,6 +20,14 @@ COMPILED = ("select", "klass_info", "annotation_col_map", "col_count", "has_extr
 
 def evaluate(queryset: QuerySet) -> list[Any]:
     return list(queryset._iterable_class(queryset))
+
+
+@lru_cache(maxsize=128)
+def _dictionary_maker(width: int) -> Callable[..., list[dict[str, Any]]]:
+    """A literal is far faster than dict(zip()). The function takes the rows, and a name for each column."""
+    names = "".join(f", name{place}" for place in range(width))
+    items = ", ".join(f"name{place}: row[{place}]" for place in range(width))
+    return eval(f"lambda rows{names}: [{{{items}}} for row in rows]", {})  # type: ignore[no-any-return]
 
 
 class Layout:
@@ -75,8 +83,10 @@ class Layout:
             return self._dictionaries(self.names, rows, connection)
         if self._converted:
             rows = self._convert(rows, connection)
+        if iterable is ValuesListIterable:
+            return list(rows if rows and type(rows[0]) is tuple else map(tuple, rows))
         if iterable is not ModelIterable:
-            return list(map(tuple, rows)) if iterable is ValuesListIterable else [row[0] for row in rows]
+            return [row[0] for row in rows]
         assert self._instances is not None
         make = self._instances.build if self._instances.is_still_plain() else self._instances.load
         instances = make(rows, connection.alias, getattr(queryset, "_fetch_mode", None))
@@ -121,7 +131,10 @@ class Layout:
     def _dictionaries(
         self, names: list[str], rows: Rows, connection: BaseDatabaseWrapper
     ) -> list[dict[str, Any]]:
-        return list(map(dict, map(zip, repeat(names), self._convert(rows, connection))))
+        if not rows:
+            return []
+        width = min(len(names), len(rows[0]))
+        return _dictionary_maker(width)(self._convert(rows, connection), *names[:width])
 
     def _convert(self, rows: Rows, connection: BaseDatabaseWrapper) -> Rows:
         if not rows or not self._converted:
