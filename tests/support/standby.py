@@ -83,7 +83,7 @@ class PrimaryAndStandby:
         self.stop("primary")
         if "standby" not in self._running:
             self.start("standby")
-        self.ask("standby", "SELECT pg_promote()")
+        self._run("pg_ctl", "promote", "-D", "standby")  # Recovery could cancel a call of pg_promote().
         self.stop("standby")
         primary = Path(self._directory, "primary")
         shutil.rmtree(primary)
