@@ -87,7 +87,7 @@ def test_a_missing_setting_points_to_the_advice():
     [
         ("L2_CACHE", {"ENABLED": False}, {"ENABLED": False}),
         ("L2_CACHE_ENABLED", False, {"ENABLED": False}),
-        ("L2CACHE_TIMEOUT", 5, {"namespaces": {"shelf": {**BOOKS, "TIMEOUT": 5}}}),
+        ("L2CACHE_SIZE", 5, {"namespaces": {"shelf": {**BOOKS, "SIZE": 5}}}),
     ],
 )
 def test_a_misnamed_setting_beside_the_right_one(configure, name, value, option):
