@@ -52,5 +52,6 @@ def test_every_read_equals_the_databases_answer_and_many_are_hits(search):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_machine_catches_a_protocol_with_a_step_removed(search, fault):
     # The search ends at the first wrong answer, so the limit is only for bad luck.
-    with fault(), pytest.raises(WrongAnswer):
+    # Hypothesis wraps the error in a group if its replay passes, as it may with other transaction ids.
+    with fault(), pytest.RaisesGroup(WrongAnswer, allow_unwrapped=True):
         search(max_examples=2000, phases=[hypothesis.Phase.generate])
