@@ -160,6 +160,7 @@ def test_a_body_that_is_not_understood_counts_as_writing_anything(trigger, obscu
 def test_such_a_body_does_not_have_the_catalog_read_again_at_each_write(trigger, obscure_bump):
     trigger(obscure_bump)
     add_tag()
+    assert warm(value) == 1
     before = dict(current().catalogs)
     Tag.objects.create(name="another")
     assert before and current().catalogs == before
