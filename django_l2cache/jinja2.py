@@ -17,7 +17,7 @@ from .results.calls import Call, Site, run_async
 from .results.fragments import IDENTIFYING, OPTIONS, fragment_call
 from .runtime import current
 from .transactions.keys import digest_of
-from .transactions.recording import running_body
+from .transactions.recording import outward_from, running_body
 from .utils.interrupts import reraise_interrupt
 
 __all__ = ["L2CacheExtension"]
@@ -61,10 +61,11 @@ def _watched(kind: type, *changing: str) -> type:
 
     def telling(method: Callable[..., object]) -> Callable[..., object]:
         def change(self: object, /, *args: object) -> object:
-            made_in, body = object.__getattribute__(self, "_made_in"), running_body()
-            while body is not None and not (made_in and made_in.is_within(body)):
+            made_in = object.__getattribute__(self, "_made_in")
+            for body in outward_from(running_body()):
+                if made_in and made_in.is_within(body):
+                    break
                 body.refuse_alone(CHANGES_OBJECT)
-                body = body.outer
             return method(self, *args)
 
         return change

@@ -6,7 +6,7 @@ from functools import wraps
 from django.contrib.messages.storage.base import BaseStorage
 
 from ..reasons import Bypass, Reason
-from ..transactions.recording import Recording, running_body
+from ..transactions.recording import Recording, outward_from, running_body
 
 USES_MESSAGES = Bypass(Reason.SIDE_EFFECT, "reads or adds messages")
 
@@ -23,11 +23,9 @@ def install() -> None:
 def _telling(method: Callable[..., object]) -> Callable[..., object]:
     @wraps(method)
     def telling(*args: object, **kwargs: object) -> object:
-        body = running_body()
-        while body is not None:
+        for body in outward_from(running_body()):
             if not isinstance(body, PageRecording):
                 body.refuse_alone(USES_MESSAGES)
-            body = body.outer
         return method(*args, **kwargs)
 
     return telling

@@ -5,7 +5,7 @@ Each evaluation leaves a note of what it read, and of the store's clock then. A 
 later takes the note over, so its entry is outdated even by a write between the two.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ from ..transactions.recording import (
     Recording,
     current_evaluation,
     current_recording,
+    outward_from,
     running_body,
 )
 
@@ -67,7 +68,7 @@ def _use(user: Any, evaluation: Evaluation | None, body: Recording | None = None
     if (outer := current_evaluation.get()) is not None:
         outer.include(evaluation)
     new_to = []
-    for each in _running(body or running_body()):
+    for each in outward_from(body or running_body()):
         if evaluation is not None and evaluation.recording and evaluation.recording.is_within(each):
             break
         if id(user) in each.known:
@@ -82,12 +83,6 @@ def _use(user: Any, evaluation: Evaluation | None, body: Recording | None = None
         each.empty_queries += evaluation.empty_queries
         new_to.append(each)
     return new_to
-
-
-def _running(recording: Recording | None) -> Iterator[Recording]:
-    while recording is not None:
-        yield recording
-        recording = recording.outer
 
 
 def _worded(user: object) -> str:

@@ -1,7 +1,7 @@
 """Collects what is read by the body of a cached function, fragment or page, and by each queryset."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -149,6 +149,13 @@ def running_body() -> Recording | None:
     while recording is not None and recording.has_ended:
         current_recording.set(recording := recording.outer)
     return recording
+
+
+def outward_from(recording: Recording | None) -> Iterator[Recording]:
+    """Yield this body, and then each that is around it."""
+    while recording is not None:
+        yield recording
+        recording = recording.outer
 
 
 def is_opted_in() -> bool:
