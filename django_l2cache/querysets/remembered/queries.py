@@ -14,13 +14,13 @@ from ..private import Key, Method, Query, SQLCompiler
 from . import arguments, purity, templates
 from .arguments import NoKey, key_of, key_of_call, key_of_q, key_or_none
 from .memory import bytes_of, memory
-from .templates import copy_of, let_go_of_objects, share_unchanged
+from .templates import copy_of, let_go_of_objects
 
 # All queries that were built by the same calls have one dictionary of attributes: the template, and what has
 # been read of it so far.
 State = dict[str, Any]
 
-TEMPLATE_BYTES, SHARING_TEMPLATE_BYTES, PART_BYTES = 3500, 1500, 450
+TEMPLATE_BYTES, PART_BYTES = 3500, 450
 # After so many different calls on one template, a call is remembered only when it comes a second time.
 EAGER_CALLS = 16
 LENT = frozenset(
@@ -208,15 +208,13 @@ class RememberedQuery(_Attributes):
             return self._call(name, args, kwargs, None, resolves)
         else:
             query, result = _made(parent.clone(), name, copy_of(args), kwargs)
-            query, is_pure, parts = share_unchanged(query, parent), True, []
-            nbytes = SHARING_TEMPLATE_BYTES + PART_BYTES * len(list(purity.parts_of(args)))
+            is_pure, parts = True, []
+            nbytes = TEMPLATE_BYTES + PART_BYTES * len(list(purity.parts_of(args)))
         nbytes += 3 * bytes_of(key)
         if is_pure and doubts == purity.doubts and purity.is_unpatched(Query) and memory.has_room_for(nbytes):
             let_go_of_objects(parts)
             state = _state_for(query, result)
-            _set_state(
-                self, memory.keep(key, state, nbytes + SHARING_TEMPLATE_BYTES * bool(state["_chained"]))
-            )
+            _set_state(self, memory.keep(key, state, nbytes + TEMPLATE_BYTES * bool(state["_chained"])))
         else:
             memory.keep(key, REFUSED, bytes_of(key))
             self._become_real(query if resolves else copy_of(query))
@@ -317,7 +315,7 @@ def _made(query: Query, name: str, args: Any, kwargs: Any) -> tuple[Query, Any]:
 def _state_for(template: Query, result: object = None) -> State:
     has_joins_to_reuse = template.used_aliases or template.filter_is_sticky
     # What chain() gives, if it changes anything.
-    chained = _state_for(share_unchanged(template.chain(), template)) if has_joins_to_reuse else None
+    chained = _state_for(template.chain()) if has_joins_to_reuse else None
     own = {"_template": template, "_real": None, "_chained": chained, "_result": result, "_calls": 0}
     return {**own, "model": template.model, "l2cache": template.l2cache}
 

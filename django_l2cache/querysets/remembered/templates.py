@@ -15,8 +15,6 @@ T = TypeVar("T")
 
 # Django's clones share these, or what is in them, and yet compiling or resolving may change that in place.
 SHARED_BY_CLONES = ("where", "annotations", "select", "group_by", "order_by", "selected", "combined_queries")
-# These are left as they are, if a call has not changed them.
-CONTAINERS = ("alias_refcount", "alias_map", "external_aliases", "table_map", "extra", "used_aliases")
 UNCHANGING = frozenset({str, int, bool, type(None), Col})
 
 # By type, how to get a Query for something that stands for one.
@@ -83,14 +81,3 @@ def _holds_objects(argument: object) -> bool:
         elif kind in COLLECTIONS or issubclass(kind, Model | QuerySet | LazyObject):
             return True
     return False
-
-
-def share_unchanged(template: Query, parent: Query) -> Query:
-    """Save memory, after a call that has resolved no expression."""
-    mine, theirs = vars(template), vars(parent)
-    for name in (*CONTAINERS, "annotations", "_filtered_relations"):
-        if mine[name] == theirs[name]:
-            mine[name] = theirs[name]
-    if len(template.where.children) == len(parent.where.children):
-        template.where = parent.where
-    return template
