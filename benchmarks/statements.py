@@ -26,7 +26,7 @@ def start_counting():
     psycopg.Cursor.execute = counting_execute
 
     # The database store talks to libpq without a cursor.
-    if wire := sys.modules.get("django_l2cache.versions.database.wire"):
+    if wire := sys.modules.get("django_l2cache.stores.postgres.wire"):
         value_of = wire._value_of
 
         def counting_value_of(*args):

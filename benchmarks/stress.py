@@ -192,7 +192,7 @@ def standalone(stack):
 
 def sentinel(stack):
     """Sentinel promotes the replica: when the master is killed, when it is paused, and on request."""
-    group = stack.enter_context(redis_servers.Watched()).start(down_after=2)
+    group = stack.enter_context(redis_servers.StatementTracker()).start(down_after=2)
 
     def fail_over(stop, revive):
         eventually(lambda: redis_servers.is_in_sync(group.replica), "the replica is in sync")

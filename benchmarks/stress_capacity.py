@@ -14,8 +14,8 @@ from django.test import override_settings
 
 import django_l2cache
 from benchmarks.stress import set_up
+from django_l2cache.core import slots
 from django_l2cache.runtime import current
-from django_l2cache.versions import slots
 from tests.support.redis_servers import Server
 
 SECONDS = 5

@@ -220,7 +220,7 @@ def supervise(run, servers, faults, reads, calm):
 
 def stress(name, servers, tables, reads):
     """Run a scenario, print its figures, and tell whether it passed."""
-    from django_l2cache.versions.database import installing
+    from django_l2cache.stores.postgres import installing
 
     (store, faults, _), run, began = SCENARIOS[name], Run(tables), time.monotonic()
     with ExitStack() as stack:

@@ -53,7 +53,7 @@ def main():
     with closing(PrimaryAndStandby(log=subprocess.DEVNULL)) as servers:
         servers.stop("standby")
         table, written, bulk, _ = set_up(servers)
-        from django_l2cache.versions.database import installing
+        from django_l2cache.stores.postgres import installing
         from tests.support.databases import Outsider
 
         bulk.objects.bulk_create(bulk(id=-row, owner_id=0, value=0) for row in range(1, BULK))

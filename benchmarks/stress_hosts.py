@@ -29,7 +29,7 @@ from django.db import connection, models, transaction
 from django.test import override_settings
 
 from django_l2cache import bypass
-from django_l2cache.leases.table import TABLE
+from django_l2cache.stores.leases.table import TABLE
 
 TABLES, ROWS = 16, 4
 WORKERS = 2  # On each host.

@@ -1,10 +1,10 @@
 """A two-level query cache for the Django ORM."""
 
 from .api import bypass, cache, clear, explain, flush_cache, invalidate, nocache, request_scope, stats
-from .querysets.mixin import CachedQuerySetMixin
-from .results.decorator import cached
-from .results.pages.decorator import cached_view
-from .transactions.keys import CacheKey
+from .core.keys import CacheKey
+from .functions.decorator import cached
+from .orm.mixin import CachedQuerySetMixin
+from .pages.decorator import cached_view
 
 __all__ = [
     "CacheKey",

@@ -11,15 +11,15 @@ from django.db.models.manager import BaseManager
 
 from .conf.problems import suggest
 from .conf.tables import model_named, tables_of
-from .connections import invalidation
-from .monitoring.counters import Outcomes
-from .querysets.explaining import Explanation, explain_queryset
-from .querysets.mixin import CachedQuerySetMixin, Default
-from .reasons import Reason
+from .core import slots
+from .core.reasons import Reason
+from .core.scopes import Block, Bypassing, RequestScope
+from .engine import invalidation
+from .engine.writes import Invalidation, announce
+from .orm.explaining import Explanation, explain_queryset
+from .orm.mixin import CachedQuerySetMixin, Default
 from .runtime import current
-from .transactions.changes import Change, announce
-from .transactions.scopes import Block, Bypassing, RequestScope
-from .versions import slots
+from .runtime.counters import Outcomes
 
 F = TypeVar("F", bound=Callable[..., Any])
 M = TypeVar("M", bound=Model)
@@ -42,16 +42,16 @@ def stats() -> dict[str, Stats]:
     """Return this process's figures, by namespace."""
     found = {}
     for name, namespace in current().namespaces.items():
-        counters, chain = namespace.counters, namespace.chain
+        counters, cache = namespace.counters, namespace.cache
         found[name] = Stats(
             hits=counters.hits,
             local_hits=counters.local_hits,
             misses=counters.misses,
             bypasses=dict(counters.bypasses),
-            evictions=chain.bounds.evictions,
+            evictions=cache.bounds.evictions,
             invalidations=counters.invalidations,
-            size=chain.size(),
-            bytes=chain.bounds.bytes,
+            size=cache.size(),
+            bytes=cache.bounds.bytes,
         )
     return found
 
@@ -67,13 +67,13 @@ def invalidate(*models_or_tables: type[Model] | Model | str, using: str | None =
 def clear(namespace: str | None = None) -> None:
     """Empty a namespace's cache, with those that share it, or all caches, in every process."""
     runtime = current()
-    chains = runtime.chains if namespace is None else [runtime.namespace(namespace).chain.name]
-    invalidation.clear_chains(runtime, frozenset(chains))
+    caches = runtime.caches if namespace is None else [runtime.namespace(namespace).cache.name]
+    invalidation.clear_caches(runtime, frozenset(caches))
 
 
 def evict(digest: bytes) -> None:
     """Drop one entry in every process."""
-    announce(current(), None, Change(frozenset({slots.of_entry(digest)})))
+    announce(current(), None, Invalidation(frozenset({slots.of_entry(digest)})))
 
 
 def explain(queryset: "QuerySet[Any, Any] | BaseManager[Any]") -> Explanation:

@@ -7,11 +7,11 @@ from django.utils.translation import gettext_lazy
 
 from . import checks, runtime
 from .api import invalidate
+from .engine import requests
+from .functions import hooks as result_hooks
 from .monitoring import reporter
-from .querysets import patches
-from .results import hooks as result_hooks
-from .transactions import requests
-from .versions.database.installing import install_after_migrate
+from .orm import patches
+from .stores.postgres.installing import install_after_migrate
 
 SETTINGS_READ = {"L2CACHE", "DATABASES", "INSTALLED_APPS", "SECRET_KEY", "TIME_ZONE", "USE_TZ"}
 

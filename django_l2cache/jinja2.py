@@ -12,12 +12,12 @@ from jinja2.runtime import Context
 from jinja2.utils import Cycler, Joiner, Namespace
 from markupsafe import Markup
 
-from .reasons import Bypass, Reason
-from .results.calls import Call, Site, run_async
-from .results.fragments import IDENTIFYING, OPTIONS, fragment_call
+from .core.keys import digest_of
+from .core.reasons import Bypass, Reason
+from .engine.recorder import outward_from, running_recorder
+from .functions.calls import CachedCall, CacheTarget, run_async
+from .functions.fragments import IDENTIFYING, OPTIONS, fragment_call
 from .runtime import current
-from .transactions.keys import digest_of
-from .transactions.recording import outward_from, running_body
 from .utils.interrupts import reraise_interrupt
 
 __all__ = ["L2CacheExtension"]
@@ -56,13 +56,13 @@ def _watched(kind: type, *changing: str) -> type:
 
     def new(cls: type, /, *args: object, **kwargs: object) -> object:
         made: object = object.__new__(cls)
-        object.__setattr__(made, "_made_in", running_body())
+        object.__setattr__(made, "_made_in", running_recorder())
         return made
 
     def telling(method: Callable[..., object]) -> Callable[..., object]:
         def change(self: object, /, *args: object) -> object:
             made_in = object.__getattribute__(self, "_made_in")
-            for body in outward_from(running_body()):
+            for body in outward_from(running_recorder()):
                 if made_in and made_in.is_within(body):
                     break
                 body.refuse_alone(CHANGES_OBJECT)
@@ -101,7 +101,7 @@ class L2CacheExtension(Extension):
         name = nodes.Const(f"{parser.name or 'template'}:{line}")
         if effect := _effect_of(body):
             # It stays in its place, since as the body of a call it would have a scope of its own.
-            counting = self.call_method("_go_past", [values[0], name, nodes.Const(effect)])
+            counting = self.call_method("_bypass", [values[0], name, nodes.Const(effect)])
             return [nodes.ExprStmt(counting, lineno=line), *body]
         version = digest_of(repr((parser.filename, _source.get(), parser.free_identifier().name))).hex()[:16]
         whole = nodes.Template(body)
@@ -134,14 +134,14 @@ class L2CacheExtension(Extension):
         blocks = (block for each in context.blocks.values() for block in each) if has_blocks else ()
         # Any template that extends this one may fill a block. One made from a string is told by its code.
         family = " ".join(sorted({_file_of(block) for block in blocks}))
-        site = Site(str(namespace), name, version, L2CacheExtension, None)
+        target = CacheTarget(str(namespace), name, version, L2CacheExtension, None)
         rendering = (self._settings, family, bool(context.eval_ctx.autoescape))
         as_text = Markup if context.eval_ctx.autoescape else str
 
-        def new_call() -> Call:
+        def new_call() -> CachedCall:
             try:
                 request = context.get("request")
-                return fragment_call(site, vary, identified, options, rendering, context.get, request)
+                return fragment_call(target, vary, identified, options, rendering, context.get, request)
             except ValueError as error:
                 reraise_interrupt(error)
                 raise TemplateRuntimeError(f"l2cache: {error}") from None
@@ -156,7 +156,7 @@ class L2CacheExtension(Extension):
             return render_async()
         return as_text(new_call().run(lambda: str.__str__(caller())))
 
-    def _go_past(self, namespace: object, name: str, effect: str) -> None:
+    def _bypass(self, namespace: object, name: str, effect: str) -> None:
         why = Bypass(Reason.SIDE_EFFECT, effect)
         current().namespace(str(namespace)).counters.bypass(L2CacheExtension, name, why)
 

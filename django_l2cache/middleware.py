@@ -11,11 +11,11 @@ from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest, HttpResponseBase
 from django.utils import timezone, translation
 
-from .reasons import Bypass, Reason
-from .results.calls import Site, run_async
-from .results.pages.calls import PageCall, is_passed
+from .core.keys import digest_of
+from .core.reasons import Bypass, Reason
+from .functions.calls import CacheTarget, run_async
+from .pages.calls import PageCall, should_bypass
 from .runtime import current
-from .transactions.keys import digest_of
 
 __all__ = ["PageCacheMiddleware"]
 
@@ -37,21 +37,21 @@ class PageCacheMiddleware:
             markcoroutinefunction(self)
 
     def __call__(self, request: HttpRequest) -> HttpResponseBase | Awaitable[HttpResponseBase]:
-        site = self._site_for(request)
+        target = self._target_for(request)
         if self._is_async:
             body = partial(self.get_response, request)
-            return run_async(partial(PageCall, site, request, opts_in=False), body) if site else body()
-        if site is None:
+            return run_async(partial(PageCall, target, request, opts_in=False), body) if target else body()
+        if target is None:
             return self._respond(request)
-        return PageCall(site, request, opts_in=False).run(partial(self._respond, request))
+        return PageCall(target, request, opts_in=False).run(partial(self._respond, request))
 
-    def _site_for(self, request: HttpRequest) -> Site | None:
+    def _target_for(self, request: HttpRequest) -> CacheTarget | None:
         """Return None for a request that goes past the cache."""
         if (options := current().config.pages) is None:
             return None
-        site = Site(options.namespace, "", self._version, PageCacheMiddleware, options.timeout)
+        target = CacheTarget(options.namespace, "", self._version, PageCacheMiddleware, options.timeout)
         is_excluded = any(re.search(pattern, request.path) for pattern in options.exclude)
-        return None if is_passed(site, request, EXCLUDED if is_excluded else None) else site
+        return None if should_bypass(target, request, EXCLUDED if is_excluded else None) else target
 
     def _respond(self, request: HttpRequest) -> HttpResponseBase:
         """

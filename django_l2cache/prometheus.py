@@ -13,9 +13,9 @@ try:
 except ImportError as error:
     raise ImportError("This module needs prometheus-client: install django-l2cache[prometheus].") from error
 
+from .core.reasons import Notice, Reason
 from .monitoring.figures import Totals, read_totals
 from .monitoring.notices import read_notices
-from .reasons import Notice, Reason
 
 __all__ = ["L2CacheCollector"]
 

@@ -17,12 +17,12 @@ from django.conf import settings
 from django.db import connections
 from django.test.utils import TestContextDecorator, override_settings
 
-from .connections import admission
-from .connections.watcher import watcher_of
+from .db.state import connection_state
+from .engine import admission
 from .monitoring.reads import Read, watching
 from .monitoring.reporter import current_reporter
 from .monitoring.reports import abridged
-from .querysets.remembered.memory import memory
+from .orm.fast.memory import memory
 from .runtime import current
 
 __all__ = ["CleanCacheMixin", "assert_cache", "reset", "uncached"]
@@ -32,12 +32,12 @@ def reset() -> None:
     """Empty this process's caches and zero its statistics. Unlike clear(), it does not wait for a commit."""
     runtime = current()
     for connection in connections.all(initialized_only=True):
-        manager = watcher_of(connection).manager
+        manager = connection_state(connection).manager
         manager.first_level.clear()
         if manager.transaction is not None:
             manager.transaction.reads.keep_first(0)
-    for chain in runtime.chains.values():
-        chain.cache.clear()
+    for cache in runtime.caches.values():
+        cache.outermost.clear()
     memory.clear()
     admission.test_run = secrets.token_hex(4)  # Dropping the entries in Redis would disturb parallel tests.
     current_reporter().reset_here()

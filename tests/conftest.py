@@ -11,9 +11,9 @@ from django.test import override_settings
 from django.test.utils import setup_databases, teardown_databases
 
 import django_l2cache
-from django_l2cache.connections import admission
+from django_l2cache.engine import admission
 from django_l2cache.runtime import current
-from django_l2cache.versions.database import installing
+from django_l2cache.stores.postgres import installing
 from tests.support.databases import empty_tables, execute, install_triggers, restore_triggers, stop_autovacuum
 from tests.support.library import fill_library
 from tests.support.processes import OtherProcess
@@ -25,7 +25,7 @@ EVERYTHING = {**settings.TEST_STORE_SETTINGS, "NAMESPACES": {"everything": {"MOD
 TOP_LEVEL_OPTIONS = {
     *("ENABLED", "LOCAL_CACHE_SCOPE", "VALIDATE", "DEPENDS_ON", "DETERMINISTIC_FUNCTIONS", "VARY"),
     *("VERSIONS_DIR", "REDIS_URL", "REDIS_OPTIONS", "KEY_PREFIX", "ON_STORE_ERROR"),
-    *("REPLICAS", "REPLICA_LAG", "VERSION_STORE", "PAGES"),
+    *("REPLICAS", "REPLICA_LAG", "VERSION_STORE", "PAGES", "FAST_PATHS", "LOG_SCHEMA", "AUDIT"),
 }
 MARKERS = {
     "vendor": ("TEST_VENDOR", "L2CACHE_TEST_DATABASE"),

@@ -14,9 +14,9 @@ import pytest
 from django.core.management import BaseCommand, call_command
 
 from django_l2cache.conf import options
+from django_l2cache.core.reasons import Reason
 from django_l2cache.management.commands.l2cache import Command
 from django_l2cache.prometheus import L2CacheCollector
-from django_l2cache.reasons import Reason
 
 # The examples run in a project of their own, so one combination is enough.
 pytestmark = [pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
@@ -190,7 +190,7 @@ EFFECTS = {
         ["True"],
     ),
     "def log_slow_miss": (
-        "import django_l2cache.querysets.reads as reads, itertools, time\n"
+        "import django_l2cache.orm.reads as reads, itertools, time\n"
         "reads.monotonic = itertools.count(time.monotonic()).__next__\n"
         "logging.basicConfig(format='%(message).27s')\n"
         "Product.objects.count()",

@@ -6,15 +6,15 @@ from django.http import Http404
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
-from ..conf.namespaces import Namespace
 from ..monitoring.advice import advise, warnings_on
-from ..monitoring.counters import PAGES, ReadCounts
 from ..monitoring.description import describe_namespace
 from ..monitoring.figures import Figures, Totals, read_totals
 from ..monitoring.listings import busiest_pages, by_reason, by_time_saved
 from ..monitoring.proposal import settings_block
 from ..monitoring.reporter import current_reporter, process_name
 from ..runtime import current
+from ..runtime.counters import PAGES, ReadCounts
+from ..runtime.namespaces import Namespace
 from ..templatetags.l2cache_admin import kibibytes
 from .chart import chart
 from .preview import kind_of, readable
@@ -31,10 +31,10 @@ STORE_KINDS = {
 
 def overview() -> Context:
     runtime, totals = current(), read_totals()
-    owners = list(runtime.chains)
+    owners = list(runtime.caches)
     # Each cache's owner, then those that refer to it.
     ordered = sorted(
-        runtime.namespaces.values(), key=lambda each: (owners.index(each.chain.name), each.name not in owners)
+        runtime.namespaces.values(), key=lambda each: (owners.index(each.cache.name), each.name not in owners)
     )
     total = Figures()
     for name, figures in totals.namespaces.items():
@@ -74,7 +74,7 @@ def namespace(name: str, *, may_inspect: bool) -> Context:
         **_frame(_("Namespace “%s”") % name, totals),
         **_summary(found, totals),
         "shared_with": [
-            n.name for n in runtime.namespaces.values() if n.chain is found.chain and n is not found
+            n.name for n in runtime.namespaces.values() if n.cache is found.cache and n is not found
         ],
         "chain": description["chain"],
         "options": [(option, _worded(option, value)) for option, value in description["options"].items()],
@@ -123,7 +123,7 @@ def _worded(option: str, value: object) -> str:
 
 
 def _summary(namespace: Namespace, totals: Totals) -> Context:
-    owner = namespace.chain.name
+    owner = namespace.cache.name
     return {
         "name": namespace.name,
         "owner": owner,

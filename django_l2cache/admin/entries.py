@@ -1,7 +1,6 @@
 """Lists this process's entries, without counting a request or changing the order of eviction."""
 
 from collections.abc import Callable
-from functools import cache
 
 from django.core.paginator import Paginator
 from django.http import Http404, QueryDict
@@ -9,15 +8,15 @@ from django.utils.text import Truncator
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
-from ..caches.entry import Entry
-from ..conf.namespaces import Chain
-from ..monitoring.counters import PAGE
+from ..core.entry import Entry
+from ..core.keys import CacheKey
 from ..monitoring.reporter import process_name
 from ..monitoring.reports import abridged
 from ..runtime import Runtime, current
-from ..transactions.keys import CacheKey
+from ..runtime.counters import PAGE
+from ..runtime.namespaces import NamespaceCache
+from ..stores.base import StoreError
 from ..utils.clock import monotonic
-from ..versions.base import StoreError
 from .context import Context
 from .preview import kind_of, page_request, parameters, preview, readable
 
@@ -38,10 +37,10 @@ def listing(query: QueryDict, *, may_inspect: bool) -> Context:
     runtime, name, words = current(), query.get("cache", ""), query.get("q", "").strip()
     if name and name not in runtime.namespaces:
         raise Http404(_("There is no namespace “%s”.") % name)
-    chains = [runtime.namespaces[name].chain] if name else list(runtime.chains.values())
+    caches = [runtime.namespaces[name].cache] if name else list(runtime.caches.values())
     order = asked if (asked := query.get("o", "")) in ORDERS else "kept"
 
-    found = [(chain, key) for chain in chains for key in _search(chain, words, may_inspect)]
+    found = [(cache, key) for cache in caches for key in _search(cache, words, may_inspect)]
     if measure := ORDERS[order][1]:
         found.sort(key=lambda pair: -measure(entry) if (entry := _peek(*pair)) else 0)
     paginator = Paginator(found, PER_PAGE)
@@ -53,17 +52,17 @@ def listing(query: QueryDict, *, may_inspect: bool) -> Context:
         "page": page,
         "page_numbers": list(paginator.get_elided_page_range(page.number, on_each_side=2, on_ends=1)),
         "words": words,
-        "caches": list(runtime.chains),
-        "chosen_cache": chains[0].name if name else "",
+        "caches": list(runtime.caches),
+        "chosen_cache": caches[0].name if name else "",
         "orders": [(value, label) for value, (label, _measure) in ORDERS.items()],
         "chosen_order": order,
         "may_inspect": may_inspect,
     }
 
 
-def _search(chain: Chain, text: str, may_inspect: bool) -> list[CacheKey]:
+def _search(cache: NamespaceCache, text: str, may_inspect: bool) -> list[CacheKey]:
     """Return the keys that have all the words. Parameters and paths count only for those who may see them."""
-    keys: list[CacheKey] = chain.keys()[::-1]
+    keys: list[CacheKey] = cache.keys()[::-1]
 
     @cache  # Many keys share one text.
     def has(word: str, *texts: str) -> bool:
@@ -74,23 +73,23 @@ def _search(chain: Chain, text: str, may_inspect: bool) -> list[CacheKey]:
         if has(word, key.model, name) or (may_inspect and word in repr(key.params).casefold()):
             return True
         # A function's name, unlike SQL, does not show its tables.
-        return not key.model and (entry := _peek(chain, key)) is not None and has(word, *entry.tables)
+        return not key.model and (entry := _peek(cache, key)) is not None and has(word, *entry.tables)
 
     for word in set(text.casefold().split()[:10]):
         keys = [key for key in keys if matches(word, key)]
     return keys
 
 
-def _peek(chain: Chain, key: CacheKey) -> Entry | None:
+def _peek(cache: NamespaceCache, key: CacheKey) -> Entry | None:
     # Another thread may have evicted it, and an own decorator may have stored it in another form.
-    entry = chain.peek(key)
+    entry = cache.peek(key)
     return entry if isinstance(entry, Entry) else None
 
 
-def _row(runtime: Runtime, chain: Chain, key: CacheKey, entry: Entry, may_inspect: bool) -> Context:
+def _row(runtime: Runtime, cache: NamespaceCache, key: CacheKey, entry: Entry, may_inspect: bool) -> Context:
     age = monotonic() - entry.created
     row: Context = {
-        "cache": chain.name,
+        "cache": cache.name,
         "key": (entry.name or key.digest()).hex(),
         "model": key.model,
         "kind": kind_of(key.model, key.sql),

@@ -7,11 +7,11 @@ from typing import NamedTuple
 from django.db.models import Model
 from django.utils.translation import gettext as _
 
-from ..caches.entry import Entry
-from ..caches.frozen import IMMUTABLE, thaw
-from ..monitoring.counters import PAGE
-from ..results.pages import responses
-from ..transactions.keys import CacheKey
+from ..core.entry import Entry
+from ..core.frozen import IMMUTABLE, thaw
+from ..core.keys import CacheKey
+from ..pages import responses
+from ..runtime.counters import PAGE
 
 MAX_ROWS = 5
 MAX_COLUMNS = 40

@@ -14,7 +14,7 @@ from django.utils.translation import gettext as _
 from django.views.decorators.http import require_http_methods
 
 from ..monitoring.notices import read_notices
-from ..versions.base import StoreError
+from ..stores.base import StoreError
 from . import actions, context, entries
 
 URL_NAME = "django_l2cache_namespace_{}"

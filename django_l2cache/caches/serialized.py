@@ -1,9 +1,9 @@
 from collections.abc import Hashable
 from typing import Any
 
+from ..core.entry import Entry
+from ..core.frozen import freeze, thaw
 from .base import CacheDecorator
-from .entry import Entry
-from .frozen import freeze, thaw
 
 
 class SerializedCache(CacheDecorator):

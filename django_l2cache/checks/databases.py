@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from django.core import checks
 from django.db import connections
 
-from ..connections.catalog import inspect, notices_of
-from ..connections.facts import READERS
-from ..connections.schema import Schema
+from ..db.catalog_rows import READERS
+from ..db.schema import Schema
+from ..engine.catalog import inspect, notices_of
 from ..runtime import Runtime, current, read_settings
 from .messages import warning
 

@@ -7,7 +7,7 @@ from django.core import checks
 from django.db import router
 from django.utils.module_loading import import_string
 
-from ..conf.doubts import doubts, empty_namespaces
+from ..conf.warnings import doubts, empty_namespaces
 from ..runtime import read_settings
 from .messages import warning
 

@@ -8,7 +8,7 @@ from django.core.exceptions import ImproperlyConfigured
 from django.db import connections
 
 from ..runtime import current, read_settings
-from ..versions.file.places import STORE_HINT, open_store
+from ..stores.file.places import STORE_HINT, open_store
 from .messages import warning
 
 

@@ -9,8 +9,8 @@ from django.db import connections, router
 
 from ..conf.tables import Tables
 from ..runtime import read_settings
-from ..versions.base import StoreError
-from ..versions.database import installing
+from ..stores.base import StoreError
+from ..stores.postgres import installing
 from .messages import warning
 
 WARNINGS = {"no_triggers": "W010", "unlogged_view": "W011"}

@@ -15,13 +15,13 @@ EVICTIONS = {"LRU": LruCache, "FIFO": FifoCache, "SOFT": SoftCache, "WEAK": Weak
 MEBIBYTE = 1024 * 1024
 
 
-def option(default: object, convert: values.Converter[object], *, of_chain: bool = False) -> Any:
-    return field(default_factory=lambda: default, metadata={"convert": convert, "of_chain": of_chain})
+def option(default: object, convert: values.Converter[object], *, of_cache: bool = False) -> Any:
+    return field(default_factory=lambda: default, metadata={"convert": convert, "of_cache": of_cache})
 
 
-def chain_option(default: object, convert: values.Converter[object]) -> Any:
+def cache_option(default: object, convert: values.Converter[object]) -> Any:
     """Declare an option that a namespace with a CACHE_REF takes from the one it refers to."""
-    return option(default, convert, of_chain=True)
+    return option(default, convert, of_cache=True)
 
 
 def keys_of(options: type) -> list[str]:
@@ -51,19 +51,19 @@ class NamespaceOptions:
     exclude: tuple[str, ...] = option((), values.texts)
     cache_ref: str | None = option(None, values.optional(values.text))
     use_cache: bool = option(True, values.flag)
-    eviction: Any = chain_option(LruCache, eviction)
-    size: int = chain_option(100_000, values.count)  # So many that MAX_BYTES is the usual bound.
-    max_bytes: int = chain_option(64 * MEBIBYTE, values.positive_count)
-    max_entry_bytes: int = chain_option(4 * MEBIBYTE, values.positive_count)
-    timeout: float = chain_option(300.0, values.lifetime)
-    flush_interval: float | None = chain_option(None, values.optional(values.interval))
-    read_only: bool = chain_option(False, values.flag)
-    blocking: bool = chain_option(False, values.flag)
-    blocking_timeout: float = chain_option(5.0, values.interval)
-    flush_scope: str = chain_option("auto", values.choice("auto", "namespace"))
-    type: Callable[..., Cache] = chain_option(PerpetualCache, values.store)
-    decorators: tuple[Callable[..., Cache], ...] = chain_option((), values.decorators)
-    options: Mapping[str, object] = chain_option({}, values.mapping())
+    eviction: Any = cache_option(LruCache, eviction)
+    size: int = cache_option(100_000, values.count)  # So many that MAX_BYTES is the usual bound.
+    max_bytes: int = cache_option(64 * MEBIBYTE, values.positive_count)
+    max_entry_bytes: int = cache_option(4 * MEBIBYTE, values.positive_count)
+    timeout: float = cache_option(300.0, values.lifetime)
+    flush_interval: float | None = cache_option(None, values.optional(values.interval))
+    read_only: bool = cache_option(False, values.flag)
+    blocking: bool = cache_option(False, values.flag)
+    blocking_timeout: float = cache_option(5.0, values.interval)
+    flush_scope: str = cache_option("auto", values.choice("auto", "namespace"))
+    type: Callable[..., Cache] = cache_option(PerpetualCache, values.store)
+    decorators: tuple[Callable[..., Cache], ...] = cache_option((), values.decorators)
+    options: Mapping[str, object] = cache_option({}, values.mapping())
 
 
 @dataclass(frozen=True)
@@ -89,10 +89,12 @@ class PageOptions:
 class Config:
     namespaces: Mapping[str, NamespaceOptions] = option({}, values.mapping())
     enabled: bool = option(True, values.flag)
+    fast_paths: bool = option(True, values.flag)
     local_cache_scope: str = option("request", values.choice("request", "statement"))
     # The parser puts the default in: Redis if there is a REDIS_URL, or else the file.
     version_store: str = option("file", values.optional(values.choice("file", "redis", "database")))
     versions_dir: Path | None = option(None, values.optional(values.path))
+    log_schema: str | None = option(None, values.optional(values.text))
     redis_url: str | None = option(None, values.optional(values.redis_url))
     redis_options: RedisOptions = option(RedisOptions(), values.mapping())
     key_prefix: str = option("l2", values.key_prefix)

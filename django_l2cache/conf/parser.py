@@ -11,7 +11,7 @@ from .problems import Problem, suggest
 from .redis import redis_problems
 from .values import Invalid
 
-CHAIN_OPTIONS = {field.name.upper() for field in fields(NamespaceOptions) if field.metadata["of_chain"]}
+CACHE_OPTIONS = {field.name.upper() for field in fields(NamespaceOptions) if field.metadata["of_cache"]}
 STRONGLY_HELD = 256
 OFTEN_FROM_ENVIRONMENT = {"REDIS_URL", "SENTINEL_PASSWORD", "VERSIONS_DIR", "VERSION_STORE"}
 EXAMPLE = "{'NAMESPACES': {'catalog': {'MODELS': [...]}}}"
@@ -105,7 +105,7 @@ def _namespace(name: str, raw: object, problems: list[Problem]) -> NamespaceOpti
     if given.get("eviction") in (SoftCache, WeakCache):
         given.setdefault("size", STRONGLY_HELD)
     options = NamespaceOptions(**given)
-    if options.cache_ref is not None and (misplaced := sorted(CHAIN_OPTIONS.intersection(raw))):
+    if options.cache_ref is not None and (misplaced := sorted(CACHE_OPTIONS.intersection(raw))):
         message = f"{where} sets {', '.join(misplaced)} beside CACHE_REF."
         hint = f"It uses the chain of {options.cache_ref!r}: set them there, or remove CACHE_REF."
         problems.append(Problem("E007", message, hint))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from django.db import models
 from django.db.models import Model
 
-from ..versions.names import bare_table
+from ..core.names import bare_table
 from . import Config
 from .membership import all_models, concrete_model
 from .problems import suggest
@@ -21,10 +21,10 @@ class PrimaryKey(NamedTuple):
 class Tables:
     def __init__(self, config: Config, namespace_of: Mapping[type[Model], str]) -> None:
         self.namespaces: dict[str, set[str]] = defaultdict(set)  # Only tables that are cached.
-        self.of_chain: dict[str, set[str]] = defaultdict(set)
+        self.of_cache: dict[str, set[str]] = defaultdict(set)
         for model, name in namespace_of.items():
             self.namespaces[table_of(model)].add(name)
-            self.of_chain[config.owner_of(name)].add(table_of(model))
+            self.of_cache[config.owner_of(name)].add(table_of(model))
         self.namespaces = dict(self.namespaces)
 
         every_model = all_models()
@@ -38,8 +38,8 @@ class Tables:
         for label, others in config.depends_on.items():
             sources = self.sources.setdefault(table_of(by_label[label.lower()]), set())
             sources.update(*(tables_of(by_label[other.lower()]) for other in others))
-        for chain, tables in self.of_chain.items():
-            if config.namespaces[chain].flush_scope == "namespace":
+        for cache, tables in self.of_cache.items():
+            if config.namespaces[cache].flush_scope == "namespace":
                 for table in tables - self.managed:
                     self.sources.setdefault(table, set()).update(tables)
 

@@ -3,10 +3,10 @@
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 
+from ..core.reasons import Notice
 from ..monitoring.advice import Advice
 from ..monitoring.figures import Figures
 from ..monitoring.listings import busiest_pages, by_reason
-from ..reasons import Notice
 
 WIDTH = 100
 LISTED_PAGES = 10

@@ -1,7 +1,7 @@
 from django.db import migrations
 from django.db.backends.base.schema import BaseDatabaseSchemaEditor
 
-from django_l2cache.leases.table import CREATE, TABLE
+from django_l2cache.stores.leases.table import CREATE, TABLE
 
 
 class RunOnServers(migrations.RunSQL):

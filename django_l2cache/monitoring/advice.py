@@ -7,11 +7,11 @@ from typing import NamedTuple
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
-from ..conf.namespaces import Chain, Namespace
 from ..conf.options import NamespaceOptions
-from ..reasons import Reason
+from ..core.reasons import Reason
 from ..runtime import WHOLE_DATABASE, Runtime
-from .counters import PAGES
+from ..runtime.counters import PAGES
+from ..runtime.namespaces import Namespace, NamespaceCache
 from .figures import Totals
 from .remedies import cause, remedy
 from .usage import ModelUse, usage
@@ -128,10 +128,10 @@ def _on_joined(use: ModelUse, readers: list[ModelUse]) -> Advice | None:
 
 
 def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:
-    chain, missed = namespace.chain, use.repeats - use.hits
-    if chain.options.size == 0:  # It is there to be joined to, not to be read.
+    cache, missed = namespace.cache, use.repeats - use.hits
+    if cache.options.size == 0:  # It is there to be joined to, not to be read.
         return Advice(use, Action.KEEP)
-    if missed >= max(ENOUGH, use.reads * HITS_TO_STAY) and (advice := _on_missed(use, chain, totals)):
+    if missed >= max(ENOUGH, use.reads * HITS_TO_STAY) and (advice := _on_missed(use, cache, totals)):
         return advice
     if use.reads >= ENOUGH and use.hit_ratio >= HITS_TO_STAY:
         return Advice(use, Action.KEEP)
@@ -147,11 +147,11 @@ def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:
     return Advice(use, Action.EXAMINE, why)
 
 
-def _on_missed(use: ModelUse, chain: Chain, totals: Totals) -> Advice | None:
+def _on_missed(use: ModelUse, cache: NamespaceCache, totals: Totals) -> Advice | None:
     """Find what keeps the cache from answering reads that repeat, unless it is writes."""
     most = (use.repeats - use.hits) / 2
     if use.too_large >= most:
-        limit = "MAX_ENTRY_BYTES", max(4 * chain.max_entry_bytes, DEFAULTS.max_entry_bytes)
+        limit = "MAX_ENTRY_BYTES", max(4 * cache.max_entry_bytes, DEFAULTS.max_entry_bytes)
         return Advice(use, Action.RAISE, _("Results that repeat are too large to be stored."), limit)
     for (reason, detail), count in use.uncached.most_common():
         # These two follow from other causes, which are looked for below.
@@ -160,10 +160,10 @@ def _on_missed(use: ModelUse, chain: Chain, totals: Totals) -> Advice | None:
             return Advice(use, Action.EXAMINE, f"{why} {remedy(reason)}".strip())
     if use.writes >= most:
         return None
-    for option, reached in _limits_reached(chain, totals):
+    for option, reached in _limits_reached(cache, totals):
         limit = option, max(2 * reached, getattr(DEFAULTS, option.lower()))
         return Advice(use, Action.RAISE, _("Entries are evicted before they are read again."), limit)
-    if chain.options.timeout < DEFAULTS.timeout and use.writes * REPEATS_PER_WRITE < most:
+    if cache.options.timeout < DEFAULTS.timeout and use.writes * REPEATS_PER_WRITE < most:
         limit = "TIMEOUT", int(DEFAULTS.timeout)
         return Advice(use, Action.RAISE, _("Entries expire before they are read again."), limit)
     return None
@@ -177,26 +177,26 @@ def _exclude(use: ModelUse, why: str) -> Advice:
     return Advice(use, Action.KEEP, _("Cached functions, fragments or pages depend on it."))
 
 
-def _limits_reached(chain: Chain, totals: Totals) -> Iterator[tuple[str, int]]:
-    figures = totals.namespaces[chain.name]
-    for option, limit in (("MAX_BYTES", chain.options.max_bytes), ("SIZE", chain.options.size)):
+def _limits_reached(cache: NamespaceCache, totals: Totals) -> Iterator[tuple[str, int]]:
+    figures = totals.namespaces[cache.name]
+    for option, limit in (("MAX_BYTES", cache.options.max_bytes), ("SIZE", cache.options.size)):
         if figures.evictions >= ENOUGH and (option, str(limit)) in figures.limits_reached:
             yield option, limit
 
 
 def warnings_on(runtime: Runtime, namespace: Namespace, totals: Totals) -> Iterator[str]:
     """Word the trouble of a whole namespace, which may also hold functions and pages."""
-    figures, chain = totals.namespaces[namespace.name], namespace.chain
-    if chain.options.size == 0:
+    figures, cache = totals.namespaces[namespace.name], namespace.cache
+    if cache.options.size == 0:
         return
     # With few reads it is a new project that has just been migrated.
     if figures.invalidated_by[WHOLE_DATABASE] > figures.requests >= ENOUGH:
         yield _("Raw SQL or migrations that may have changed any table invalidate it more than it is read.")
-    misses = sum(totals.namespaces[n.name].misses for n in runtime.namespaces.values() if n.chain is chain)
+    misses = sum(totals.namespaces[n.name].misses for n in runtime.namespaces.values() if n.cache is cache)
     if figures.evictions >= misses * EVICTIONS_PER_MISS:
         text = _(
             "It is full and keeps evicting (evictions: %(evictions)d, misses: %(misses)d). Raise %(option)s "
             "above %(limit)d, or mark queries that never repeat with nocache()."
         )
-        for option, limit in _limits_reached(chain, totals):
+        for option, limit in _limits_reached(cache, totals):
             yield text % {"evictions": figures.evictions, "misses": misses, "option": option, "limit": limit}

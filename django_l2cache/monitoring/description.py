@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import TypedDict
 
-from ..conf.namespaces import Namespace
 from ..conf.options import EVICTIONS, PageOptions
 from ..conf.tables import table_of
 from ..runtime import Runtime
+from ..runtime.namespaces import Namespace
 
 HIDDEN = "********"
 
@@ -32,17 +32,17 @@ def describe(runtime: Runtime, namespaces: Iterable[str]) -> dict[str, object]:
 
 
 def describe_namespace(namespace: Namespace) -> NamespaceDescription:
-    chain = namespace.chain
+    cache = namespace.cache
     options = {
-        field.name.upper(): getattr((chain if field.metadata["of_chain"] else namespace).options, field.name)
+        field.name.upper(): getattr((cache if field.metadata["of_cache"] else namespace).options, field.name)
         for field in fields(namespace.options)
     }
-    eviction = chain.options.eviction
+    eviction = cache.options.eviction
     options["EVICTION"] = next((name for name, policy in EVICTIONS.items() if policy is eviction), eviction)
     options["OPTIONS"] = dict.fromkeys(options["OPTIONS"], HIDDEN)  # An own store's may hold its password.
     return {
-        "cache": chain.name,
-        "chain": [type(layer).__name__ for layer in chain.layers],
+        "cache": cache.name,
+        "chain": [type(layer).__name__ for layer in cache.layers],
         "options": {key: _plain(value) for key, value in options.items()},
         "models": dict(sorted((model._meta.label, table_of(model)) for model in namespace.models)),
     }

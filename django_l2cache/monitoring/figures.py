@@ -4,13 +4,13 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from ..runtime import Runtime, current
+from ..runtime.counters import PAGES, Outcomes, ReadCounts
+from ..runtime.sampling import MEASURES, TableUse
+from ..stores.base import StoreError
+from ..stores.counts import Counts, Field
 from ..utils.clock import monotonic, time
-from ..versions.base import StoreError
-from ..versions.counts import Counts, Field
-from .counters import PAGES, Outcomes, ReadCounts
 from .reporter import current_reporter, process_name
 from .reports import MINUTES, SINCE, counted, growth, held, live_processes, namespace_of_table
-from .sampling import MEASURES, TableUse
 
 
 @dataclass
@@ -66,7 +66,7 @@ def read_totals() -> Totals:
     try:
         if runtime.namespaces:
             began = monotonic()
-            runtime.versions.read([chain.slot for chain in runtime.chains.values()])
+            runtime.versions.read([cache.slot for cache in runtime.caches.values()])
             totals.store_latency = monotonic() - began
     except StoreError as error:
         totals.store_error = str(error)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .counters import PAGE, PAGES, ReadCounts
+from ..runtime.counters import PAGE, PAGES, ReadCounts
 from .figures import Figures
 from .remedies import cause, remedy
 

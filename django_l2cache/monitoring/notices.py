@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from django.utils.translation import gettext as _
 
-from ..connections import catalog
-from ..reasons import Notice
+from ..core.reasons import Notice
+from ..engine import catalog
 from ..runtime import current
+from ..stores.base import StoreError
 from ..utils.interrupts import reraise_interrupt
-from ..versions.base import StoreError
 
 logger = logging.getLogger("django_l2cache")
 

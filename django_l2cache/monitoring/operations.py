@@ -8,7 +8,7 @@ from django.db.models import Model
 
 from .. import api
 from ..runtime import current
-from ..versions.base import StoreError
+from ..stores.base import StoreError
 from .reporter import current_reporter
 
 
@@ -27,11 +27,11 @@ def invalidate(models_or_tables: Sequence[type[Model] | str], using: str | None 
 def evict(digest: bytes) -> None:
     with _delivered():
         api.evict(digest)
-    for chain in current().chains.values():  # Other processes free their copies at the next read.
-        keys = chain.keys()
+    for cache in current().caches.values():  # Other processes free their copies at the next read.
+        keys = cache.keys()
         for key in keys:
-            if getattr(chain.peek(key), "name", None) == digest:
-                chain.cache.remove(key)
+            if getattr(cache.peek(key), "name", None) == digest:
+                cache.outermost.remove(key)
 
 
 def reset_statistics() -> None:
@@ -41,7 +41,7 @@ def reset_statistics() -> None:
 @contextmanager
 def _delivered() -> Iterator[None]:
     runtime = current()
-    slots = [chain.slot for chain in runtime.chains.values()]
+    slots = [cache.slot for cache in runtime.caches.values()]
     runtime.versions.read(slots)
     try:
         yield

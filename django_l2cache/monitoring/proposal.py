@@ -32,7 +32,7 @@ def settings_block(advice: list[Advice]) -> str:
         if each.action is Action.EXCLUDE:
             _exclude(after, each.use)
         elif each.limit and each.use.namespace:
-            _raise(after[each.use.namespace.chain.name], *each.limit)
+            _raise(after[each.use.namespace.cache.name], *each.limit)
     body = [line for name in after for line in _namespace_lines(name, after[name])]
     # The other options are never restated: they hold passwords, or differ between environments.
     if setting.keys() <= {"NAMESPACES"} and not any("**L2CACHE" in line for line in body):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from django.dispatch import Signal
 
 from .. import signals
-from ..transactions.keys import CacheKey
+from ..core.keys import CacheKey
 
 OUTCOMES = {signals.cache_hit: "hit", signals.cache_miss: "miss", signals.cache_bypass: "bypass"}
 

@@ -2,8 +2,8 @@
 
 from django.utils.translation import gettext, gettext_noop
 
-from ..leases import lease
-from ..reasons import DESCRIPTIONS, Reason
+from ..core.reasons import DESCRIPTIONS, Reason
+from ..stores.leases import lease
 
 AS_ASKED = gettext_noop("The code asks for this. Remove the call if a cached result would do.")
 INTENDED = gettext_noop("Nothing: this read has to reach the database.")

@@ -11,15 +11,14 @@ from typing import NoReturn
 
 from django.core.signals import setting_changed
 
-from ..caches.entry import Entry
-from ..conf.namespaces import Chain
-from ..runtime import Runtime, current
+from ..core.entry import Entry
+from ..runtime import Runtime, counters, current
+from ..runtime.namespaces import NamespaceCache
+from ..stores.base import MARKED, StoreError
+from ..stores.counts import Counts, SharedCounts
 from ..utils.clock import monotonic
 from ..utils.forks import repair_after_fork, was_forked
 from ..utils.threads import start_thread
-from ..versions.base import MARKED, StoreError
-from ..versions.counts import Counts, SharedCounts
-from . import counters
 from .reports import CLEARED, GONE_AFTER, RESET, SINCE, counted, growth, held, surplus
 
 logger = logging.getLogger("django_l2cache")
@@ -50,8 +49,8 @@ class Reporter:
         self._orders: Counts | None = None
         # A forked child has new counters, but its parent's chains.
         self._reported: Counts = {
-            ("total", name, "evictions"): chain.bounds.evictions
-            for name, chain in self.runtime.chains.items()
+            ("total", name, "evictions"): cache.bounds.evictions
+            for name, cache in self.runtime.caches.items()
         }
         self._held: Counts = {}
         self._seen = 0.0
@@ -100,8 +99,8 @@ class Reporter:
         with self._lock:
             for namespace in self.runtime.namespaces.values():
                 namespace.counters.reset()
-            for chain in self.runtime.chains.values():
-                chain.bounds.evictions = chain.logging.requests = chain.logging.hits = 0
+            for cache in self.runtime.caches.values():
+                cache.bounds.evictions = cache.logging.requests = cache.logging.hits = 0
             self.runtime.sampler.reset()
             self._reported = {}
 
@@ -119,14 +118,14 @@ class Reporter:
         if RESET in news:
             self.reset_here()
         if CLEARED in news:
-            for chain in self.runtime.chains.values():
-                self._free_cleared(chain)
+            for cache in self.runtime.caches.values():
+                self._free_cleared(cache)
 
-    def _free_cleared(self, chain: Chain) -> None:
-        cleared, _ = self.runtime.versions.read((chain.slot,))
-        for key in chain.keys() if cleared != MARKED else ():
-            if isinstance(entry := chain.peek(key), Entry) and entry.clock < cleared:
-                chain.cache.remove(key)
+    def _free_cleared(self, cache: NamespaceCache) -> None:
+        cleared, _ = self.runtime.versions.read((cache.slot,))
+        for key in cache.keys() if cleared != MARKED else ():
+            if isinstance(entry := cache.peek(key), Entry) and entry.clock < cleared:
+                cache.outermost.remove(key)
 
     def _run(self) -> None:
         while not self._stopped.wait(self.shared.interval):

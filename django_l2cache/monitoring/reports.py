@@ -17,11 +17,11 @@ Likewise, a limit is part of its field, so that the advice to raise it ends once
 import re
 from collections import defaultdict
 
-from ..reasons import Reason
+from ..core.reasons import Reason
 from ..runtime import Runtime
-from ..versions.counts import Counts, Field
-from .counters import PAGES, READS_PER_SECOND_SAVED
-from .sampling import MEASURES
+from ..runtime.counters import PAGES, READS_PER_SECOND_SAVED
+from ..runtime.sampling import MEASURES
+from ..stores.counts import Counts, Field
 
 # Times on the store's clock: when counting began, and when someone last reset or cleared.
 SINCE, RESET, CLEARED = ("since",), ("reset",), ("cleared",)
@@ -56,15 +56,15 @@ def counted(runtime: Runtime) -> Counts:
         for (reason, detail, model), count in dict(counters.uncached).items():
             counts["uncached", name, reason, detail, model] = count
             if reason == Reason.LARGE_RESULT:
-                counts["too large", name, model, str(namespace.chain.max_entry_bytes)] = count
+                counts["too large", name, model, str(namespace.cache.max_entry_bytes)] = count
         for measure in ("hits", "misses", "seconds_saved"):
             for sql, query in dict(counters.queries).items():
                 counts["query", name, query.model, sql, measure] = getattr(query.own, measure)
             for model, of_model in dict(counters.models).items():
                 counts["model", name, model, measure] = getattr(of_model, measure)
-    for name, chain in runtime.chains.items():
-        counts["total", name, "evictions"] = chain.bounds.evictions
-        bounds, options = chain.bounds, chain.options
+    for name, cache in runtime.caches.items():
+        counts["total", name, "evictions"] = cache.bounds.evictions
+        bounds, options = cache.bounds, cache.options
         limits = (("SIZE", bounds.size(), options.size), ("MAX_BYTES", bounds.bytes, options.max_bytes))
         for option, used, limit in limits:
             if bounds.evictions and used >= limit * NEARLY_FULL:
@@ -84,9 +84,9 @@ def namespace_of_table(runtime: Runtime, table: str) -> str:
 def held(runtime: Runtime, process: str) -> Counts:
     """Return what this process's caches hold."""
     counts: Counts = {}
-    for name, chain in runtime.chains.items():
-        counts["held", process, name, "size"] = chain.bounds.size()
-        counts["held", process, name, "bytes"] = chain.bounds.bytes
+    for name, cache in runtime.caches.items():
+        counts["held", process, name, "size"] = cache.bounds.size()
+        counts["held", process, name, "bytes"] = cache.bounds.bytes
     return counts
 
 

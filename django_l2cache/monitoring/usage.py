@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from django.db.models import Model
 
 from ..conf.membership import all_models, concrete_model
-from ..conf.namespaces import Namespace
 from ..conf.tables import table_of
 from ..runtime import Runtime
+from ..runtime.namespaces import Namespace
+from ..runtime.sampling import BURST
 from .figures import Totals
-from .sampling import BURST
 
 # A table that is being written for less than this share of the time is quiet.
 QUIET = 0.05
@@ -91,7 +91,7 @@ def _add_counted(cached: dict[str, ModelUse], totals: Totals) -> None:
                 use.uncached[reason, detail] += count
         for (label, limit), count in figures.too_large.items():
             if (use := cached.get(label)) and use.namespace:
-                use.too_large += count if limit == str(use.namespace.chain.max_entry_bytes) else 0
+                use.too_large += count if limit == str(use.namespace.cache.max_entry_bytes) else 0
 
 
 def _add_dependants(runtime: Runtime, cached: dict[str, ModelUse], totals: Totals) -> None:

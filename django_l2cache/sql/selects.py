@@ -3,21 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..reasons import Bypass, Reason
+from ..core.reasons import Bypass, Reason
 from . import vocabulary
 from .conditions import confined_columns
 from .references import referenced_tables
 from .routines import calls_in
-from .tokens import (
-    PLACEHOLDER,
-    Name,
-    Tokens,
-    Unreadable,
-    after_brackets,
-    token_at,
-    tokenize,
-    top_level,
-)
+from .tokens import PLACEHOLDER, Name, Tokens, Unreadable, after_brackets, token_at, tokenize, top_level
 from .writes import writes_in
 
 COMBINES_ROWS = {"group", "having", "union", "intersect", "except", "right", "full"}

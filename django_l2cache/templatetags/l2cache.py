@@ -13,12 +13,12 @@ from django.template.loader_tags import BLOCK_CONTEXT_KEY
 from django.utils.functional import SimpleLazyObject
 from django.utils.safestring import SafeString
 
-from ..reasons import Bypass, Reason
-from ..results.calls import Call, Site
-from ..results.fragments import IDENTIFYING, OPTIONS, fragment_call
-from ..results.secrets import NAMES
-from ..transactions.keys import digest_of
-from ..transactions.recording import Recording, refuse_recording
+from ..core.keys import digest_of
+from ..core.reasons import Bypass, Reason
+from ..engine.recorder import Recorder, refuse_recording
+from ..functions.calls import CachedCall, CacheTarget
+from ..functions.fragments import IDENTIFYING, OPTIONS, fragment_call
+from ..functions.secrets import NAMES
 from ..utils.interrupts import reraise_interrupt
 
 register = Library()
@@ -79,36 +79,36 @@ class Fragment(Node):
     def render(self, context: Context) -> SafeString:
         call = self._call(context)
         if self.follows_loop and "forloop" in context:
-            call.go_past(FOLLOWS_LOOP)
+            call.bypass(FOLLOWS_LOOP)
             return self.nodelist.render(context)
         return SafeString(call.run(partial(self._render_watched, context, call)))
 
-    def _call(self, context: Any) -> Call:
+    def _call(self, context: Any) -> CachedCall:
         options = {name: value.resolve(context) for name, value in self.options.items()}
         vary = [value.resolve(context) for value in self.vary]
         identified = [value.resolve(context, ignore_failures=True) for value in self.identified]
-        site = Site(str(self.namespace.resolve(context)), self.name, self.version, Fragment, None)
+        target = CacheTarget(str(self.namespace.resolve(context)), self.name, self.version, Fragment, None)
         engine = context.template and _described(context.template.engine)
         family = _family(context) if self.has_blocks else None
         formats = context.autoescape, context.use_l10n, context.use_tz
         rendering = (engine, family, *formats, _current_app(context))
         request = getattr(context, "request", None) or context.get("request")
         try:
-            return fragment_call(site, vary, identified, options, rendering, context.get, request)
+            return fragment_call(target, vary, identified, options, rendering, context.get, request)
         except ValueError as error:
             reraise_interrupt(error)
             raise TemplateSyntaxError(f"l2cache: {error}") from None
 
-    def _render_watched(self, context: Context, call: Call) -> str:
+    def _render_watched(self, context: Context, call: CachedCall) -> str:
         followers = _loop_followers(context)
-        with _watching_variables(context, call.recording):
+        with _watching_variables(context, call.recorder):
             text = self.nodelist.render(context)
         cycles = self.nodelist.get_nodes_by_type(CycleNode)
         resets: list[Any] = self.nodelist.get_nodes_by_type(ResetCycleNode)
         is_following = "forloop" in context and (cycles or _loop_followers(context) != followers)
         if is_following or any(reset.node not in cycles for reset in resets):
             self.follows_loop = True
-            call.recording.refuse_alone(FOLLOWS_LOOP)
+            call.recorder.refuse_alone(FOLLOWS_LOOP)
         return str.__str__(text)
 
 
@@ -143,7 +143,7 @@ def _loop_followers(context: Context) -> set[object]:
 
 
 @contextmanager
-def _watching_variables(context: Any, recording: Recording) -> Iterator[None]:
+def _watching_variables(context: Any, recorder: Recorder) -> Iterator[None]:
     """Refuse to store a fragment that changes the context, or takes a secret that is a plain text from it."""
     spies = {
         name: SimpleLazyObject(partial(_reveal, value, why))
@@ -151,7 +151,7 @@ def _watching_variables(context: Any, recording: Recording) -> Iterator[None]:
         if issubclass(type(value := context.get(name)), str) and value
     }
     if (name := getattr(settings, "SEKIZAI_VARNAME", "SEKIZAI_CONTENT_HOLDER")) in context:
-        spies[name] = SimpleLazyObject(partial(_reveal, context[name], ADDS_TO_BLOCK, recording))
+        spies[name] = SimpleLazyObject(partial(_reveal, context[name], ADDS_TO_BLOCK, recorder))
     before = [(layer, dict(layer)) for layer in context.dicts if isinstance(layer, dict)]
     top = context.push(spies)
     try:
@@ -160,7 +160,7 @@ def _watching_variables(context: Any, recording: Recording) -> Iterator[None]:
         context.pop()
         assigned = _changes(top, spies)
         if assigned or any(_changes(layer, old) for layer, old in before):
-            recording.refuse_alone(SETS_VARIABLE)
+            recorder.refuse_alone(SETS_VARIABLE)
         for name, value in assigned.items():  # The rest of the page sees them, as it would without the tag.
             context[name] = value
 
@@ -169,9 +169,9 @@ def _changes(layer: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in layer.items() if name not in old or old[name] is not value}
 
 
-def _reveal(value: object, why: Bypass, recording: Recording | None = None) -> object:
-    if recording is None:
+def _reveal(value: object, why: Bypass, recorder: Recorder | None = None) -> object:
+    if recorder is None:
         refuse_recording(why)
     else:
-        recording.refuse_alone(why)
+        recorder.refuse_alone(why)
     return value

@@ -5,12 +5,15 @@ A signal handler may raise any exception at any instruction, as Celery's soft ti
 exception is the caller's. So code that swallows or converts exceptions calls reraise_interrupt() first.
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from traceback import walk_tb
 from types import FrameType
 from typing import TypeVar
+
+logger = logging.getLogger("django_l2cache")
 
 T = TypeVar("T")
 V = TypeVar("V")
@@ -40,6 +43,16 @@ def suppress_faults(*kinds: type[Exception]) -> Iterator[None]:
         yield
     except kinds as error:
         reraise_interrupt(error)
+
+
+@contextmanager
+def ignore_faults(doing: str, *arguments: object) -> Iterator[None]:
+    """Log a fault of the cache, which must not reach the caller. An interruption goes through."""
+    try:
+        yield
+    except Exception as error:
+        reraise_interrupt(error)
+        logger.exception(f"The cache failed while {doing}.", *arguments)
 
 
 def call_with(variable: ContextVar[V], value: V, action: Callable[[], T]) -> T:

@@ -5,7 +5,7 @@ from collections import Counter
 from django.db.models import QuerySet
 
 from django_l2cache import signals
-from django_l2cache.reasons import Reason
+from django_l2cache.core.reasons import Reason
 
 
 class Observer:

@@ -4,7 +4,7 @@ from django.db import connection
 
 import django_l2cache
 from django_l2cache.runtime import current
-from django_l2cache.versions.base import StoreError
+from django_l2cache.stores.base import StoreError
 from tests.admin.pages import text_of, url
 from tests.support.databases import execute_unseen
 from tests.support.figures import read_book, report, unreachable_redis
@@ -53,7 +53,7 @@ def test_it_asks_then_acts_on_every_process_and_is_logged(operator, stale_worker
 
 
 def newest_key():
-    return current().chains["library"].keys()[-1].digest().hex()
+    return current().caches["library"].keys()[-1].digest().hex()
 
 
 def test_evict_drops_one_entry_in_another_process(operator, stale_worker):

@@ -6,9 +6,9 @@ from django.template import Context, Template
 from django.utils.html import strip_tags
 
 import django_l2cache
-from django_l2cache.conf.namespaces import Chain
 from django_l2cache.runtime import current
-from django_l2cache.versions.base import StoreError
+from django_l2cache.runtime.namespaces import NamespaceCache
+from django_l2cache.stores.base import StoreError
 from tests.admin.pages import text_of, url
 from tests.support.figures import read_book
 from tests.support.queries import recorded_queries
@@ -72,7 +72,7 @@ def test_an_entry_says_when_it_is_no_longer_served(operator):
     Author.objects.count()
     Tag.objects.count()
     Author.objects.update(age=1)
-    chain = current().chains["library"]
+    chain = current().caches["library"]
     chain.peek(chain.keys()[0]).created -= 301
     assert [row["state"] for row in rows(operator)] == ["fresh", "outdated", "expired"]
 
@@ -87,7 +87,7 @@ def test_entries_are_listed_while_the_store_is_away(operator, monkeypatch):
 def test_looking_changes_neither_statistics_nor_the_order_of_eviction(operator):
     for pk in (1, 2, 3, 1):
         read_book(pk)
-    chain = current().chains["library"]
+    chain = current().caches["library"]
 
     def state():
         hits = [entry.hits for entry in map(chain.peek, chain.keys())]
@@ -123,12 +123,12 @@ def test_search_and_order(operator):
 def test_a_page_of_100000_entries_opens_only_its_own(operator, configure, monkeypatch):
     configure(SIZE=100_000, MAX_BYTES=1 << 30)
     read_book()
-    chain, opened, peek = current().chains["library"], [], Chain.peek
+    chain, opened, peek = current().caches["library"], [], NamespaceCache.peek
     [key] = chain.keys()
     entry = chain.peek(key)
     for number in range(2, 100_001):
         chain.bounds.put(key._replace(params=(number,)), entry)
-    monkeypatch.setattr(Chain, "peek", lambda chain, key: opened.append(key) or peek(chain, key))
+    monkeypatch.setattr(NamespaceCache, "peek", lambda chain, key: opened.append(key) or peek(chain, key))
     response = operator.get(url("entries"), {"q": "book", "p": 4000})
     assert "100,000 entries" in text_of(response)
     assert [key.params[0] for key in opened] == list(range(25, 0, -1))

@@ -11,8 +11,8 @@ from django.utils.translation import trans_real
 
 import django_l2cache
 from django_l2cache.admin import Namespace, NamespaceAdmin
-from django_l2cache.connections import catalog
-from django_l2cache.reasons import Notice
+from django_l2cache.core.reasons import Notice
+from django_l2cache.engine import catalog
 from django_l2cache.runtime import current
 from django_l2cache.templatetags.l2cache_admin import duration, kibibytes, mebibytes, percent
 from tests.admin.pages import text_of, url
@@ -142,7 +142,7 @@ def test_advice_on_more_writes_than_reads(operator):
 def test_queries_are_listed_by_the_time_that_they_saved(operator):
     read_book(times=5)
     Tag.objects.count()
-    chain = current().chains["library"]
+    chain = current().caches["library"]
     chain.peek(chain.keys()[-1]).cost = 60
     Tag.objects.count()
     queries = operator.get(url("change", "library")).context["queries"]

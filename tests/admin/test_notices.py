@@ -5,8 +5,8 @@ from django.conf import settings
 from django.db import connection
 
 from tests.admin.pages import scraped, stats, text_of, url
-from tests.leases.conftest import lease_table  # noqa: F401
-from tests.leases.hosts import Host, let_a_second_pass, let_all_rows_lapse, rename
+from tests.stores.leases.conftest import lease_table  # noqa: F401
+from tests.stores.leases.hosts import Host, let_a_second_pass, let_all_rows_lapse, rename
 from tests.support.databases import execute, install_triggers
 from tests.support.figures import read_book
 from tests.support.queries import never_cached, warm

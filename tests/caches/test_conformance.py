@@ -9,7 +9,7 @@ import pytest
 
 from django_l2cache import CacheKey, caches
 from django_l2cache.conf import parse
-from django_l2cache.conf.namespaces import Chain
+from django_l2cache.runtime.namespaces import NamespaceCache
 from tests.support.own_caches import PATH, ListStore
 
 
@@ -21,7 +21,7 @@ def chain(**options):
     def build(name):
         config, problems = parse({"NAMESPACES": {name: options}})
         assert not problems
-        return Chain(name, config.namespaces[name], slot=0).cache
+        return NamespaceCache(name, config.namespaces[name], slot=0).outermost
 
     return build
 

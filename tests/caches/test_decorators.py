@@ -6,7 +6,7 @@ import pytest
 from django_l2cache import caches
 from django_l2cache.caches import memory
 from django_l2cache.conf import parse
-from django_l2cache.conf.namespaces import Chain
+from django_l2cache.runtime.namespaces import NamespaceCache
 from tests.support.own_caches import PATH
 from tests.support.threads import PATIENCE
 
@@ -214,7 +214,7 @@ def test_blocking_gives_each_key_one_owner_and_hands_on_its_value(store):
 )
 def test_options_decide_the_layers_of_a_chain(options, layers):
     config, _ = parse({"NAMESPACES": {"shelf": options}})
-    layer, names = Chain("shelf", config.namespaces["shelf"], slot=0).cache, []
+    layer, names = NamespaceCache("shelf", config.namespaces["shelf"], slot=0).outermost, []
     while layer is not None:
         names.append(type(layer).__name__.removesuffix("Cache"))
         layer = getattr(layer, "delegate", None)

@@ -16,8 +16,8 @@ from django.test import override_settings
 
 from django_l2cache import stats
 from django_l2cache.runtime import current
-from django_l2cache.versions.file import places
-from django_l2cache.versions.file.store import MappedStore
+from django_l2cache.stores.file import places
+from django_l2cache.stores.file.store import MappedStore
 from tests.support.checks import messages
 from tests.support.queries import never_cached, refreshed, warm
 from tests.testapp.models import Book

@@ -12,7 +12,7 @@ from django.utils.decorators import method_decorator
 from django.utils.functional import SimpleLazyObject
 
 from django_l2cache import cached, stats
-from django_l2cache.results.contents import Contents
+from django_l2cache.functions.contents import Contents
 from tests.functions.test_cached import counting, reasons, rename
 from tests.support.queries import hit, miss
 from tests.testapp.models import Author, Book

@@ -368,7 +368,7 @@ def test_a_result_is_not_served_to_a_caller_who_is_routed_elsewhere(settings):
 def test_with_blocking_one_of_many_threads_runs_the_body(configure, new_connection):
     configure(BLOCKING=True, BLOCKING_TIMEOUT=PATIENCE)
     started, arrived = threading.Barrier(4), threading.Semaphore(0)
-    blocking = current().chains["library"].blocking
+    blocking = current().caches["library"].blocking
     claim = blocking.claim
 
     def counting_claim(key):

@@ -11,7 +11,7 @@ from django.db import connections
 from django.utils.autoreload import file_changed
 
 from django_l2cache import cached
-from django_l2cache.transactions.recording import current_recording
+from django_l2cache.engine.recorder import current_recorder
 from tests.functions.test_cached import rename, titles
 from tests.support.queries import hit
 from tests.support.threads import PATIENCE
@@ -56,7 +56,7 @@ def test_a_read_in_another_thread_is_a_dependency(read):
 def test_a_pools_thread_records_only_for_the_body_that_gave_it_the_work(other):
     function = cached("library")(lambda: other.run(titles)[0])
     assert function() == hit(function) == "Alpha"
-    assert other.run(current_recording.get) is None
+    assert other.run(current_recorder.get) is None
     rename()
     assert function() == "Renamed"
 
@@ -66,7 +66,7 @@ def test_a_thread_that_outlives_its_body_stops_recording():
 
     def work():
         has_returned.wait(PATIENCE)
-        seen.append((first_title(), current_recording.get()))
+        seen.append((first_title(), current_recorder.get()))
 
     thread = Thread(target=work)
     cached("library")(lambda: thread.start())()
@@ -77,7 +77,7 @@ def test_a_thread_that_outlives_its_body_stops_recording():
 def test_so_does_a_context_that_was_copied_in_it():
     contexts = []
     cached("library")(lambda: contexts.append(copy_context()))()
-    assert (contexts[0].run(Author.objects.count), contexts[0][current_recording]) == (3, None)
+    assert (contexts[0].run(Author.objects.count), contexts[0][current_recorder]) == (3, None)
 
 
 def test_an_edit_under_runserver_outdates_results(tmp_path):

@@ -11,10 +11,9 @@ from django.db.models.functions import Now
 from django.test import override_settings
 
 import django_l2cache
-from django_l2cache.monitoring import sampling
 from django_l2cache.monitoring.reporter import current_reporter
 from django_l2cache.monitoring.reports import SINCE
-from django_l2cache.runtime import current
+from django_l2cache.runtime import current, sampling
 from tests.support.checks import messages
 from tests.support.figures import read_book, report
 from tests.support.queries import hit, miss, uncached, warm

@@ -7,7 +7,7 @@ from django.contrib.auth.models import Group
 from django.core.management import CommandError, call_command, execute_from_command_line
 
 from django_l2cache.caches import PerpetualCache
-from django_l2cache.reasons import Notice
+from django_l2cache.core.reasons import Notice
 from django_l2cache.runtime import current
 from tests.support.databases import execute_unseen
 from tests.support.figures import read_book, report

@@ -6,7 +6,7 @@ import pytest
 from django.core.management import CommandError, call_command
 from django.db import connection
 
-from django_l2cache.versions.database import installing
+from django_l2cache.stores.postgres import installing
 from tests.support.databases import execute, execute_unseen
 from tests.support.figures import read_book
 from tests.support.queries import miss, warm

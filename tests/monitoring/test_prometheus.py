@@ -4,7 +4,7 @@ import pytest
 from prometheus_client import CollectorRegistry, generate_latest
 
 from django_l2cache import prometheus
-from django_l2cache.reasons import Notice
+from django_l2cache.core.reasons import Notice
 from django_l2cache.runtime import current
 from tests.support.figures import read_book, report
 from tests.testapp.models import Book

@@ -5,8 +5,7 @@ import pytest
 from django.db import connection, transaction
 from django.db.models import Count, Exists, OuterRef
 
-from django_l2cache.monitoring import sampling
-from django_l2cache.runtime import current
+from django_l2cache.runtime import current, sampling
 from django_l2cache.utils.clock import monotonic
 from tests.support.figures import read_book
 from tests.testapp.models import Author, Book, Tag

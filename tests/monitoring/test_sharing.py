@@ -9,14 +9,14 @@ import pytest
 from django.conf import settings
 
 import django_l2cache
+from django_l2cache.core.reasons import Reason
 from django_l2cache.monitoring import operations, reports
 from django_l2cache.monitoring.figures import read_totals
 from django_l2cache.monitoring.remedies import REMEDIES, cause, remedy
 from django_l2cache.monitoring.reporter import SPARE_FIELDS, current_reporter, process_name
-from django_l2cache.reasons import Reason
 from django_l2cache.runtime import current
-from django_l2cache.versions.base import StoreError
-from django_l2cache.versions.redis.counts import REDIS_LIFE
+from django_l2cache.stores.base import StoreError
+from django_l2cache.stores.redis.counts import REDIS_LIFE
 from tests.support.figures import read_book, report, report_when_asked
 from tests.support.queries import hit, miss
 from tests.support.threads import PATIENCE

@@ -241,7 +241,7 @@ def test_with_blocking_one_of_many_visitors_makes_the_page(new_site):
         BLOCKING=True,
         BLOCKING_TIMEOUT=PATIENCE,
     )
-    blocking = current().chains["library"].blocking
+    blocking = current().caches["library"].blocking
     claim = blocking.claim
     blocking.claim = lambda key: (claim(key), arrived.release())[0]
 
@@ -256,7 +256,7 @@ def test_with_blocking_one_of_many_visitors_makes_the_page(new_site):
 
 def test_nobody_waits_for_a_page_that_was_not_stored(new_site):
     (site := new_site()).serve(with_cookie, BLOCKING=True)
-    blocking, claims = current().chains["library"].blocking, []
+    blocking, claims = current().caches["library"].blocking, []
     claim = blocking.claim
     blocking.claim = lambda key: claims.append(key) or claim(key)
     site.get("/unstored/"), site.get("/unstored/")

@@ -13,12 +13,12 @@ from django.views.decorators.http import condition
 
 from django_l2cache import cached_view, stats
 from django_l2cache.api import evict
-from django_l2cache.results import calls
-from django_l2cache.results.pages import refusals
+from django_l2cache.engine.recorder import current_recorder
+from django_l2cache.functions import calls
+from django_l2cache.pages import refusals
 from django_l2cache.runtime import current
-from django_l2cache.transactions.recording import current_recording
+from tests.engine.interrupts.test_instructions import SAMPLE, SoftLimit, Timeout, interrupted
 from tests.functions.test_cached import rename, titles
-from tests.interrupts.test_instructions import SAMPLE, SoftLimit, Timeout, interrupted
 from tests.pages.test_lifetime import doing, plain, with_cookie
 from tests.support.queries import hit, miss
 from tests.testapp.models import Book
@@ -37,7 +37,7 @@ def test_the_conditions_of_a_cached_view_hold_for_the_page_around_it(new_site, i
     (site := new_site()).serve(cache(condition(etag_func=lambda request: "v1")(plain)))
     site.get()
     if is_inner_stored:
-        chain = current().chains["library"]
+        chain = current().caches["library"]
         evict(next(key for key in chain.keys() if " " not in key.context[1]).digest())  # noqa: SIM118
         site.get()
     assert (site.get(if_match='"v0"').status_code, site.runs) == (412, 1 + is_inner_stored)
@@ -150,8 +150,8 @@ def test_an_interruption_leaves_no_claim_and_no_recording_and_the_request_as_it_
     chance = random.Random(0)
     for at in chance.sample(range(1, total + 1), min(SAMPLE, total)):
         _, place, has_arrived = attempt(at, chance.choice([SoftLimit, Timeout]))
-        assert has_arrived and current_recording.get() is None, place
-        assert not current().chains["library"].blocking._loads, place
+        assert has_arrived and current_recorder.get() is None, place
+        assert not current().caches["library"].blocking._loads, place
         rename()
         request = RequestFactory().get("/", headers={"x-theme": "!"})
         assert view(request).content == b"Renamed!", place

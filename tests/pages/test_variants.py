@@ -69,7 +69,7 @@ def test_a_header_that_is_read(site, read):
 def test_a_page_around_a_hit_varies_by_what_that_read(new_site):
     (site := new_site()).serve(INNER_VIEW)
     site.get(x_theme="dark")
-    chain = current().chains["library"]
+    chain = current().caches["library"]
     evict(next(key for key in chain.keys() if " " not in key.context[1]).digest())  # noqa: SIM118
     assert (site.text(x_theme="dark"), site.text(x_theme="light")) == ("dark", "light")
 
@@ -86,7 +86,7 @@ def test_a_page_around_a_hit_varies_by_what_that_read(new_site):
 def test_a_cookie_that_is_read(site, read):
     site.serve(showing(read))
     assert_varies(site, {}, {"cookies": {"theme": "dark"}}, {"cookies": {"theme": "light"}})
-    assert not any("dark" in repr(key) for key in current().chains["library"].keys())  # noqa: SIM118
+    assert not any("dark" in repr(key) for key in current().caches["library"].keys())  # noqa: SIM118
 
 
 def test_what_nothing_reads_splits_nothing(every_site):

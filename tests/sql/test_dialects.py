@@ -8,10 +8,10 @@ import django
 import pytest
 from django.db import connection
 
-from django_l2cache.connections.parameters import encode
-from django_l2cache.reasons import Bypass
+from django_l2cache.core.reasons import Bypass
+from django_l2cache.sql.parameters import encode
+from django_l2cache.sql.parsing import parse_sql
 from django_l2cache.sql.routines import read_body
-from django_l2cache.sql.scripts import read_script
 from django_l2cache.sql.selects import read_select
 from django_l2cache.sql.tokens import Unreadable
 from django_l2cache.sql.vocabulary import DETERMINISTIC, KEYWORDS, KEYWORDS_AFTER
@@ -78,7 +78,7 @@ def test_the_functions_in_djangos_source_are_known(vendor):
     own, common = emitted_for(vendor)
     assert len(own) > 10 and len(common) > 60
     assert own - DETERMINISTIC[vendor] - KEYWORDS[vendor] - KEYWORDS_AFTER.keys() == set()
-    # Which database gets these is seen by compiling them, in tests/reads/test_functions.py.
+    # Which database gets these is seen by compiling them, in tests/orm/test_functions.py.
     assert common.difference(*DETERMINISTIC.values(), *KEYWORDS.values(), KEYWORDS_AFTER) == set()
     assert DETERMINISTIC[vendor].isdisjoint(VARYING)
 
@@ -144,9 +144,9 @@ def test_sqlite_takes_a_quoted_name_for_a_text():
 
 @pytest.mark.parametrize("vendor", ["postgresql", "mysql"])
 def test_a_backslash_before_a_quote_is_read_both_ways(vendor):
-    assert read_script(vendor, r"UPDATE a SET x = 'O\'B'; UPDATE b SET x = 'O\'N'").writes_anything
+    assert parse_sql(vendor, r"UPDATE a SET x = 'O\'B'; UPDATE b SET x = 'O\'N'").writes_anything
     assert not is_cached(vendor, "SELECT 'a\\', (SELECT 1 FROM b) -- '\n FROM a")
-    assert read_script(vendor, r"SELECT 'a\', 'c\' FROM a").is_plain_read
+    assert parse_sql(vendor, r"SELECT 'a\', 'c\' FROM a").is_plain_read
     assert is_cached(vendor, r"SELECT '\\', '\_' FROM a")
 
 
@@ -178,5 +178,5 @@ def test_a_write_in_a_rare_form_is_not_passed_over(vendor, body):
 
 
 def test_a_later_statement_keeps_the_places_of_its_parameters():
-    [write] = read_script("postgresql", "SELECT %s, %s; UPDATE a SET x = %s WHERE id = %s").writes
+    [write] = parse_sql("postgresql", "SELECT %s, %s; UPDATE a SET x = %s WHERE id = %s").writes
     assert list(write.confined["id"]) == [3]

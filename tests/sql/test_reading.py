@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from django_l2cache.reasons import Bypass
-from django_l2cache.sql.scripts import Control, read_script
+from django_l2cache.core.reasons import Bypass
+from django_l2cache.sql.parsing import Control, parse_sql
 from django_l2cache.sql.selects import read_select
 
 VENDORS = ["postgresql", "mysql", "sqlite"]
@@ -16,7 +16,7 @@ def tables(sql, vendor="postgresql"):
 
 
 def written(sql, vendor="postgresql"):
-    script = read_script(vendor, sql)
+    script = parse_sql(vendor, sql)
     return "anything" if script.writes_anything else {write.table[-1] for write in script.writes}
 
 
@@ -110,7 +110,7 @@ def test_the_tables_that_a_statement_writes(vendor, sql, expected):
     ],
 )
 def test_the_rows_to_which_a_write_is_confined(condition, places):
-    [write] = read_script("postgresql", f"UPDATE a SET x = %s WHERE {condition}").writes
+    [write] = parse_sql("postgresql", f"UPDATE a SET x = %s WHERE {condition}").writes
     assert (list(write.confined["id"]) if "id" in write.confined else None) == places
 
 
@@ -125,7 +125,7 @@ def test_the_rows_to_which_a_write_is_confined(condition, places):
     ],
 )
 def test_transaction_control(sql, control):
-    assert read_script("postgresql", sql).control is control
+    assert parse_sql("postgresql", sql).control is control
 
 
 @pytest.mark.parametrize("vendor", VENDORS)
@@ -136,7 +136,7 @@ def test_no_jumble_of_words_makes_a_reader_fail(vendor):
     choose, outcomes = random.Random(0), set()
     for _ in range(3000):
         sql = " ".join(choose.choices(words.split(), k=choose.randint(0, 9)))
-        outcomes.add(read_script(vendor, sql).writes_anything)
+        outcomes.add(parse_sql(vendor, sql).writes_anything)
         try:
             outcomes.add(bool(tables(f"select {sql}", vendor)) and "tables")
         except Bypass:

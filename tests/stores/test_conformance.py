@@ -10,9 +10,9 @@ from django.test import override_settings
 
 import django_l2cache
 from django_l2cache import api, cached, request_scope
+from django_l2cache.core import slots
 from django_l2cache.runtime import current
-from django_l2cache.versions import slots
-from django_l2cache.versions.base import StoreError
+from django_l2cache.stores.base import StoreError
 from tests.support import database_store
 from tests.support.queries import after_next_query, hit, kept, miss, refreshed, warm
 from tests.support.requirements import require
@@ -92,7 +92,7 @@ def test_a_write_outdates_what_was_read_while_it_was_being_committed(store):
 
 def test_a_lost_change_outdates_everything(store):
     _, before = store.read([A])
-    store.owe()
+    store.record_lost_write()
 
     def answers():
         with suppress(StoreError):

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from django.conf import settings
 from django.test import override_settings
 
-from django_l2cache.versions.database import installing
+from django_l2cache.stores.postgres import installing
 from tests.support.databases import install_triggers
 
 STORE_SETTINGS = {"VERSION_STORE": "database", "KEY_PREFIX": settings.TEST_RUN}

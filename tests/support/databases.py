@@ -7,7 +7,7 @@ from django.apps import apps
 from django.conf import settings
 from django.db import connections, transaction
 
-from django_l2cache.versions.database import installing
+from django_l2cache.stores.postgres import installing
 
 # Rows that creating the database puts there.
 PERMANENT_TABLES = {"auth_permission", "django_content_type"}

@@ -9,9 +9,9 @@ from django.db import connection
 from django_l2cache import testing
 from django_l2cache.monitoring.reporter import current_reporter
 from django_l2cache.runtime import current
-from django_l2cache.versions.database.counts import DatabaseCounts
-from django_l2cache.versions.file.counts import FileCounts
-from django_l2cache.versions.redis.counts import RedisCounts
+from django_l2cache.stores.file.counts import FileCounts
+from django_l2cache.stores.postgres.counts import DatabaseCounts
+from django_l2cache.stores.redis.counts import RedisCounts
 from tests.testapp.models import Book
 
 NEVER = 3600

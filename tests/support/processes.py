@@ -9,7 +9,7 @@ import django
 from django.conf import settings
 from django.test import override_settings
 
-from django_l2cache.connections import admission
+from django_l2cache.engine import admission
 from tests.support.threads import PATIENCE
 
 

@@ -133,7 +133,7 @@ class Group(ExitStack):
         return server
 
 
-class Watched(Group):
+class StatementTracker(Group):
     """A master, a replica and a Sentinel."""
 
     SERVICE = "CacheMaster"

@@ -11,7 +11,7 @@ from django.test import SimpleTestCase
 from django.utils import timezone
 
 from django_l2cache import cached, stats
-from django_l2cache.connections.watcher import watcher_of
+from django_l2cache.db.state import connection_state
 from django_l2cache.runtime import current
 from django_l2cache.testing import uncached
 from tests.support.queries import counted, hit, kept, miss, refreshed, warm
@@ -114,8 +114,8 @@ def test_a_forked_worker_has_an_in_memory_database_of_its_own():
     names = context.SimpleQueue()
     connection.ensure_connection()
     with closing(connection.connection), closing(names):
-        own = watcher_of(connection).identity(current())
-        worker = context.Process(target=lambda: names.put(watcher_of(connection).identity(current())))
+        own = connection_state(connection).identity(current())
+        worker = context.Process(target=lambda: names.put(connection_state(connection).identity(current())))
         worker.start()
         worker.join()
         assert worker.exitcode == 0

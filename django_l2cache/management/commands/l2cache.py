@@ -20,8 +20,8 @@ from ...monitoring.listings import busiest_pages, by_reason
 from ...monitoring.notices import read_notices
 from ...monitoring.proposal import settings_block
 from ...runtime import WHOLE_DATABASE, current
-from ...versions.base import StoreError
-from ...versions.database import installing
+from ...stores.base import StoreError
+from ...stores.postgres import installing
 from ..layout import MEASURES, advice_lines, notice_lines, outline, stats_lines
 
 MODEL_MEASURES = ("reads", "repeats", "writes", "hits", "hit_ratio", "seconds_spent", "seconds_saved")
@@ -164,10 +164,10 @@ def namespace_stats(name: str, figures: Figures) -> dict[str, object]:
 
 def clear(names: list[str]) -> Result:
     namespaces = current().namespaces
-    chains = {namespaces[name].chain.name for name in names or namespaces}
-    for chain in chains:
-        operations.clear(chain)
-    return Result({"cleared": [name for name, each in namespaces.items() if each.chain.name in chains]})
+    caches = {namespaces[name].cache.name for name in names or namespaces}
+    for cache in caches:
+        operations.clear(cache)
+    return Result({"cleared": [name for name, each in namespaces.items() if each.cache.name in caches]})
 
 
 def invalidate(names: list[str], database: str | None) -> Result:

@@ -9,8 +9,8 @@ from strawberry_django.optimizer import DjangoOptimizerExtension
 from strawberry_django.queryset import get_queryset_config
 from zeal import NPlusOneError, zeal_context
 
-from tests.fast.calls import calls_of
-from tests.fast.test_fast_paths import READS
+from tests.orm.fast.calls import calls_of
+from tests.orm.fast.test_fast_paths import READS
 from tests.support.queries import hit, refreshed, warm
 from tests.testapp.models import Author, Book
 

@@ -1,27 +1,27 @@
 import pytest
 
-from tests.packages.zoo.models import Keeper, Pen
+from tests.packages.zoo.models import MarkRenewer, Pen
 from tests.support.queries import hit, uncached
 
 READS = {
-    "get": lambda: Keeper.objects.get(pk=1),
-    "list": lambda: next(iter(Keeper.objects.all())),
-    "select_related": lambda: Keeper.objects.select_related("pen").get(pk=1),
+    "get": lambda: MarkRenewer.objects.get(pk=1),
+    "list": lambda: next(iter(MarkRenewer.objects.all())),
+    "select_related": lambda: MarkRenewer.objects.select_related("pen").get(pk=1),
     "reverse": lambda: Pen.objects.get().keeper_set.first(),
 }
 
 
 @pytest.fixture(autouse=True)
-def keeper(pen):
-    Keeper.objects.create(pk=1, name="Ann", duties=["feed"], pen=pen)
+def renewer(pen):
+    MarkRenewer.objects.create(pk=1, name="Ann", duties=["feed"], pen=pen)
 
 
-def history_of(keeper):
+def history_of(renewer):
     """What the tracker says of the instance as loaded, and after changes."""
-    loaded = keeper.tracker.changed()
-    keeper.name = "Anna"
-    keeper.duties.append("sweep")
-    return loaded, keeper.tracker.changed(), keeper.tracker.previous("name")
+    loaded = renewer.tracker.changed()
+    renewer.name = "Anna"
+    renewer.duties.append("sweep")
+    return loaded, renewer.tracker.changed(), renewer.tracker.previous("name")
 
 
 @pytest.mark.parametrize("read", READS.values(), ids=READS)
@@ -34,19 +34,19 @@ def test_every_hit_has_a_tracker_of_its_own(read):
 def test_saving_a_hit_resets_its_tracker_and_the_cache():
     read = READS["get"]
     read()
-    keeper = hit(read)
-    keeper.name = "Anna"
-    keeper.save()
-    assert keeper.tracker.changed() == {}
+    renewer = hit(read)
+    renewer.name = "Anna"
+    renewer.save()
+    assert renewer.tracker.changed() == {}
     read()
     assert hit(read).tracker.previous("name") == "Anna"
 
 
 def test_a_deferred_field_is_tracked():
     def read():
-        return Keeper.objects.defer("name").get(pk=1)
+        return MarkRenewer.objects.defer("name").get(pk=1)
 
     read()
-    for keeper in (hit(read), uncached(read)):
-        keeper.name = "Anna"
-        assert keeper.tracker.changed() == {"name": "Ann"}
+    for renewer in (hit(read), uncached(read)):
+        renewer.name = "Anna"
+        assert renewer.tracker.changed() == {"name": "Ann"}

@@ -1,0 +1,132 @@
+"""State that follows the flow of control through threads and tasks: the request, and bypass()."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, Self, TypeVar, cast
+
+from asgiref.sync import iscoroutinefunction
+
+from .reasons import Bypass, Reason
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Request:
+    """The life of a first-level cache."""
+
+    def __init__(self, *, from_signal: bool = False) -> None:
+        self.from_signal = from_signal
+        self.outer = current_request.get()
+        self.outer_bypass = current_bypass.get()
+        self.is_open = True
+        self.on_close: set[Callable[[], None]] = set()
+        self.is_validated = False  # Whether it has caught up with Redis, for VALIDATE "request".
+        current_request.set(self)
+
+    def close(self) -> None:
+        self.is_open = False
+        while self.on_close:
+            self.on_close.pop()()
+        current_request.set(self.outer)
+        if current_bypass.get() is not None:
+            current_bypass.set(self.outer_bypass)
+
+
+current_request: ContextVar[Request | None] = ContextVar("l2cache_request", default=None)
+current_bypass: ContextVar[tuple[Reason, str] | None] = ContextVar("l2cache_bypass", default=None)
+
+
+def start_request(**kwargs: Any) -> None:
+    finish_request()
+    Request(from_signal=True)
+
+
+def finish_request(**kwargs: Any) -> None:
+    """End the request that a signal began, with any scope that its view left open."""
+    opened = []
+    request = current_request.get()
+    while request is not None:
+        opened.append(request)
+        if request.from_signal:
+            for each in opened:
+                each.close()
+            return
+        request = request.outer
+
+
+def raise_if_bypassed() -> None:
+    if why := current_bypass.get():
+        raise Bypass(*why)
+
+
+class Block(ABC):
+    """A context manager and decorator, sync and async."""
+
+    @abstractmethod
+    def __enter__(self) -> None: ...
+
+    @abstractmethod
+    def __exit__(self, *exception: object) -> None: ...
+
+    @abstractmethod
+    def _fresh(self) -> Self:
+        """Return an unused copy, as calls of a decorated function may overlap."""
+
+    async def __aenter__(self) -> None:
+        self.__enter__()
+
+    async def __aexit__(self, *exception: object) -> None:
+        self.__exit__(*exception)
+
+    def __call__(self, function: F) -> F:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            request, bypass = current_request.get(), current_bypass.get()
+            try:
+                with self._fresh():
+                    return function(*args, **kwargs)
+            except BaseException:
+                # An interruption may have struck inside __enter__() or __exit__().
+                current_request.set(request)
+                current_bypass.set(bypass)
+                raise
+
+        async def call_async(*args: Any, **kwargs: Any) -> Any:
+            with self._fresh():
+                return await function(*args, **kwargs)
+
+        return cast(F, wraps(function)(call_async if iscoroutinefunction(function) else call))
+
+
+class Bypassing(Block):
+    def __init__(self, reason: Reason, detail: str = "") -> None:
+        self._why = (reason, detail)
+        self._outer: list[tuple[Reason, str] | None] = []
+
+    def __enter__(self) -> None:
+        self._outer.append(current_bypass.get())
+        current_bypass.set(self._why)
+
+    def __exit__(self, *exception: object) -> None:
+        outer = self._outer.pop()
+        if current_bypass.get() is self._why:  # Unless the end of a request has reset it.
+            current_bypass.set(outer)
+
+    def _fresh(self) -> Self:
+        return type(self)(*self._why)
+
+
+class RequestScope(Block):
+    def __init__(self) -> None:
+        self._requests: list[Request] = []
+
+    def __enter__(self) -> None:
+        self._requests.append(Request())
+
+    def __exit__(self, *exception: object) -> None:
+        if (request := self._requests.pop()).is_open:
+            request.close()
+
+    def _fresh(self) -> Self:
+        return type(self)()

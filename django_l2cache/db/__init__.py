@@ -1,0 +1,1 @@
+"""One connection as the cache sees it: its driver, session, transaction and schema. It knows no store."""

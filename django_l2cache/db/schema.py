@@ -1,0 +1,195 @@
+"""
+Works out from a database's facts what else a write changes.
+
+Whatever acts on a write (a foreign key, trigger, rule, view or default) is followed as far as it leads.
+If some step cannot be read in full, the write may change anything, unless DEPENDS_ON declares its table.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+from ..conf.tables import model_named, table_of, tables_of
+from ..core.names import bare_table
+from ..core.reasons import Bypass
+from ..engine.writes import Invalidation
+from ..runtime import Runtime
+from ..sql import vocabulary
+from ..sql.routines import SOURCE, read_body
+from ..sql.selects import read_select
+from ..sql.tokens import Name, Unreadable
+from ..sql.writes import ANY, DELETE, UPDATE
+from .catalog_rows import EVERY_EVENT, FIRST_OWN_ID, CatalogRow
+
+EFFECTS = {"deletes from": DELETE, "updates": UPDATE, "writes": ANY, "calls": ANY, "runs": ANY}
+HIDDEN = CatalogRow("runs", "", "hidden trigger", None, EVERY_EVENT)
+
+
+@dataclass(slots=True)
+class AffectedTables:
+    """Where the database may change other rows than those that a write names."""
+
+    tables: set[Name] = field(default_factory=set)
+    is_unknown: bool = False
+
+
+class Schema:
+    def __init__(self, runtime: Runtime, vendor: str, facts: list[CatalogRow]) -> None:
+        self.vendor, self.facts = vendor, facts
+        self.tables_with: dict[str, set[str]] = defaultdict(set)  # By kind of fact.
+        self.changes: dict[
+            Hashable, tuple[Invalidation, bool]
+        ] = {}  # What effects.py has worked out from it.
+        self._actions: dict[str, list[CatalogRow]] = defaultdict(list)
+        self._families: dict[str, set[str]] = {}  # Tables that share rows by inheritance.
+        self._bodies: dict[str, list[str | None]] = defaultdict(list)
+        self._trusted = runtime.functions
+        self._built_in = set(vocabulary.DETERMINISTIC[vendor] | vocabulary.WRITE_NOTHING[vendor])
+        self._database = ""
+        self._called_by_views: set[str] = set()
+        for fact in facts:
+            self._add(fact, bare_table(fact.table))
+        self.is_complete = not self.tables_with["incomplete"]
+        self.declared = self._read_declarations(runtime)
+        # Views and the like that are taken for tables. Any write may change them.
+        sources = runtime.tables.sources
+        undeclared = self.tables_with["borrows rows"] & runtime.tables.managed.union(*sources.values())
+        self._changed_by_all = {(table,) for table in undeclared - sources.keys()}
+
+    def _add(self, fact: CatalogRow, table: str) -> None:
+        self.tables_with[fact.kind].add(table)
+        text = fact.text or ""
+        if fact.kind in EFFECTS:
+            self._actions[table].append(fact)
+            if (fact.kind, fact.name) == ("calls", "rule _RETURN"):
+                self._called_by_views.add(text.casefold())
+        elif fact.kind == "inherits":
+            family = self._families.setdefault(table, {table})
+            for relative in self._family_of(bare_table(text)) - family:
+                family.add(relative)
+                self._families[relative] = family
+        elif fact.kind == "function":
+            # An extension's own function may be on the lists. A project's namesake must be readable.
+            if fact.events not in ("c", "internal") or fact.name not in self._built_in:
+                self._bodies[fact.name.casefold()].append(fact.text)
+            if self.vendor == "mysql" and fact.events == "function":  # It does not tell which a view calls.
+                self._called_by_views.add(fact.name.casefold())
+        elif fact.kind == "built in":
+            self._built_in.update(text.split())
+        elif fact.kind == "database":
+            self._database = fact.name.casefold()
+        elif fact.kind == "virtual column":
+            try:
+                read_select(self.vendor, f"SELECT {text}", self._trusted)
+            except Bypass:
+                self.tables_with["varying"].add(table)
+        elif fact.kind == "policy calls" and self._may_vary(fact.name, int(text or 0) >= FIRST_OWN_ID):
+            self.tables_with["varying"].add(table)
+
+    def _may_vary(self, function: str, is_own: bool) -> bool:
+        """Casts are calls too, so built-in functions count only if they are known to vary."""
+        name = function.replace('"', "").casefold()
+        bare = name.rpartition(".")[2]
+        if not self._trusted.isdisjoint((name, bare)):
+            return False
+        return (
+            bare not in vocabulary.DETERMINISTIC[self.vendor]
+            if is_own
+            else bare in vocabulary.CLOCK_AND_CHANCE
+        )
+
+    def _read_declarations(self, runtime: Runtime) -> dict[str, set[str]]:
+        """Map a table to those that DEPENDS_ON says its writes change."""
+        declared: dict[str, set[str]] = defaultdict(set)
+        # For these an entry says what they read, which tells nothing of anyone's triggers.
+        readers = self.tables_with["view"] | self.tables_with["row security"]
+        for label, sources in runtime.config.depends_on.items():
+            changed = table_of(model_named(label))
+            for table in {table for source in sources for table in tables_of(model_named(source))}:
+                if changed == table or changed not in readers:
+                    declared[table].add(changed)
+        return dict(declared)
+
+    def reach_of(self, table: str, events: frozenset[str], calls: Iterable[Name] = ()) -> AffectedTables:
+        """Follow a write to this table that calls these functions."""
+        called = self._reach_of_calls(calls)
+        reach = AffectedTables(called.tables | self._changed_by_all, called.is_unknown)
+        pending, seen = [(table, events), *((name[-1], ANY) for name in called.tables)], set()
+        if table in self.tables_with["row security"] or (
+            "insert" in events and table in self.tables_with["repeats keys"]
+        ):
+            reach.tables.add((table,))
+        while pending:
+            if (step := pending.pop()) in seen:
+                continue
+            seen.add(step)
+            table, events = step
+            family = self._family_of(table)
+            reach.tables.update((relative,) for relative in family - {table})
+            if len(family) > 1 and "update" in events:  # It may move a row to another partition.
+                events = ANY
+            for action in self._actions_in(family, events):
+                found = self.reach_of_action(action, table)
+                reach.tables |= found.tables
+                reach.is_unknown |= found.is_unknown
+                pending += [(name[-1], EFFECTS[action.kind]) for name in found.tables]
+        return reach
+
+    def actions(self) -> Iterator[tuple[str, CatalogRow]]:
+        """Yield each table with each piece of code that acts on it."""
+        for table, actions in sorted(self._actions.items()):
+            yield from ((table, action) for action in actions if action.kind in ("calls", "runs"))
+
+    def reach_of_action(self, action: CatalogRow, table: str) -> AffectedTables:
+        """Take one step."""
+        if action.kind == "calls":
+            reach = self._reach_of_calls([(str(action.text).casefold(),)])
+        elif action.kind == "runs":
+            reach = self._reach_of_calls([], action.text)
+        else:
+            reach = AffectedTables({(bare_table(str(action.text)),)})
+        if reach.is_unknown and (declared := self._family_of(table) & self.declared.keys()):
+            changed = {table}.union(*(self.declared[each] for each in declared))
+            return AffectedTables(reach.tables | {(each,) for each in changed})
+        return reach
+
+    def is_elsewhere(self, name: Name) -> bool:
+        """Tell whether it is in another of MySQL's databases, whose triggers and functions are not known."""
+        return self.vendor == "mysql" and name[:-1] not in ((), (self._database,))
+
+    def _family_of(self, table: str) -> set[str]:
+        return self._families.get(table) or {table}
+
+    def _actions_in(self, tables: set[str], events: frozenset[str]) -> list[CatalogRow]:
+        found = [action for table in tables for action in self._actions.get(table, ())]
+        found = [action for action in found if not events.isdisjoint(action.events.split())]
+        return found if self.is_complete or not events else [*found, HIDDEN]
+
+    def _reach_of_calls(self, calls: Iterable[Name], *bodies: str | None) -> AffectedTables:
+        reach, pending, seen = AffectedTables(), list(bodies), set(calls)
+        for name in seen:
+            pending += self._bodies_of(name)
+        while pending:
+            try:
+                body = read_body(self.vendor, pending.pop())
+            except Unreadable:
+                reach.is_unknown = True
+                continue
+            reach.tables |= body.tables
+            reach.is_unknown |= any(map(self.is_elsewhere, body.tables))
+            for name in body.calls - seen:
+                seen.add(name)
+                pending += self._bodies_of(name)
+        return reach
+
+    def _bodies_of(self, name: Name) -> list[str | None]:
+        """List the bodies of all functions of this name. None stands for one that is not known."""
+        bare = name[-1]
+        if name[0] == SOURCE:  # Views nest, so each counts as calling what any of them does.
+            called = self._called_by_views if bare in self.tables_with["view"] else ()
+            return [body for function in called for body in self._bodies_of((function,))]
+        if bare.startswith("l2cache_") or not self._trusted.isdisjoint((bare, ".".join(name))):
+            return []
+        if self.is_elsewhere(name):
+            return [None]
+        return self._bodies.get(bare) or ([] if bare in self._built_in else [None])

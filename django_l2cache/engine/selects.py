@@ -1,0 +1,147 @@
+"""Works out once, from the text of a SELECT, on which versions its results depend."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
+
+from ..conf.key_columns import key_columns, slots_of_keys
+from ..core import names as database_names
+from ..core import slots
+from ..core.reasons import Bypass, Reason
+from ..db.identity import Identity
+from ..runtime import Runtime
+from ..runtime.namespaces import Namespace
+from ..sql.conditions import confined_tables
+from ..sql.parameters import encode_all, row_key
+from ..sql.selects import Select, read_select
+from ..sql.tokens import Name, tokenize
+from .reads import Footprint
+
+MAX_SQL_LENGTH = 250_000
+MAX_PARAMETERS = 20_000
+MAX_KEYS = 256  # A longer IN list depends on its whole table.
+
+RowSlots = Callable[[tuple[Any, ...]], tuple[int, ...] | None]
+
+
+class Statement(NamedTuple):
+    """A SELECT that may be cached."""
+
+    sql: str
+    footprint: Footprint
+    unordered: tuple[slice, ...]
+
+    def key_params(self, params: Sequence[Any]) -> tuple[Any, ...]:
+        encoded = encode_all(params)
+        if not self.unordered:
+            return encoded
+        # The order of an IN list means nothing, and that of a set differs between processes.
+        ordered = list(encoded)
+        for run in self.unordered:
+            try:
+                ordered[run] = sorted(ordered[run])
+            except TypeError:
+                ordered[run] = sorted(ordered[run], key=repr)
+        return tuple(ordered)
+
+
+def analyse(runtime: Runtime, identity: Identity, namespace: Namespace, sql: str, count: int) -> Statement:
+    """Raise Bypass if this SQL, with `count` parameters, must go to the database."""
+    if len(sql) > MAX_SQL_LENGTH or count > MAX_PARAMETERS:
+        raise Bypass(Reason.LARGE_QUERY)
+    key = (identity.entries, namespace.name, sql, count)
+    found: Statement | tuple[Reason, str] | None = runtime.footprints.get(key)
+    if found is None:
+        try:
+            found = _analyse(runtime, identity, namespace, sql, count)
+        except Bypass as why:
+            found = (why.reason, why.detail)
+        runtime.footprints.keep(key, found, len(sql))
+    if isinstance(found, Statement):
+        return found
+    raise Bypass(*found)
+
+
+def _analyse(runtime: Runtime, identity: Identity, namespace: Namespace, sql: str, count: int) -> Statement:
+    select = read_select(identity.vendor, sql, runtime.functions)
+    has_places = select.placeholders == count  # If not, one stands inside a string or a comment.
+    if not has_places:
+        select = Select(select.tables, count, (), {})
+    found = {namespace.cache.slot, slots.of_database(identity.versions)}
+    for name in select.tables:
+        found |= slots_of_table(runtime, _database_of(name, identity), name[-1])
+    names = tuple(sorted({name[-1] for name in select.tables}))
+    if runtime.versions.sees_writes:  # A standby's log is as old as its rows, so its lag does not matter.
+        key_slots = _key_slots(runtime, identity, sql, select, found) if has_places and count else None
+        return Statement(sql, Footprint(names, tuple(found), key_slots), select.unordered)
+    row_slots = _row_slots(runtime, identity.versions, select, found)
+    return Statement(sql, Footprint(names, tuple(found), row_slots, identity.replica_lag), select.unordered)
+
+
+def slots_of_table(runtime: Runtime, database: str, table: str) -> set[int]:
+    """Return the versions that change with the table's rows, or raise Bypass if none can be relied on."""
+    tables = runtime.tables
+    if table not in tables.namespaces:
+        raise Bypass(Reason.UNTRACKED_TABLE, table)
+    # A store that sees writes finds the tables behind a view in the catalog.
+    if table not in tables.managed and table not in tables.sources and not runtime.versions.sees_writes:
+        raise Bypass(Reason.UNMANAGED_MODEL, table)
+    caches = {runtime.namespaces[name].cache.slot for name in tables.namespaces[table]}
+    sources = {slots.of_table(database, source) for source in tables.with_sources([table])}
+    return {slots.of_database(database), *caches, *sources}
+
+
+def _database_of(name: Name, identity: Identity) -> str:
+    if len(name) == 1 or identity.vendor == "postgresql" or name[0] == "main":
+        return identity.versions
+    if identity.vendor == "mysql":
+        return database_names.named("mysql", name[0])
+    raise Bypass(Reason.UNTRACKED_TABLE, ".".join(name))
+
+
+def _key_slots(
+    runtime: Runtime, identity: Identity, sql: str, select: Select, table_slots: set[int]
+) -> RowSlots | None:
+    """Where the query confines a table by a key, stand the versions of its values in for the table's."""
+    tables, database = runtime.tables, identity.versions
+    others, chosen = set(table_slots), []
+    for table, columns in confined_tables(tokenize(identity.vendor, sql), select.tables).items():
+        keys, own = key_columns(tables).get(table, {}), slots.of_table(database, table)
+        usable = [column for column, places in columns.items() if column in keys and len(places) <= MAX_KEYS]
+        rest = [name[-1] for name in select.tables if name[-1] != table]
+        is_read_otherwise = any(slots.of_table(database, each) == own for each in tables.with_sources(rest))
+        if usable and table not in tables.sources and not is_read_otherwise:
+            primary = next(iter(keys))
+            column = primary if primary in usable else min(usable, key=lambda column: len(columns[column]))
+            chosen.append((table, column, columns[column], keys[column]))
+            others = others - {own} | {slots.of_unknown_rows(database, table)}
+
+    def key_slots(params: tuple[Any, ...]) -> tuple[int, ...] | None:
+        found = [*others]
+        for table, column, places, is_uuid in chosen:
+            numbers = [row_key(params[place], is_uuid=is_uuid) for place in places]
+            if None in numbers:
+                return None
+            found += slots_of_keys(tables, database, table, column, cast("list[int]", numbers))
+        return tuple(found)
+
+    return key_slots if chosen else None
+
+
+def _row_slots(runtime: Runtime, database: str, select: Select, table_slots: set[int]) -> RowSlots | None:
+    """For a lookup by primary key, stand the row's version in for its table's."""
+    if not select.lookups:
+        return None
+    table, *joined = (name[-1] for name in select.tables)
+    key, own = runtime.tables.primary_keys.get(table), slots.of_table(database, table)
+    if key is None or key.column not in select.lookups or table in runtime.tables.sources:
+        return None
+    if any(slots.of_table(database, other) == own for other in runtime.tables.with_sources(joined)):
+        return None
+    place, is_uuid = select.lookups[key.column], key.is_uuid
+    others = (*(table_slots - {own}), slots.of_unknown_rows(database, table))
+
+    def row_slots(params: tuple[Any, ...]) -> tuple[int, ...] | None:
+        number = row_key(params[place], is_uuid=is_uuid)
+        return None if number is None else (*others, slots.of_row(database, table, number))
+
+    return row_slots

@@ -1,0 +1,268 @@
+"""Surrounds a statement that is more than a plain read, and each commit and rollback."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from django.db.backends.utils import CursorWrapper
+
+from ..core.reasons import Bypass, Reason
+from ..db import settings
+from ..db.manager import Transaction
+from ..db.session import Session
+from ..db.state import ConnectionState
+from ..runtime import current
+from ..sql.parsing import Control, ParsedSQL
+from ..stores.base import MARKED
+from ..utils.interrupts import interrupt_behind, suppress_faults
+from . import effects
+from .catalog import schema_version
+from .proxies import Drained, Unfinished
+from .recorder import refuse_recording
+from .writes import NO_INVALIDATION, PendingWrite, announce
+
+T = TypeVar("T")
+
+MAX_SLOTS = 1000  # Past these, a transaction's writes count for tables, not rows.
+WRITES = Bypass(Reason.BODY_WRITES)
+COMMIT = ParsedSQL("commit", control=Control.COMMIT, may_commit=True)
+ROLLBACK = ParsedSQL("rollback", control=Control.ROLLBACK)
+
+
+class StatementTracker:
+    """
+    Announces what the statement commits, delays what it does not, and follows what else it does.
+
+    The `with` block follows a success, and an error of the database. Anything else, such as an exception
+    that a signal handler raises at any instruction, is left to recover(): see run().
+    """
+
+    transaction: Transaction | None = None  # The one in which it was sent.
+    invalidation = due = NO_INVALIDATION  # What it writes, and what it may commit.
+    pending_write: PendingWrite | None = None
+    _schema_version = 0  # From before its change was worked out.
+    _is_resolved = _is_immediate = _is_sent = _is_followed = False
+
+    def __init__(
+        self,
+        state: ConnectionState,
+        parsed: ParsedSQL,
+        sql: str | None = None,
+        params: object = None,
+        cursor: CursorWrapper | None = None,
+    ) -> None:
+        self.state, self.parsed, self.sql, self.params, self.cursor = state, parsed, sql, params, cursor
+        self.runtime = current()
+        self.writes = bool(parsed.writes or parsed.writes_anything)
+
+    def run(self, action: Callable[..., T], *args: object) -> T:
+        try:
+            with self:
+                return action(*args)
+        except BaseException as error:
+            self.recover(error)
+            raise
+
+    def __enter__(self) -> None:
+        state, parsed = self.state, self.parsed
+        self.transaction = transaction = state.transaction_for(parsed)
+        self.was_aborted = transaction is not None and state.driver.is_aborted()
+        if transaction is not None and parsed.control is None:
+            state.note_query(transaction)
+        may_commit = self._may_commit()
+        if self.writes:
+            refuse_recording(WRITES)
+            self.runtime.sampler.write(write.table[-1] for write in parsed.writes)
+            # Reading SQLite's catalog first takes a snapshot, and the write could then not wait for a lock.
+            if may_commit or state.vendor != "sqlite" or not state.driver.is_supported:
+                self._resolve()
+        if transaction is not None and may_commit:
+            self.due = transaction.flush_on_commit
+        elif may_commit or self._is_immediate:
+            self.due = self.invalidation
+        if self.due.slots:
+            self.due = self.due.joined(state.unfinished_invalidation)  # One announcement waits for them all.
+            self.pending_write = PendingWrite(self.runtime, state.connection, self.due)
+            self.pending_write.begin()
+        self._is_sent = True
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        state, parsed, driver = self.state, self.parsed, self.state.driver
+        if error is None:
+            self._follow_cursor()
+        elif not isinstance(error, driver.errors) or interrupt_behind(error):
+            return
+        if self._is_resolved and not parsed.writes_anything:
+            self._allow_for_ddl()
+        self._finish(error)
+        if self.writes and not self._is_resolved:
+            self._resolve()
+            if not driver.is_open():  # A conflict clause has ended the transaction.
+                announce(self.runtime, state.connection, self.invalidation, may_refuse=False)
+        is_piped = driver.tells_if_open and driver.is_behind()  # Whether it succeeds is not known yet.
+        if is_piped:
+            self._assume_transaction()
+        if parsed.control is Control.UNCLEAR or (is_piped and parsed.control):
+            if driver.is_open() or not driver.tells_if_open:
+                self._assume_transaction()
+            state.manager.forget_savepoints()
+            state.resync_transaction()
+        elif error is None and parsed.control is not None:
+            self._follow_control(parsed.control)
+        elif error is not None or parsed.may_commit:
+            state.resync_transaction()
+        if self.transaction is None and state.transaction_for(parsed) is not None:  # It has begun one.
+            state.manager.delay(self.invalidation)
+        if (transaction := state.manager.transaction) is not None:
+            transaction.was_open = driver.is_open()
+            if parsed.takes_snapshot:
+                transaction.clock = 0
+        if error is None or parsed.is_several:
+            self._follow_settings(is_certain=error is None and not is_piped)
+        self._is_followed = True
+
+    def recover(self, error: BaseException) -> None:
+        """Assume all that the statement could have done, unless it has been followed to its end."""
+        state, manager, parsed = self.state, self.state.manager, self.parsed
+        if self._is_followed:
+            return
+        if not self._is_sent:
+            if self.pending_write is not None:
+                self.pending_write.finish()
+            return
+        if state.vendor == "sqlite" or parsed.is_several:
+            with suppress_faults(*state.driver.errors):
+                self._follow_cursor()
+        self._finish(error)
+        if self.writes and not self._is_resolved:
+            self.invalidation = effects.of_databases(
+                [state.identity(self.runtime).versions], with_schema=True
+            )
+        if parsed.control is not None or (self.transaction is not None and state.driver.tells_if_open):
+            transaction = self._assume_transaction()
+            transaction.is_savepoint = state.vendor == "sqlite"
+            before, now = (self.transaction or transaction).session_before, manager.session
+            if parsed.control is not None and now is not before and state.vendor == "postgresql":
+                manager.session = Session({**before.lasting, **now.lasting}, now.local).doubted()
+        manager.delay(self.invalidation)
+        if parsed.control is not None:
+            manager.forget_savepoints()
+        self._follow_settings(is_certain=False)
+        if state.has_ended():
+            state.end_unseen()
+        state.resync_transaction()
+
+    def _may_commit(self) -> bool:
+        transaction, parsed = self.transaction, self.parsed
+        if transaction is None or parsed.may_commit:
+            return True
+        return parsed.control is Control.RELEASE and transaction.is_savepoint
+
+    def _resolve(self) -> None:
+        state, transaction = self.state, self.transaction
+        is_unsure = state.driver.is_behind() or not state.driver.is_supported
+        is_long = transaction is not None and len(transaction.flush_on_commit.slots) > MAX_SLOTS
+        params = None if is_long or is_unsure else self.params
+        self._schema_version = schema_version(self.runtime, state)
+        self.invalidation, skips_transaction = effects.of_statement(self.runtime, state, self.parsed, params)
+        # Whether others may see the write before any commit that is seen here.
+        self._is_immediate = (
+            is_unsure or skips_transaction or bool(transaction and transaction.may_have_ended)
+        )
+        state.manager.delay(self.invalidation)
+        self._is_resolved = True
+
+    def _allow_for_ddl(self) -> None:
+        """A write that has waited for a migration's lock fires the triggers which that has added."""
+        state, version = self.state, schema_version(self.runtime, self.state)
+        if version != self._schema_version or version == MARKED:
+            whole = effects.of_databases([state.identity(self.runtime).versions], with_schema=False)
+            self.invalidation = self.invalidation.joined(whole)
+            state.manager.delay(whole)
+            if self._may_commit() or self._is_immediate or state.vendor == "mysql":
+                announce(self.runtime, state.connection, whole, may_refuse=False)
+
+    def _follow_cursor(self) -> None:
+        """Deal with a statement that has not ended when execute() returns."""
+        state, parsed, cursor = self.state, self.parsed, self.cursor
+        state.driver.running = None
+        if cursor is None:
+            return
+        if state.vendor == "sqlite":
+            if self.pending_write and cursor.cursor.description:
+                with state.connection.wrap_database_errors:
+                    cursor.cursor = Drained(cursor.cursor)
+        elif state.vendor == "mysql" and (
+            parsed.is_several or (parsed.writes_anything and cursor.cursor.description)
+        ):
+            cursor.cursor = Unfinished(cursor.cursor, state)
+
+    def _finish(self, error: BaseException | None) -> None:
+        driver = self.state.driver
+        if driver.is_behind():
+            if self.pending_write is not None:
+                self.state.wait_for(self.pending_write, self.due)
+            return
+        is_outcome_known = error is None or driver.is_outcome_known(error)
+        self.state.finish_statements(is_outcome_known=is_outcome_known)
+        if self.pending_write is not None:
+            self.pending_write.finish(is_outcome_known=is_outcome_known)
+
+    def _assume_transaction(self) -> Transaction:
+        manager = self.state.manager
+        transaction = manager.transaction or manager.begin()
+        manager.delay(self.invalidation)
+        return transaction
+
+    def _follow_control(self, control: Control) -> None:
+        state, manager, name = self.state, self.state.manager, self.parsed.savepoint
+        if control in (Control.COMMIT, Control.ROLLBACK):
+            if state.driver.has_ignored_end():
+                return
+            if control is Control.ROLLBACK or self.was_aborted:
+                state.rolled_back()
+            else:
+                state.committed()
+        elif control is Control.BEGIN:
+            if self.parsed.may_commit and self.transaction is not None:
+                manager.end_either_way()
+            if manager.transaction is None:
+                manager.begin()
+        elif control is Control.SAVEPOINT:
+            if manager.transaction is None and state.driver.is_open():
+                manager.begin().is_savepoint = True
+            manager.savepoint(name)
+        elif control is Control.ROLLBACK_TO:
+            manager.rollback_to(name)
+        elif self._may_commit() and not state.driver.is_open():
+            state.committed()
+        else:
+            manager.release(name)
+
+    def _follow_settings(self, *, is_certain: bool) -> None:
+        state, manager, parsed = self.state, self.state.manager, self.parsed
+        transaction = manager.transaction
+        if parsed.isolation is not None:
+            if transaction is not None:
+                transaction.has_snapshot = None
+            told = parsed if is_certain else replace(parsed, isolation="")
+            state.isolation.note(told, in_transaction=transaction is not None)
+        if not (parsed.assignments or parsed.temporary_tables or parsed.dropped_tables):
+            return
+        if any(each.name == "autocommit" for each in parsed.assignments):
+            state.driver.note_switch()
+        is_certain = is_certain and parsed.control is None
+        before = manager.session
+        manager.session = settings.after_statement(
+            before,
+            state.connection,
+            parsed,
+            self.sql if is_certain else None,
+            self.params,
+            self.runtime.tables.known,
+            in_transaction=transaction is not None,
+        )
+        if manager.session is not before:
+            refuse_recording(Bypass(Reason.CONNECTION_STATE, "is set up inside the body"))
+            if transaction is not None and not is_certain:  # A rollback may not undo it.
+                transaction.session_before = manager.session.committed()

@@ -1,0 +1,152 @@
+"""What a namespace has done in this process. Updates take no lock, so a count may be slightly low."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from .. import signals
+from ..core.entry import Entry
+from ..core.reasons import Bypass
+from ..utils.forks import repair_after_fork
+
+if TYPE_CHECKING:
+    from ..core.keys import CacheKey
+
+MAX_DETAILS = 200
+# When queries must be forgotten, a rare one that saves much time ranks with a frequent one.
+READS_PER_SECOND_SAVED = 1000
+
+PAGE = "page "  # With its path, the name of one page.
+PAGES = "pages"  # All pages together, where a query has its model's label.
+
+# Called when a namespace counts something for the first time since its creation, a reset or a fork.
+on_first_count: list[Callable[[], None]] = []
+
+
+@dataclass(kw_only=True)
+class Outcomes:
+    hits: int = 0
+    local_hits: int = 0
+    misses: int = 0
+
+    @property
+    def requests(self) -> int:
+        return self.hits + self.local_hits + self.misses
+
+    @property
+    def hit_ratio(self) -> float:
+        return (self.hits + self.local_hits) / self.requests if self.requests else 0.0
+
+
+@dataclass(slots=True)
+class ReadCounts:
+    """The reads of one model, or those of one query whatever its parameters."""
+
+    hits: int = 0
+    misses: int = 0
+    seconds_saved: float = 0.0
+
+    @property
+    def reads(self) -> int:
+        return self.hits + self.misses
+
+    @property
+    def weight(self) -> float:
+        return self.reads + self.seconds_saved * READS_PER_SECOND_SAVED
+
+    @property
+    def hit_ratio(self) -> float:
+        return self.hits / self.reads if self.reads else 0.0
+
+
+class Query(NamedTuple):
+    model: str  # Its label; PAGES for a page; empty for a function or fragment.
+    own: ReadCounts
+    of_model: ReadCounts
+
+
+class Counters:
+    def __init__(self, namespace: str) -> None:
+        self.namespace = namespace
+        self.reset()
+        repair_after_fork(self)
+
+    def reset(self) -> None:
+        self.hits = self.local_hits = self.misses = self.invalidations = 0
+        self.bypasses: Counter[str] = Counter()
+        self.unstored: Counter[str] = Counter()  # Misses whose result was not kept, by reason.
+        self.uncached: Counter[tuple[str, str, str]] = Counter()  # Both kinds, by reason, detail and model.
+        self.invalidated_by: Counter[str] = Counter()
+        self.tables_read: dict[str, set[str]] = {}  # By the model whose queries read them.
+        self.queries: dict[str, Query] = {}  # The busiest, by SQL.
+        self.models: dict[str, ReadCounts] = {}  # By label.
+        self._has_counted = False
+
+    @property
+    def seconds_saved(self) -> float:
+        return sum(counts.seconds_saved for counts in list(self.models.values()))
+
+    def after_fork(self) -> None:
+        self.reset()  # Or a sum over workers would count the parent's reads once for each.
+
+    def hit(self, sender: object, key: "CacheKey", entry: Entry, local: bool) -> None:
+        if local:
+            self.local_hits += 1
+        else:
+            self.hits += 1
+        entry.hits += 1
+        _, own, of_model = self.queries.get(key.sql) or self._new_query(key)
+        own.hits += 1
+        own.seconds_saved += entry.cost
+        of_model.hits += 1
+        of_model.seconds_saved += entry.cost
+        if signals.cache_hit.receivers:
+            signals.cache_hit.send_robust(sender, namespace=self.namespace, key=key, local=local)
+
+    def miss(self, sender: object, key: "CacheKey", duration: float, tables: Iterable[str]) -> None:
+        self.misses += 1
+        model, own, of_model = self.queries.get(key.sql) or self._new_query(key)
+        self.tables_read.setdefault(model, set()).update(tables)
+        own.misses += 1
+        of_model.misses += 1
+        if signals.cache_miss.receivers:
+            signals.cache_miss.send_robust(sender, namespace=self.namespace, key=key, duration=duration)
+
+    def bypass(self, sender: object, label: str, why: Bypass) -> None:
+        self.bypasses[why.reason.value] += 1
+        self._note_case(label, why)
+        if signals.cache_bypass.receivers:
+            details = {"name": label, "reason": why.reason.value, "description": str(why)}
+            signals.cache_bypass.send_robust(sender, namespace=self.namespace, **details)
+
+    def not_stored(self, label: str, why: Bypass) -> None:
+        self.unstored[why.reason.value] += 1
+        self._note_case(label, why)
+
+    def invalidated(self, tables: Iterable[str]) -> None:
+        self._note_counting()
+        self.invalidations += 1
+        for table in tables:
+            self.invalidated_by[table] += 1
+
+    def _note_case(self, label: str, why: Bypass) -> None:
+        self._note_counting()
+        case = (why.reason.value, why.detail, label)
+        if case in self.uncached or len(self.uncached) < MAX_DETAILS:
+            self.uncached[case] += 1
+
+    def _note_counting(self) -> None:
+        if not self._has_counted:
+            self._has_counted = True
+            for callback in on_first_count:
+                callback()
+
+    def _new_query(self, key: "CacheKey") -> Query:
+        self._note_counting()  # The first hit or miss is of a new query, so hit() need not check.
+        if len(self.queries) >= MAX_DETAILS:
+            busiest = sorted(self.queries.copy().items(), key=lambda item: -item[1].own.weight)
+            self.queries = dict(busiest[: MAX_DETAILS // 2])
+        model = key.model or (PAGES if key.sql.startswith(PAGE) else "")
+        query = Query(model, ReadCounts(), self.models.setdefault(model, ReadCounts()))
+        return self.queries.setdefault(key.sql, query)

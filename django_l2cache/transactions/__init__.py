@@ -1,1 +1,0 @@
-"""The protocol as one connection runs it: the first-level cache, staging, and flushes at commit."""

@@ -1,0 +1,48 @@
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+import pytest
+from django.conf import settings
+from django.db import connection
+
+from django_l2cache.runtime import current
+from django_l2cache.stores.leases.table import CREATE, TABLE
+from tests.stores.leases.hosts import Host
+from tests.support.databases import execute_unseen
+from tests.support.processes import OtherProcess
+
+
+@pytest.fixture
+def lease_table(library):
+    """The suite's databases are not migrated. On SQLite the first look makes the file."""
+    is_sqlite, beside = settings.TEST_VENDOR == "sqlite", Path(f"{connection.settings_dict['NAME']}-l2cache")
+    if is_sqlite:
+        beside.unlink(missing_ok=True)
+    else:
+        execute_unseen(CREATE)
+    current().leases.look_again()
+    yield
+    if is_sqlite:
+        beside.unlink(missing_ok=True)
+    else:
+        connection.close()
+        execute_unseen(f"DROP TABLE IF EXISTS {TABLE}")
+
+
+@pytest.fixture(scope="package")
+def _second_process(django_db_setup):
+    with closing(OtherProcess()) as process:
+        yield process
+
+
+@pytest.fixture
+def new_host(lease_table, _second_process, tmp_path):
+    """Give a second process a store of its own. Keyword arguments replace its settings."""
+    own_file = {"NAMESPACES": settings.L2CACHE["NAMESPACES"], "VERSIONS_DIR": tmp_path / "versions"}
+    return partial(Host, _second_process, own_file)
+
+
+@pytest.fixture
+def host(new_host):
+    return new_host()

@@ -1,0 +1,223 @@
+"""Processes that share a database but not a version store."""
+
+import io
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from django.conf import settings
+from django.core.management import call_command
+from django.db import connection, transaction
+
+from django_l2cache import cached, invalidate, request_scope, stats
+from django_l2cache.engine.writes import PendingWrite
+from django_l2cache.runtime import current
+from django_l2cache.stores.file.store import MappedStore
+from django_l2cache.stores.leases import lease
+from django_l2cache.stores.leases.table import KEPT_FOR, TABLE
+from tests.stores.leases.hosts import (
+    let_a_second_pass,
+    let_all_rows_lapse,
+    on_the_table,
+    rename,
+    title,
+    waits_of,
+)
+from tests.support.databases import around_commit, execute_unseen
+from tests.support.queries import hit, miss, never_cached, warm
+from tests.testapp.models import Untracked
+
+pytestmark = pytest.mark.store("file", "redis")
+
+
+def test_no_read_is_stale_once_another_store_has_written(host):
+    """The one test that really waits: nothing tells this process that its second is over."""
+    with request_scope():
+        warm(title)
+        host.run(rename)
+        assert miss(title) == "Renamed"
+    assert stats()["library"].bypasses["other_store"] == 1
+
+
+def test_a_newcomer_waits_once_and_longer_than_a_look_is_trusted(host):
+    warm(title)
+    [wait] = host.run(waits_of, rename)
+    assert lease.TRUST < wait < 2
+    host.run(end_the_wait)
+    host.run(let_a_second_pass)
+    assert host.run(waits_of, rename, "Again") == []
+
+
+def end_the_wait():
+    own = current().leases.of(connection)
+    own._view = own._view._replace(writes_from=0.0)
+
+
+def test_a_store_that_is_alone_does_not_wait(host):
+    let_all_rows_lapse()
+    assert host.run(waits_of, rename) == []
+    assert host.run(warm, title) == "Renamed"
+
+
+def test_both_stores_step_aside_and_say_why(host, caplog):
+    warm(title)
+    assert host.run(never_cached, title) == "Alpha"
+    let_a_second_pass()
+    assert never_cached(title) == "Alpha"
+    [notice] = current().leases.notices()
+    call_command("l2cache", "stats", "--json", stdout=(printed := io.StringIO()))
+    for text in (caplog.text, notice.text + notice.remedy, json.dumps(json.loads(printed.getvalue()))):
+        assert "versions on " in text and "REDIS_URL" in text
+
+
+def test_a_cached_function_steps_aside_too(host):
+    read = cached("library")(title)
+    warm(read)
+    host.run(waits_of, rename)
+    let_a_second_pass()
+    assert never_cached(read) == "Renamed"
+
+
+@pytest.mark.parametrize("has_noticed", [True, False], ids=["seen", "came and went while this was idle"])
+def test_caching_resumes_with_nothing_from_before(host, has_noticed):
+    warm(title)
+    host.run(waits_of, rename)
+    if has_noticed:
+        let_a_second_pass()
+        assert current().leases.notices()
+        miss(title)
+    let_all_rows_lapse()
+    assert miss(title) == hit(title) == "Renamed"
+    assert current().leases.notices() == []
+
+
+def test_an_idle_time_alone_drops_nothing(lease_table):
+    warm(title)
+    let_all_rows_lapse()
+    assert hit(title) == "Alpha"
+
+
+def test_rows_that_are_lost_count_as_an_unseen_store(host):
+    warm(title)
+    host.run(waits_of, rename)
+    on_the_table(f"DELETE FROM {TABLE}")
+    let_a_second_pass()
+    assert miss(title) == hit(title) == "Renamed"
+
+
+def test_a_store_that_came_and_went_so_long_ago_that_its_row_is_pruned(host):
+    warm(title)
+    host.run(waits_of, rename)
+    times = ", ".join(f"{column} = {column} - {2 * KEPT_FOR}" for column in ("since", "expires", "settled"))
+    on_the_table(f"UPDATE {TABLE} SET {times}")
+    current().leases.of(connection)._looked_at -= 2 * KEPT_FOR
+    let_a_second_pass()
+    assert title() == hit(title) == "Renamed"
+
+
+def test_stores_that_share_no_table_do_not_conflict(new_host):
+    host = new_host(NAMESPACES={"others": {"MODELS": ["testapp.Untracked"]}})
+    warm(title)
+    assert host.run(waits_of, add_untracked) == []
+    let_a_second_pass()
+    assert hit(title) == "Alpha"
+
+
+def add_untracked():
+    Untracked.objects.create()
+
+
+def test_processes_of_one_store_do_not_conflict(new_host):
+    host = new_host(**settings.TEST_STORE_SETTINGS)
+    warm(title)
+    assert host.run(waits_of, rename) == []
+    let_a_second_pass()
+    assert warm(title) == "Renamed"
+
+
+def test_another_prefix_in_redis_is_another_store(new_host, redis_url):
+    host = new_host(REDIS_URL=redis_url, KEY_PREFIX=f"{settings.TEST_RUN}_second")
+    warm(title)
+    assert host.run(waits_of, rename)
+    let_a_second_pass()
+    assert never_cached(title) == "Renamed"
+
+
+def test_a_process_that_does_not_cache_still_registers_its_writes(new_host):
+    host = new_host(ENABLED=False)
+    warm(title)
+    assert host.run(waits_of, rename)
+    let_a_second_pass()
+    assert never_cached(title) == "Renamed"
+
+
+def test_an_invalidation_from_another_store_arrives(host):
+    warm(title)
+    execute_unseen("UPDATE testapp_book SET title = 'Restored'")
+    assert host.run(waits_of, invalidate, "testapp.Book")
+    let_all_rows_lapse()
+    assert miss(title) == "Restored"
+
+
+def test_a_copy_of_the_directory_is_another_store(tmp_path):
+    original = MappedStore(tmp_path / "image")
+    name = original.identity()
+    shutil.copytree(tmp_path / "image", tmp_path / "container")
+    (tmp_path / "link").symlink_to(tmp_path / "image")
+    assert MappedStore(tmp_path / "link").identity() == name != MappedStore(tmp_path / "container").identity()
+
+
+def test_a_transaction_notices_a_store_that_comes_after_it_began(host):
+    with transaction.atomic():
+        warm(title)
+        host.run(title)
+        let_a_second_pass()
+        assert never_cached(title) == "Alpha"
+
+
+def test_a_long_transaction_registers_again_before_it_commits(host):
+    """Its row has lapsed, so the other store has begun to cache."""
+    with transaction.atomic():
+        rename()
+        let_all_rows_lapse()
+        assert host.run(warm, title) == "Alpha"
+        waits = waits_of(current().leases.of(connection).await_turn, connection)
+        end_the_wait()
+    assert waits
+    host.run(let_a_second_pass)
+    assert host.run(never_cached, title) == "Renamed"
+
+
+def commit_after_a_lapse():
+    title()
+    with transaction.atomic():
+        rename()
+        let_all_rows_lapse()
+        on_the_table(f"INSERT INTO {TABLE} SELECT 'a', 'b', label, cached, 0, 9e15, 0 FROM {TABLE} LIMIT 1")
+
+
+def test_it_is_the_commit_that_waits(lease_table):
+    assert waits_of(commit_after_a_lapse)
+
+
+def test_a_slow_commit_keeps_its_row_live(host, monkeypatch):
+    announcements, begin = [], PendingWrite.begin
+    monkeypatch.setattr(PendingWrite, "begin", lambda self: announcements.append(self) or begin(self))
+
+    def be_slow():
+        let_all_rows_lapse()
+        announcements[-1].renew()
+        assert host.run(never_cached, title) == "Alpha"
+
+    with around_commit(before=be_slow), transaction.atomic():
+        rename()
+    assert miss(title) == "Renamed"
+
+
+@pytest.mark.vendor("sqlite")
+def test_a_damaged_file_is_replaced_and_drops_the_entries(lease_table):
+    warm(title)
+    Path(f"{connection.settings_dict['NAME']}-l2cache").write_text("damaged" * 100)
+    let_a_second_pass()
+    assert miss(title) == hit(title) == "Alpha"
