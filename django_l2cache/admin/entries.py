@@ -1,5 +1,6 @@
 """Lists this process's entries, without counting a request or changing the order of eviction."""
 
+import functools
 from collections.abc import Callable
 
 from django.core.paginator import Paginator
@@ -64,7 +65,7 @@ def _search(cache: NamespaceCache, text: str, may_inspect: bool) -> list[CacheKe
     """Return the keys that have all the words. Parameters and paths count only for those who may see them."""
     keys: list[CacheKey] = cache.keys()[::-1]
 
-    @cache  # Many keys share one text.
+    @functools.cache  # Many keys share one text.
     def has(word: str, *texts: str) -> bool:
         return word in " ".join(texts).casefold()
 

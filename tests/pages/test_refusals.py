@@ -111,7 +111,7 @@ def test_a_page_that_needs_no_database_is_served_while_that_is_down(site, monkey
         raise OperationalError
 
     site.serve(plain)
-    monkeypatch.setattr(calls, "admit", fail)
+    monkeypatch.setattr(calls, "check_cacheable", fail)
     assert (site.text(), site.reasons()) == ("plain", {"connection_state: has raised an error"})
 
 

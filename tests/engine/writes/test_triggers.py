@@ -268,7 +268,7 @@ def test_a_trigger_that_is_added_while_the_write_waits(trigger, other, monkeypat
         return found
 
     with block():
-        monkeypatch.setattr(effects, "of_script", migrate_after)
+        monkeypatch.setattr(effects, "of_statement", migrate_after)
         execute("INSERT INTO testapp_tag (name) VALUES ('')")
     assert other.run(miss, value) == 1
     with refreshed(value), kept(authors):
