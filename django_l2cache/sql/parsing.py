@@ -16,7 +16,6 @@ from .tokens import (
     Unreadable,
     is_name,
     read_name,
-    read_table,
     readings,
     skip_words,
     split_statements,
@@ -27,7 +26,7 @@ from .writes import Write
 READS = {"select", "values", "table", "show", "declare", "fetch", "move", "close", "help", "checksum"}
 MAY_HOLD_WRITES = {"with", "(", "explain", "analyze", "analyse", "describe", "desc"}
 CHANGE_NO_ROWS = {"listen", "notify", "unlisten", "prepare", "deallocate", "checkpoint", "comment"}
-# These too, but MySQL commits before it runs them.
+# Upkeep changes no rows either, but MySQL commits before it.
 UPKEEP = {"lock", "unlock", "vacuum", "reindex", "cluster", "optimize", "check", "flush"}
 ROUTINES = {"trigger", "function", "procedure", "event"}
 OTHER_OBJECTS = {"table", "view", "index", "database", "schema", "sequence", "user", "role"}
@@ -52,9 +51,9 @@ class ParsedSQL:
     verb: str = ""
     placeholders: int = field(default=0, compare=False)
     writes: list[Write] = field(default_factory=list)
-    calls: frozenset[Name] = frozenset()  # What it calls and reads from, if it writes.
-    writes_anything: bool = False  # Also the schema.
-    databases: list[str] = field(default_factory=list)  # Others, which it creates, drops or renames.
+    calls: frozenset[Name] = frozenset()  # The functions and sources of a statement that writes.
+    writes_anything: bool = False  # Whether any table may change, and the schema too.
+    databases: list[str] = field(default_factory=list)  # Other databases that it creates, drops or renames.
     temporary_tables: list[str] = field(default_factory=list)
     dropped_tables: list[str] = field(default_factory=list)  # EVERYTHING stands for all temporary ones.
     database_used: str | None = None
@@ -62,9 +61,9 @@ class ParsedSQL:
     savepoint: str = ""
     may_commit: bool = False
     assignments: list[Assignment] = field(default_factory=list)
-    isolation: str | None = None  # If it may change that: the word of LEVELS that it names, or "".
-    is_for_session: bool = False  # Whether that lasts beyond one transaction.
-    takes_snapshot: bool = False  # One that may be older than the transaction's first query.
+    isolation: str | None = None  # If it may change the level: the word of LEVELS that it names, or "".
+    is_for_session: bool = False  # Whether the new level lasts beyond one transaction.
+    takes_snapshot: bool = False  # Whether its snapshot may be older than the transaction's first query.
     is_several: bool = field(default=False, compare=False)  # Whether it has more than one statement.
     is_plain_read: bool = False
 
@@ -81,12 +80,10 @@ def parse_sql(vendor: str, sql: str | None) -> ParsedSQL:
 
 
 def _parse_sql(vendor: str, sql: str) -> ParsedSQL:
-    readings_parsed = [_read_tokens(vendor, tokens) for tokens in readings(vendor, sql)]
-    return (
-        readings_parsed[0]
-        if readings_parsed and all(parsed == readings_parsed[0] for parsed in readings_parsed)
-        else ANYTHING
-    )
+    """Where a server's settings decide how the text is split, all readings must mean the same."""
+    meanings = [_read_tokens(vendor, tokens) for tokens in readings(vendor, sql)]
+    is_clear = meanings and all(meaning == meanings[0] for meaning in meanings)
+    return meanings[0] if is_clear else ANYTHING
 
 
 def _read_tokens(vendor: str, tokens: Tokens) -> ParsedSQL:
@@ -117,7 +114,7 @@ def _read_tokens(vendor: str, tokens: Tokens) -> ParsedSQL:
 
 
 def _top_level_statements(vendor: str, tokens: Tokens) -> Iterator[Tokens]:
-    """Leave out those in the body of a trigger or routine, which are only stored."""
+    """Leave out the statements in the body of a trigger or routine, which are only stored."""
     statements = list(split_statements(tokens))
     at = 0
     while at < len(statements):
@@ -245,47 +242,60 @@ def _runs_code(vendor: str, tokens: Tokens) -> bool:
 
 
 def _read_other(vendor: str, tokens: Tokens, parsed: ParsedSQL) -> None:
+    """Read a statement that is no query, plain write, setting or control of a transaction."""
     verb = tokens[0]
-    if verb in CHANGE_NO_ROWS:
+    if verb in CHANGE_NO_ROWS or (verb == "create" and _read_temporary_table(vendor, tokens, parsed)):
         return
+    parsed.may_commit |= vendor == "mysql" and verb not in ("copy", "load")
     if verb == "copy":
         parsed.writes += writes.read_copy(vendor, tokens)
-        return
-    if (
-        verb == "create"
-        and (names := _temporary_table(tokens, "create"))
-        and not writes.writes_in(vendor, tokens[4:])
-    ):
-        if "drop" in tokens and "commit" in tokens:  # ON COMMIT DROP
-            parsed.assignments += [Assignment(TEMPORARY + name, Value.UNKNOWN, True) for name in names]
-        else:
-            parsed.temporary_tables += names
-        if "view" in tokens[:6] or "inherits" in tokens:  # The catalog must learn what is behind it.
-            raise Unreadable
-        if "select" in tokens:  # Its query may call a function that writes.
-            parsed.writes.append(Write((names[0],), writes.INSERT))
-        return
-    if verb == "drop" and (at := skip_words(tokens, 1, {"temporary", "table", "view", "if", "exists"})) > 1:
-        starts = [at, *(place + 1 for place, token in enumerate(tokens) if token == ",")]
-        dropped = [read_name(tokens, start)[0] for start in starts]
-        parsed.dropped_tables += [name[-1] for name in dropped if name[:-1] in ((), ("temp",), ("pg_temp",))]
-    parsed.may_commit |= vendor == "mysql" and verb != "load"
-    if verb == "truncate":
+    elif verb == "truncate":
         parsed.writes += writes.read_truncate(tokens)
     elif verb == "load":
         parsed.writes += writes.read_load(tokens)
     elif verb == "refresh":
-        name, _ = read_table(tokens, skip_words(tokens, 1, {"materialized", "view", "concurrently"}))
-        parsed.writes.append(Write(name, writes.ANY))
+        parsed.writes += writes.read_refresh(tokens)
     elif verb not in UPKEEP:
-        if "database" in tokens[:4] or (vendor == "mysql" and "schema" in tokens[:4]):
-            parsed.databases += [token.lstrip('"') for token in tokens[2:9] if is_name(token)]
-        elif vendor == "mysql":
-            qualifiers = (tokens[at - 1] for at, token in enumerate(tokens) if token == ".")
-            parsed.databases += {token.lstrip('"') for token in qualifiers if is_name(token)}
+        parsed.databases += _databases_named(vendor, tokens)
+        if verb == "drop":
+            parsed.dropped_tables += _dropped_tables(tokens)
         if verb == "do" and any(token[0] == "'" and _sets_something(token) for token in tokens):
             parsed.assignments.append(Assignment(assignments.UNNAMED, Value.UNKNOWN))
         raise Unreadable
+
+
+def _read_temporary_table(vendor: str, tokens: Tokens, parsed: ParsedSQL) -> bool:
+    """Return False unless this CREATE makes a temporary table or view, and holds no other write."""
+    names = _temporary_table(tokens, "create")
+    if not names or writes.writes_in(vendor, tokens[4:]):
+        return False
+    if "drop" in tokens and "commit" in tokens:  # ON COMMIT DROP
+        parsed.assignments += [Assignment(TEMPORARY + name, Value.UNKNOWN, True) for name in names]
+    else:
+        parsed.temporary_tables += names
+    if "view" in tokens[:6] or "inherits" in tokens:  # The catalog must learn what is behind the table.
+        raise Unreadable
+    if "select" in tokens:  # The query may call a function that writes.
+        parsed.writes.append(Write((names[0],), writes.INSERT))
+    return True
+
+
+def _dropped_tables(tokens: Tokens) -> list[str]:
+    """List the tables of a DROP that may be temporary ones."""
+    if (at := skip_words(tokens, 1, {"temporary", "table", "view", "if", "exists"})) == 1:
+        return []
+    starts = [at, *(place + 1 for place, token in enumerate(tokens) if token == ",")]
+    dropped = [read_name(tokens, start)[0] for start in starts]
+    return [name[-1] for name in dropped if name[:-1] in ((), ("temp",), ("pg_temp",))]
+
+
+def _databases_named(vendor: str, tokens: Tokens) -> list[str]:
+    """List each word of a DDL statement that may name another database."""
+    if "database" in tokens[:4] or (vendor == "mysql" and "schema" in tokens[:4]):
+        words = list(tokens[2:9])
+    else:
+        words = [tokens[at - 1] for at, token in enumerate(tokens) if token == "." and vendor == "mysql"]
+    return [word.lstrip('"') for word in dict.fromkeys(words) if is_name(word)]
 
 
 def _temporary_table(tokens: Tokens, after: str) -> list[str]:

@@ -17,51 +17,80 @@ class Brackets:
     in_with: bool = False
     is_recursive: bool = False
     defining: str | None = None  # The name that the next closed bracket defines.
-    defined: set[str] = field(default_factory=set)  # By WITH; these are no tables.
+    defined: set[str] = field(default_factory=set)  # The names that WITH has defined, which are no tables.
 
 
 def referenced_tables(vendor: str, tokens: Tokens) -> list[Name]:
     """List a table once for each time that it is named."""
-    tables: list[Name] = []
-    levels = [Brackets()]
-    expects_table, at = False, 0
-    while at < len(tokens):
-        token, level, before = tokens[at], levels[-1], token_at(tokens, at - 1)
-        at += 1
+    return TableFinder(vendor, tokens).find()
+
+
+class TableFinder:
+    def __init__(self, vendor: str, tokens: Tokens) -> None:
+        self._vendor, self._tokens = vendor, tokens
+        self._tables: list[Name] = []
+        self._levels = [Brackets()]
+        self._expects_table = False
+
+    def find(self) -> list[Name]:
+        at = 0
+        while at < len(self._tokens):
+            at = self._read(at)
+        return self._tables
+
+    def _read(self, at: int) -> int:
+        """Read what begins with one token, and return the position after it."""
+        token, before, level = self._tokens[at], token_at(self._tokens, at - 1), self._levels[-1]
         if token == "(":
-            levels.append(Brackets(in_from=expects_table))
+            self._levels.append(Brackets(in_from=self._expects_table))
         elif token == ")":
-            if len(levels) == 1:
-                raise Unreadable
-            levels.pop()
-            if name := levels[-1].defining:
-                levels[-1].defined.add(name)
+            self._close_bracket()
         elif before == ".":
-            continue
+            pass
         elif token in ("select", "values") and before != "=":
-            level.has_select, level.in_from, level.in_with, expects_table = True, False, False, False
+            level.has_select = True
+            level.in_from = level.in_with = self._expects_table = False
         elif (token == "with" and before in ("", "(")) or (token == "," and level.in_with):
-            at = _read_definition(tokens, at, level)
-            expects_table = False
-        elif token == "table":
-            expects_table = True
-        elif expects_table and not (token in ("lateral", "only") and vendor != "sqlite"):
-            expects_table = False
-            table, at = read_table(tokens, at - 1)
-            is_defined = len(table) == 1 and any(table[0] in outer.defined for outer in levels)
-            if not is_defined and token_at(tokens, at) != "(":  # A function is checked as one.
-                tables.append(table)
-        elif token == "from" and level.has_select and not _ends_is_distinct(tokens, at - 2):
-            level.in_from = expects_table = True
-        elif token in ("join", "straight_join", ",") and level.in_from:
-            expects_table = True
-        elif token == "in" and vendor == "sqlite":
-            expects_table = token_at(tokens, at) != "("
+            self._expects_table = False
+            return _read_definition(self._tokens, at + 1, level)
+        elif self._expects_table and not self._stands_before_table(token):
+            return self._read_table(at)
+        else:
+            self._follow_keyword(at, level)
+        return at + 1
+
+    def _close_bracket(self) -> None:
+        if len(self._levels) == 1:
+            raise Unreadable
+        self._levels.pop()
+        if name := self._levels[-1].defining:
+            self._levels[-1].defined.add(name)
+
+    def _stands_before_table(self, token: str) -> bool:
+        return token == "table" or (token in ("lateral", "only") and self._vendor != "sqlite")
+
+    def _read_table(self, at: int) -> int:
+        self._expects_table = False
+        table, at = read_table(self._tokens, at)
+        is_defined = len(table) == 1 and any(table[0] in level.defined for level in self._levels)
+        if not is_defined and token_at(self._tokens, at) != "(":  # A function is checked as one.
+            self._tables.append(table)
+        return at
+
+    def _follow_keyword(self, at: int, level: Brackets) -> None:
+        """Note whether a table comes next, and whether a FROM clause begins or ends."""
+        tokens, token = self._tokens, self._tokens[at]
+        if token == "from" and level.has_select and not _ends_is_distinct(tokens, at - 1):
+            level.in_from = self._expects_table = True
+        elif token == "table" or (token in ("join", "straight_join", ",") and level.in_from):
+            self._expects_table = True
+        elif token == "in" and self._vendor == "sqlite":
+            self._expects_table = token_at(tokens, at + 1) != "("
         elif token in ENDS_FROM:
-            if before == "for":  # MySQL's USE INDEX FOR ORDER BY, after which more tables may come.
+            # More tables may come after MySQL's USE INDEX FOR ORDER BY.
+            if token_at(tokens, at - 1) == "for":
                 raise Unreadable
             level.in_from = False
-    return tables
 
 
 def _ends_is_distinct(tokens: Tokens, at: int) -> bool:

@@ -13,6 +13,8 @@ from .writes import writes_in
 
 COMBINES_ROWS = {"group", "having", "union", "intersect", "except", "right", "full"}
 FOLLOWS_BARE_TABLE = {"where", "inner", "left"}
+BUILT_IN_SCHEMAS = ((), ("pg_catalog",))
+LOCKING_CLAUSES = {("for", "update"), ("for", "share"), ("for", "no"), ("for", "key"), ("lock", "in")}
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,37 +24,49 @@ class Select:
     unordered: tuple[slice, ...]  # Parameters that make up an IN list.
     # Columns of the first table, to the one parameter that they equal in every row of the result.
     lookups: dict[str, int]
+    unlisted_functions: tuple[Name, ...]  # The caller must have PostgreSQL's catalog vouch for them.
 
 
-def read_select(vendor: str, sql: str, more_functions: frozenset[str]) -> Select:
-    """Raise Bypass unless this is one plain SELECT whose result depends only on its tables."""
+def read_select(vendor: str, sql: str, trusted: frozenset[str], *, asks_catalog: bool = False) -> Select:
+    """
+    Raise Bypass unless this is one plain SELECT whose result depends only on its tables.
+
+    `trusted` has the functions that the project vouches for. With `asks_catalog`, a function that may be one
+    of PostgreSQL's own is left for the caller to judge.
+    """
     try:
         tokens = tokenize(vendor, sql)
         start = next((token for token in tokens if token != "("), "")
         if start not in ("select", "with") or ";" in tokens or "into" in tokens or writes_in(vendor, tokens):
             raise Unreadable
-        _check_words(vendor, tokens, more_functions)
+        _check_words(vendor, tokens, trusted)
         functions = list(calls_in(vendor, tokens))
-        for name in functions:
-            is_built_in = name[:-1] in ((), ("pg_catalog",)) and name[-1] in vocabulary.DETERMINISTIC[vendor]
-            if not is_built_in and more_functions.isdisjoint((name[-1], ".".join(name))):
-                raise Bypass(Reason.NONDETERMINISTIC, ".".join(name) + "()")
+        unlisted = tuple(name for name in functions if not _is_listed(vendor, name, trusted))
+        for name in unlisted:
+            if not (asks_catalog and vendor == "postgresql" and name[:-1] in BUILT_IN_SCHEMAS):
+                raise unknown_function(name)
         tables = referenced_tables(vendor, tokens)
         lookups = {} if functions else _lookups(tokens, tables)  # An aggregate has a row even for no rows.
     except Unreadable:
         raise Bypass(Reason.UNKNOWN_SQL) from None
-    return Select(tables, tokens.count(PLACEHOLDER), tuple(_in_lists(tokens)), lookups)
+    return Select(tables, tokens.count(PLACEHOLDER), tuple(_in_lists(tokens)), lookups, unlisted)
 
 
-def _check_words(vendor: str, tokens: Tokens, more_functions: frozenset[str]) -> None:
+def unknown_function(name: Name) -> Bypass:
+    return Bypass(Reason.NONDETERMINISTIC, ".".join(name) + "()")
+
+
+def _is_listed(vendor: str, name: Name, trusted: frozenset[str]) -> bool:
+    is_built_in = name[:-1] in BUILT_IN_SCHEMAS and name[-1] in vocabulary.DETERMINISTIC[vendor]
+    return is_built_in or not trusted.isdisjoint((name[-1], ".".join(name)))
+
+
+def _check_words(vendor: str, tokens: Tokens, trusted: frozenset[str]) -> None:
     for at, token in enumerate(tokens):
         following = token_at(tokens, at + 1)
-        if (token == "for" and following in ("update", "share", "no", "key")) or (token, following) == (
-            "lock",
-            "in",
-        ):
+        if (token, following) in LOCKING_CLAUSES:
             raise Bypass(Reason.LOCKING)
-        if token in vocabulary.VARYING_WORDS and token not in more_functions:
+        if token in vocabulary.VARYING_WORDS and token not in trusted:
             raise Bypass(Reason.NONDETERMINISTIC, token)
         # SQLite takes a quoted name for a text if no column has it.
         may_be_text = vendor == "sqlite" and token[0] == '"' and "." not in (tokens[at - 1], following)

@@ -12,7 +12,7 @@ def _by_vendor(common: str, **own: str) -> dict[str, frozenset[str]]:
     return {vendor: _words(f"{common} {text}") for vendor, text in own.items()}
 
 
-# These may stand before a bracket without being a function.
+# Words that may stand before a bracket without being a function.
 KEYWORDS = _by_vendor(
     """
     all and as between case cast collate distinct else except exists from group having in intersect is
@@ -28,7 +28,7 @@ KEYWORDS = _by_vendor(
     """,
     sqlite="escape glob match regexp",
 )
-# These too, but only after certain words.
+# More such words, each with the words after which it is no function.
 KEYWORDS_AFTER = {
     "by": _words("group order partition"),
     "conflict": _words("on"),
@@ -51,7 +51,8 @@ _POSTGIS = """
     srid symdifference touches transform translate union within x y z
 """
 
-# Their result depends only on their arguments.
+# Functions whose result depends only on their arguments and the session's settings. On PostgreSQL the catalog
+# is asked about any other, so its list need only have Django's, extensions' and those that are merely stable.
 DETERMINISTIC = _by_vendor(
     """
     avg bit_and bit_or bit_xor count max min stddev_pop stddev_samp sum var_pop var_samp any_value
@@ -140,6 +141,11 @@ VARYING_WORDS = _words("""
     tablesample user utc_date utc_time utc_timestamp
 """)
 
+# What a row-security policy may go by. A connection's database, role and settings are part of its keys.
+OF_SESSION = _words("""
+    current_database current_role current_schema current_setting current_user getpgusername session_user user
+""")
+
 # PostgreSQL's built-in functions that read the clock or draw lots.
 CLOCK_AND_CHANCE = _words("""
     age clock_timestamp gen_random_uuid now random random_normal statement_timestamp timeofday
@@ -150,7 +156,7 @@ CLOCK_AND_CHANCE = _words("""
 ARGUMENTS_WITHOUT_CLOCK = {"date": 1, "datetime": 1, "julianday": 1, "time": 1, "strftime": 2}
 
 _CLOCK_WORDS = _words("now today tomorrow yesterday subsec subsecond")
-# What PostgreSQL allows beside those, apart from the name of a time zone.
+# What PostgreSQL allows beside a word for the clock, apart from the name of a time zone.
 _BESIDE_CLOCK = _words("""
     ad allballs am at bc dst on pm t monday tuesday wednesday thursday friday saturday sunday mon tue tues
     wed weds thu thur thurs fri sat sun

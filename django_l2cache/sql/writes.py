@@ -23,7 +23,7 @@ class Write:
     confined: dict[str, range] = field(default_factory=dict)
 
     def after(self, placeholders: int) -> "Write":
-        """Return the same write in a script that has so many parameters before it."""
+        """Return the same write in SQL whose earlier statements take so many parameters."""
         confined = {
             column: range(places.start + placeholders, places.stop + placeholders)
             for column, places in self.confined.items()
@@ -112,6 +112,12 @@ def read_copy(vendor: str, tokens: Tokens) -> list[Write]:
     if token_at(tokens, at) == "(":
         at = after_brackets(tokens, at)
     return [] if token_at(tokens, at) == "to" else [Write(table, INSERT)]
+
+
+def read_refresh(tokens: Tokens) -> list[Write]:
+    return [
+        Write(read_table(tokens, skip_words(tokens, 1, {"materialized", "view", "concurrently"}))[0], ANY)
+    ]
 
 
 def read_load(tokens: Tokens) -> list[Write]:
