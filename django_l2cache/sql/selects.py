@@ -24,7 +24,7 @@ class Select:
     unordered: tuple[slice, ...]  # Parameters that make up an IN list.
     # Columns of the first table, to the one parameter that they equal in every row of the result.
     lookups: dict[str, int]
-    unlisted_functions: tuple[Name, ...]  # The caller must have PostgreSQL's catalog vouch for them.
+    unlisted_functions: tuple[Name, ...] = ()  # The caller must have PostgreSQL's catalog vouch for them.
 
 
 def read_select(vendor: str, sql: str, trusted: frozenset[str], *, asks_catalog: bool = False) -> Select:
