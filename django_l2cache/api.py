@@ -14,8 +14,9 @@ from .conf.tables import model_named, tables_of
 from .core import slots
 from .core.reasons import Reason
 from .core.scopes import Block, Bypassing, RequestScope
+from .core.versions import Invalidation
 from .engine import invalidation
-from .engine.writes import Invalidation, announce
+from .engine.writes import announce
 from .orm.explaining import Explanation, explain_queryset
 from .orm.mixin import CachedQuerySetMixin, Default
 from .runtime import current

@@ -1,17 +1,19 @@
+from collections.abc import Mapping
 from typing import Any
 
 from django.apps import AppConfig, apps
+from django.conf import settings
 from django.core.signals import setting_changed
 from django.db.models.signals import class_prepared, post_migrate
 from django.utils.translation import gettext_lazy
 
 from . import checks, runtime
 from .api import invalidate
-from .engine import requests
-from .functions import hooks as result_hooks
+from .engine import clones, cursors, requests, wrappers  # noqa: F401  # Importing these declares their patches.
 from .monitoring import reporter
-from .orm import patches
+from .orm import patches as orm_patches
 from .stores.postgres.installing import install_after_migrate
+from .utils import patches
 
 SETTINGS_READ = {"L2CACHE", "DATABASES", "INSTALLED_APPS", "SECRET_KEY", "TIME_ZONE", "USE_TZ"}
 
@@ -23,14 +25,18 @@ class L2CacheConfig(AppConfig):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        # Before any model is imported, so that a manager can call cache() or nocache() at once.
-        patches.install()
+        # This runs before any model is imported, so a manager can call cache() or nocache() at once, and the
+        # querysets that views and forms make at import take the fast paths.
+        patches.install(patches.Feature.ALWAYS)
+        orm_patches.install()
+        setting = getattr(settings, "L2CACHE", None)
+        if isinstance(setting, Mapping) and setting.get("NAMESPACES"):
+            runtime.install_query_patches(has_fast_paths=setting.get("FAST_PATHS") is not False)
 
     def ready(self) -> None:
         checks.register()
-        requests.install()
+        requests.connect_signals()
         reporter.install()
-        result_hooks.install()
         setting_changed.connect(_follow_setting)
         class_prepared.connect(_follow_new_model)
         post_migrate.connect(_follow_migration, sender=self)
@@ -47,6 +53,7 @@ def _follow_new_model(sender: Any, **kwargs: Any) -> None:
 
 
 def _follow_migration(using: str, **kwargs: Any) -> None:
+    patches.install(patches.Feature.TEST_DATABASES)
     install_after_migrate(using, **kwargs)
     # A deploy may also have restored the database, or changed it by calling a function.
     invalidate(using=using)

@@ -14,7 +14,7 @@ from markupsafe import Markup
 
 from .core.keys import digest_of
 from .core.reasons import Bypass, Reason
-from .engine.recorder import outward_from, running_recorder
+from .engine.recorder import running_code, running_recorder
 from .functions.calls import CachedCall, CacheTarget, run_async
 from .functions.fragments import IDENTIFYING, OPTIONS, fragment_call
 from .runtime import current
@@ -62,10 +62,10 @@ def _watched(kind: type, *changing: str) -> type:
     def telling(method: Callable[..., object]) -> Callable[..., object]:
         def change(self: object, /, *args: object) -> object:
             made_in = object.__getattribute__(self, "_made_in")
-            for body in outward_from(running_recorder()):
+            for body in running_code():
                 if made_in and made_in.is_within(body):
                     break
-                body.refuse_alone(CHANGES_OBJECT)
+                body.mark_uncacheable(CHANGES_OBJECT, propagate=False)
             return method(self, *args)
 
         return change

@@ -18,7 +18,7 @@ from django.db import connections
 from django.test.utils import TestContextDecorator, override_settings
 
 from .db.state import connection_state
-from .engine import admission
+from .engine import admission, selects
 from .monitoring.reads import Read, watching
 from .monitoring.reporter import current_reporter
 from .monitoring.reports import abridged
@@ -39,6 +39,7 @@ def reset() -> None:
     for cache in runtime.caches.values():
         cache.outermost.clear()
     memory.clear()
+    selects.memo.clear()  # It counts the misses of each SELECT.
     admission.test_run = secrets.token_hex(4)  # Dropping the entries in Redis would disturb parallel tests.
     current_reporter().reset_here()
 

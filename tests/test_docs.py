@@ -190,7 +190,7 @@ EFFECTS = {
         ["True"],
     ),
     "def log_slow_miss": (
-        "import django_l2cache.orm.reads as reads, itertools, time\n"
+        "import django_l2cache.engine.queries as reads, itertools, time\n"
         "reads.monotonic = itertools.count(time.monotonic()).__next__\n"
         "logging.basicConfig(format='%(message).27s')\n"
         "Product.objects.count()",

@@ -74,7 +74,11 @@ def _search(cache: NamespaceCache, text: str, may_inspect: bool) -> list[CacheKe
         if has(word, key.model, name) or (may_inspect and word in repr(key.params).casefold()):
             return True
         # A function's name, unlike SQL, does not show its tables.
-        return not key.model and (entry := _peek(cache, key)) is not None and has(word, *entry.tables)
+        return (
+            not key.model
+            and (entry := _peek(cache, key)) is not None
+            and has(word, *entry.dependencies.tables)
+        )
 
     for word in set(text.casefold().split()[:10]):
         keys = [key for key in keys if matches(word, key)]
@@ -94,7 +98,7 @@ def _row(runtime: Runtime, cache: NamespaceCache, key: CacheKey, entry: Entry, m
         "key": (entry.name or key.digest()).hex(),
         "model": key.model,
         "kind": kind_of(key.model, key.sql),
-        "tables": entry.tables,
+        "tables": entry.dependencies.tables,
         "age": age,
         "bytes": entry.nbytes,
         "hits": entry.hits,
@@ -115,7 +119,7 @@ def _row(runtime: Runtime, cache: NamespaceCache, key: CacheKey, entry: Entry, m
 
 def _state(runtime: Runtime, entry: Entry) -> str:
     try:
-        newest, clock = runtime.versions.read(entry.slots)
+        versions = runtime.versions.read(entry.dependencies.slots)
     except StoreError:
         return _("unknown")
-    return _("fresh") if newest <= entry.clock <= clock else _("outdated")
+    return _("fresh") if versions.unchanged_since(entry.dependencies.read_at) else _("outdated")

@@ -44,7 +44,7 @@ class PageRequest(NamedTuple):
 def page_request(key: CacheKey, entry: Entry) -> PageRequest:
     given = dict(key.params)
     url = f"{given['url']}?{given['query']}" if given["query"] else given["url"]
-    parts = [_cut(str(part), MAX_CELL_LENGTH) for part in entry.sources.page.parts]
+    parts = [_cut(str(part), MAX_CELL_LENGTH) for part in getattr(entry.variant, "parts", ())]
     return PageRequest(given["method"], _cut(url, MAX_PAGE_LENGTH), parts)
 
 

@@ -3,11 +3,8 @@
 from .base import Cache, CacheDecorator
 from .blocking import BlockingCache
 from .eviction import FifoCache, LruCache, SoftCache, WeakCache
-from .logging import LoggingCache
-from .perpetual import PerpetualCache
 from .scheduled import ScheduledCache
-from .serialized import SerializedCache
-from .synchronized import SynchronizedCache
+from .standard import LoggingCache, PerpetualCache, SerializedCache, SynchronizedCache
 
 __all__ = [
     "BlockingCache",

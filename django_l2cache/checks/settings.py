@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+import django
 from django.conf import settings
 from django.core import checks
 from django.db import router
@@ -9,6 +10,7 @@ from django.utils.module_loading import import_string
 
 from ..conf.warnings import doubts, empty_namespaces
 from ..runtime import read_settings
+from ..utils.patches import is_tested_django
 from .messages import warning
 
 # A router may pick one of several replicas at random.
@@ -18,6 +20,7 @@ PAGE_MIDDLEWARE = "django_l2cache.middleware.PageCacheMiddleware"
 
 def register() -> None:
     checks.register(check_settings, checks.Tags.caches)
+    checks.register(check_django, checks.Tags.compatibility)
     checks.register(check_models, checks.Tags.models)
     checks.register(check_middleware, checks.Tags.caches)
     checks.register(check_routers, checks.Tags.caches)
@@ -28,6 +31,14 @@ def check_settings(**kwargs: object) -> list[checks.CheckMessage]:
     if problems:  # Defaults stand in for the wrong values, and would raise doubts of their own.
         return [checks.Error(message, hint, id=f"django_l2cache.{id}") for id, message, hint in problems]
     return [warning(*doubt) for doubt in doubts(config, membership)]
+
+
+def check_django(**kwargs: object) -> list[checks.CheckMessage]:
+    if is_tested_django():
+        return []
+    message = f"This release of django_l2cache has not been tested on Django {django.get_version()}."
+    hint = "Upgrade it. Until then queries are cached without the fast paths, and nothing else is cached."
+    return [warning("W028", message, hint)]
 
 
 def check_models(**kwargs: object) -> list[checks.CheckMessage]:

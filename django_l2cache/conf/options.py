@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -111,8 +112,12 @@ class Config:
         # Error pages print local variables, and the Redis options hold passwords.
         return f"<Config of {', '.join(self.namespaces)}>"
 
+    @cached_property
+    def trusted_functions(self) -> frozenset[str]:
+        return frozenset(name.casefold() for name in self.deterministic_functions)
+
     def owner_of(self, namespace: str) -> str:
-        """Follow cache-refs to the namespace that owns the chain."""
+        """Follow cache-refs to the namespace that owns the cache."""
         while (target := self.namespaces[namespace].cache_ref) is not None:
             namespace = target
         return namespace

@@ -1,29 +1,33 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .dependencies import Dependencies
 from .frozen import freeze
 
-# What an entry costs besides its value and its key's parameters: itself, the key, two dictionary items.
-OVERHEAD = 700
+# Bytes that an entry costs besides its value and its key's parameters: itself, its dependencies, the key,
+# and two dictionary items.
+OVERHEAD = 850
 
 
 @dataclass(slots=True, weakref_slot=True, eq=False)
 class Entry:
-    """A result, with what a reader needs to prove it fresh."""
+    """A result, with what a reader needs to prove it fresh. Times are on this process's monotonic clock."""
 
     value: Any
-    slots: tuple[int, ...]  # The versions that it depends on.
-    clock: int  # The version store's clock from before it was read.
-    created: float  # On this process's monotonic clock.
-    lifetime: float
-    tables: tuple[str, ...]
-    cost: float  # Seconds that it took to load.
+    dependencies: Dependencies
+    created: float  # When its loading began.
+    cost: float  # The seconds that it took to load, which each hit saves.
+    finished: float = 0.0  # When the last of its queries had ended.
+    name: bytes = b""  # Its key's digest.
     nbytes: int = OVERHEAD
     hits: int = 0
     is_frozen: bool = False
-    name: bytes = b""  # Its key's digest.
-    sources: Any = None  # For a function: the connections that its body read from.
-    instances: Any = None  # For a READ_ONLY namespace: what callers share.
+    variant: object = None  # If callers with one key may need different results: which of them it suits.
+    instances: object = None  # In a READ_ONLY namespace: the objects that its callers share.
+
+    @property
+    def lifetime(self) -> float:
+        return self.dependencies.expires - self.created
 
     def freeze(self) -> None:
         if not self.is_frozen:

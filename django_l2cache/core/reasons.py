@@ -26,6 +26,7 @@ class Reason(StrEnum):
     WRITE_IN_PROGRESS = "write_in_progress"
     REPLICA_LAG = "replica_lag"
     UNSUPPORTED_DATABASE = "unsupported_database"
+    UNTESTED_DJANGO = "untested_django"
     STORE_UNAVAILABLE = "store_unavailable"
     CACHE_ERROR = "cache_error"
     EMPTY = "empty"
@@ -90,6 +91,7 @@ DESCRIPTIONS = {
     Reason.WRITE_IN_PROGRESS: gettext_noop("a write to one of its tables is being committed"),
     Reason.REPLICA_LAG: gettext_noop("the replica may not have a recent write yet"),
     Reason.UNSUPPORTED_DATABASE: gettext_noop("{} databases are not supported"),
+    Reason.UNTESTED_DJANGO: gettext_noop("this release has not been tested on Django {}"),
     Reason.STORE_UNAVAILABLE: gettext_noop("the version store is unavailable"),
     Reason.CACHE_ERROR: gettext_noop("the cache raised {}"),
     Reason.EMPTY: gettext_noop("it can match no rows, so Django runs no query"),

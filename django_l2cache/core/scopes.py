@@ -16,13 +16,17 @@ F = TypeVar("F", bound=Callable[..., Any])
 class Request:
     """The life of a first-level cache."""
 
-    def __init__(self, *, from_signal: bool = False) -> None:
+    def __init__(self, method: str | None = None, *, from_signal: bool = False) -> None:
+        """`method` is the HTTP method, or None for a request_scope() of the user's."""
         self.from_signal = from_signal
-        self.outer = current_request.get()
+        self.outer = outer = current_request.get()
         self.outer_bypass = current_bypass.get()
         self.is_open = True
         self.on_close: set[Callable[[], None]] = set()
-        self.is_validated = False  # Whether it has caught up with Redis, for VALIDATE "request".
+        # Under VALIDATE "request", the stores note here the checks of versions that later reads may share.
+        self.checks: dict[object, object] = {}
+        is_inside_unsafe = outer is not None and outer.is_open and not outer.shares_checks
+        self.shares_checks: bool = method in (None, "GET", "HEAD") and not is_inside_unsafe
         current_request.set(self)
 
     def close(self) -> None:
@@ -38,9 +42,23 @@ current_request: ContextVar[Request | None] = ContextVar("l2cache_request", defa
 current_bypass: ContextVar[tuple[Reason, str] | None] = ContextVar("l2cache_bypass", default=None)
 
 
-def start_request(**kwargs: Any) -> None:
+def shared_checks() -> dict[object, object] | None:
+    """Return where the reads of this request share their checks of versions, or None if they may not."""
+    request = current_request.get()
+    return request.checks if request is not None and request.is_open and request.shares_checks else None
+
+
+def end_shared_checks() -> None:
+    """Have the next read check versions again, since a lock that was waited for must show earlier commits."""
+    request = current_request.get()
+    while request is not None:
+        request.checks = {}  # A check that another thread has begun is noted in the old dictionary.
+        request = request.outer
+
+
+def start_request(method: str) -> None:
     finish_request()
-    Request(from_signal=True)
+    Request(method, from_signal=True)
 
 
 def finish_request(**kwargs: Any) -> None:
@@ -118,15 +136,16 @@ class Bypassing(Block):
 
 
 class RequestScope(Block):
-    def __init__(self) -> None:
+    def __init__(self, method: str | None = None) -> None:
+        self._method = method
         self._requests: list[Request] = []
 
     def __enter__(self) -> None:
-        self._requests.append(Request())
+        self._requests.append(Request(self._method))
 
     def __exit__(self, *exception: object) -> None:
         if (request := self._requests.pop()).is_open:
             request.close()
 
     def _fresh(self) -> Self:
-        return type(self)()
+        return type(self)(self._method)

@@ -8,8 +8,8 @@ from django.conf import settings
 from django.db import connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
+from ..conf import Config
 from ..core import names as database_names
-from ..runtime import Runtime
 
 
 class Identity(NamedTuple):
@@ -19,9 +19,9 @@ class Identity(NamedTuple):
     replica_lag: float
 
 
-def identify(runtime: Runtime, connection: BaseDatabaseWrapper, given: Mapping[str, Any]) -> Identity:
+def identify(config: Config, connection: BaseDatabaseWrapper, given: Mapping[str, Any]) -> Identity:
     """Name the database. `given` is the connection's settings as they were when it was opened."""
-    vendor, primary = connection.vendor, runtime.config.replicas.get(connection.alias)
+    vendor, primary = connection.vendor, config.replicas.get(connection.alias)
     details = (
         type(connection).__module__,
         getattr(getattr(connection, "Database", None), "__name__", None),
@@ -34,7 +34,7 @@ def identify(runtime: Runtime, connection: BaseDatabaseWrapper, given: Mapping[s
         vendor,
         database_names.version_name(vendor, connections.settings[primary] if primary else given),
         database_names.entry_name(vendor, given, details),
-        runtime.config.replica_lag if primary else 0.0,
+        config.replica_lag if primary else 0.0,
     )
 
 

@@ -7,7 +7,9 @@ UNKNOWN = "unknown"
 
 
 class Isolation:
-    """SQLite's: a transaction always has a snapshot."""
+    """This base class is SQLite's, where a transaction always has a snapshot."""
+
+    has_dirty_reads = False  # Whether the database has a level that shows uncommitted rows.
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
@@ -61,6 +63,8 @@ class PostgreSQLIsolation(Isolation):
 
 class MySQLIsolation(Isolation):
     """MySQL does not tell the level of a running transaction, so the most demanding candidate counts."""
+
+    has_dirty_reads = True
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)

@@ -8,12 +8,13 @@ If some step cannot be read in full, the write may change anything, unless DEPEN
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from ..conf.tables import model_named, table_of, tables_of
+from ..conf import Config
+from ..conf.tables import Tables, model_named, table_of, tables_of
 from ..core.names import bare_table
 from ..core.reasons import Bypass
-from ..engine.writes import Invalidation
-from ..runtime import Runtime
+from ..core.versions import Invalidation
 from ..sql import vocabulary
 from ..sql.routines import SOURCE, read_body
 from ..sql.selects import read_select
@@ -33,8 +34,14 @@ class AffectedTables:
     is_unknown: bool = False
 
 
+class SchemaReading(NamedTuple):
+    schema: "Schema | None"  # None if the catalog was refused.
+    read_at: int  # The version store's clock from before the catalog was read.
+    expires: float
+
+
 class Schema:
-    def __init__(self, runtime: Runtime, vendor: str, facts: list[CatalogRow]) -> None:
+    def __init__(self, config: Config, tables: Tables, vendor: str, facts: list[CatalogRow]) -> None:
         self.vendor, self.facts = vendor, facts
         self.tables_with: dict[str, set[str]] = defaultdict(set)  # By kind of fact.
         self.changes: dict[
@@ -43,17 +50,17 @@ class Schema:
         self._actions: dict[str, list[CatalogRow]] = defaultdict(list)
         self._families: dict[str, set[str]] = {}  # Tables that share rows by inheritance.
         self._bodies: dict[str, list[str | None]] = defaultdict(list)
-        self._trusted = runtime.functions
+        self._trusted = config.trusted_functions
         self._built_in = set(vocabulary.DETERMINISTIC[vendor] | vocabulary.WRITE_NOTHING[vendor])
         self._database = ""
         self._called_by_views: set[str] = set()
         for fact in facts:
             self._add(fact, bare_table(fact.table))
         self.is_complete = not self.tables_with["incomplete"]
-        self.declared = self._read_declarations(runtime)
+        self.declared = self._read_declarations(config)
         # Views and the like that are taken for tables. Any write may change them.
-        sources = runtime.tables.sources
-        undeclared = self.tables_with["borrows rows"] & runtime.tables.managed.union(*sources.values())
+        sources = tables.sources
+        undeclared = self.tables_with["borrows rows"] & tables.managed.union(*sources.values())
         self._changed_by_all = {(table,) for table in undeclared - sources.keys()}
 
     def _add(self, fact: CatalogRow, table: str) -> None:
@@ -98,12 +105,12 @@ class Schema:
             else bare in vocabulary.CLOCK_AND_CHANCE
         )
 
-    def _read_declarations(self, runtime: Runtime) -> dict[str, set[str]]:
+    def _read_declarations(self, config: Config) -> dict[str, set[str]]:
         """Map a table to those that DEPENDS_ON says its writes change."""
         declared: dict[str, set[str]] = defaultdict(set)
         # For these an entry says what they read, which tells nothing of anyone's triggers.
         readers = self.tables_with["view"] | self.tables_with["row security"]
-        for label, sources in runtime.config.depends_on.items():
+        for label, sources in config.depends_on.items():
             changed = table_of(model_named(label))
             for table in {table for source in sources for table in tables_of(model_named(source))}:
                 if changed == table or changed not in readers:

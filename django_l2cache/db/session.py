@@ -28,7 +28,7 @@ class Session:
     def committed(self) -> "Session":
         return Session(self.lasting, {}) if self.local else self
 
-    def doubted(self) -> "Session":
+    def unsure(self) -> "Session":
         """Return a session that may or may not still have each of these settings."""
         return Session(dict.fromkeys([*self.lasting, *self.local]), {})
 

@@ -30,28 +30,45 @@ def after_statement(
         text = None
     for assignment in parsed.assignments:
         name, value, is_local = assignment.resolved(params)
-        if HARMLESS(name) or (is_local and not in_transaction) or _is_set_by_tenants(connection, name):
+        if (is_local and not in_transaction) or _changes_no_result(connection, name, known_tables):
             continue
-        if name.startswith(TEMPORARY) and name.removeprefix(TEMPORARY) not in known_tables:
-            continue
-        if name == DATABASE and text and not parsed.is_several and _has_only_own_database(connection, parsed):
+        if name == DATABASE and text and _has_only_own_database(connection, parsed):
             value = Value.DEFAULT
-        if value is not Value.DEFAULT or text is None:
+        if value is Value.DEFAULT and text is not None:
+            session = _after_reset(session, connection, name)
+        else:
             session = session.assigned(name, text if value is Value.LITERAL else None, is_local=is_local)
-            continue
-        for each in [*session.lasting, *session.local] if name == EVERYTHING else [name]:
-            if name != EVERYTHING or not (each in KEPT_BY_RESET_ALL or each.startswith(TEMPORARY)):
-                session = session.reset(each)
-        if _differs_from_new_connection(connection, name):
-            session = session.assigned("timezone" if name == EVERYTHING else name, "default")
     # SQLite's rollback brings a table back, and does not restore the session.
     if sql is not None and not (in_transaction and connection.vendor == "sqlite"):
-        for name in [name for name in session.lasting if name.startswith(TEMPORARY)]:
-            if not {EVERYTHING, name.removeprefix(TEMPORARY)}.isdisjoint(parsed.dropped_tables):
-                session = session.reset(name)
+        session = _after_drops(session, parsed.dropped_tables)
     for table in parsed.temporary_tables:
-        if table in known_tables:  # It hides the model's table of the same name.
+        if table in known_tables:  # A temporary table hides the model's table of the same name.
             session = session.assigned(TEMPORARY + table, None)
+    return session
+
+
+def _changes_no_result(connection: BaseDatabaseWrapper, name: str, known_tables: Container[str]) -> bool:
+    if name.startswith(TEMPORARY):
+        return name.removeprefix(TEMPORARY) not in known_tables
+    return bool(HARMLESS(name)) or _is_set_by_tenants(connection, name)
+
+
+def _after_reset(session: Session, connection: BaseDatabaseWrapper, name: str) -> Session:
+    if name != EVERYTHING:
+        session = session.reset(name)
+    else:
+        for each in (*session.lasting, *session.local):
+            if each not in KEPT_BY_RESET_ALL and not each.startswith(TEMPORARY):
+                session = session.reset(each)
+    if _differs_from_new_connection(connection, name):
+        session = session.assigned("timezone" if name == EVERYTHING else name, "default")
+    return session
+
+
+def _after_drops(session: Session, dropped: list[str]) -> Session:
+    for name in [name for name in session.lasting if name.startswith(TEMPORARY)]:
+        if EVERYTHING in dropped or name.removeprefix(TEMPORARY) in dropped:
+            session = session.reset(name)
     return session
 
 
@@ -65,6 +82,8 @@ def has_tenants(connection: BaseDatabaseWrapper) -> bool:
 
 
 def _has_only_own_database(connection: BaseDatabaseWrapper, parsed: ParsedSQL) -> bool:
+    if parsed.is_several:
+        return False
     if connection.vendor == "sqlite":
         return {row[1] for row in connection.connection.execute("PRAGMA database_list")} <= {"main", "temp"}
     return parsed.database_used == str(connection.settings_dict["NAME"]).casefold()

@@ -1,21 +1,15 @@
-"""Holds a transaction's reads until it commits, and publishes entries."""
+"""Holds a transaction's reads until it commits."""
 
-import logging
-from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..caches import Cache
 from ..core.entry import Entry
 from ..core.keys import CacheKey
-from ..runtime import Runtime
-from ..runtime.namespaces import NamespaceCache
-from ..utils.interrupts import reraise_interrupt
 from .first_level import MAX_BYTES, MAX_ENTRIES
 
-logger = logging.getLogger("django_l2cache")
 
-
-class Loaded(NamedTuple):
-    cache: NamespaceCache
+class StagedEntry(NamedTuple):
+    cache: Cache  # Where it goes at the commit.
     key: CacheKey
     entry: Entry
 
@@ -26,25 +20,14 @@ class TransactionalCache:
     __slots__ = ("_bytes", "add_on_commit")
 
     def __init__(self) -> None:
-        self.add_on_commit: list[Loaded] = []
+        self.add_on_commit: list[StagedEntry] = []
         self._bytes = 0
 
-    def stage(self, loaded: Loaded) -> None:
+    def stage(self, staged: StagedEntry) -> None:
         if len(self.add_on_commit) < MAX_ENTRIES and self._bytes < MAX_BYTES:
-            self.add_on_commit.append(loaded)
-            self._bytes += loaded.entry.nbytes
+            self.add_on_commit.append(staged)
+            self._bytes += staged.entry.nbytes
 
     def keep_first(self, count: int) -> None:
-        self._bytes -= sum(loaded.entry.nbytes for loaded in self.add_on_commit[count:])
+        self._bytes -= sum(staged.entry.nbytes for staged in self.add_on_commit[count:])
         del self.add_on_commit[count:]
-
-
-def publish(runtime: Runtime, batch: Sequence[Loaded]) -> None:
-    """Entries keep the clock from before their read, so one that a write has overtaken is never served."""
-    for cache, key, entry in batch:
-        try:
-            cache.outermost.put(key, entry)
-        except Exception as error:
-            reraise_interrupt(error)
-            logger.exception("The cache %r could not store an entry.", cache.name)
-    runtime.versions.share_entries(batch)

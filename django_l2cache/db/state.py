@@ -1,26 +1,28 @@
 """One connection as the cache sees it: its database, its session and its transaction."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from ..engine.writes import NO_INVALIDATION, Invalidation, PendingWrite, announce
-from ..runtime import Runtime, current
+from ..conf import Config
+from ..core.reasons import Bypass, Reason
+from ..core.scopes import Request, current_request
+from ..core.versions import NO_INVALIDATION, Invalidation
 from ..sql.parsing import ParsedSQL
 from ..utils.forks import repair_after_fork
 from ..utils.interrupts import suppress_faults
 from .drivers import Driver, driver_for
+from .first_level import FirstLevelCache
 from .identity import Identity, identify
 from .isolation import ISOLATIONS, Isolation
 from .manager import Transaction, TransactionalCacheManager
+from .schema import Schema
 from .session import NEW_SESSION, Session
 from .settings import has_tenants
-from .staging import publish
-
-if TYPE_CHECKING:
-    from .schema import Schema
+from .staging import StagedEntry
 
 READ = ParsedSQL("select", is_plain_read=True)
 WRITE = ParsedSQL("update")
@@ -28,59 +30,112 @@ WRITE = ParsedSQL("update")
 _pooled_sessions: WeakKeyDictionary[object, Session] = WeakKeyDictionary()
 
 
+class TransactionListener(Protocol):
+    """The steps of a transaction that involve the version store. The engine takes them."""
+
+    def past_clock(self, *, may_ask: bool) -> int:
+        """Return a time that the store's clock has reached, or 0 if none is known."""
+
+    def invalidate(self, connection: BaseDatabaseWrapper, invalidation: Invalidation) -> None:
+        """Tell the store of writes that may have been committed already."""
+
+    def publish(self, staged: Sequence[StagedEntry]) -> None:
+        """Move a committed transaction's reads into the second level."""
+
+
+class UnfinishedWrite(Protocol):
+    def finish(self, *, is_outcome_known: bool) -> None: ...
+
+
+class OwnSchema(NamedTuple):
+    shared: Schema
+    with_own_triggers: Schema  # On SQLite, only the connection that made a temporary trigger has it.
+
+
 class ConnectionState:
-    _runtime: Runtime | None  # For which `_identity` was worked out.
-    _identity: Identity
+    listener: ClassVar[TransactionListener]
     driver: Driver
-    own_schema: "tuple[Schema, Schema] | None"  # The shared one, and that with this connection's triggers.
+    isolation: Isolation
+    own_schema: OwnSchema | None
+    store_reader: object = None  # A version store may keep here what it knows of this connection.
+    _identity: Identity
+    _identity_config: Config | None  # The settings for which `_identity` was worked out.
+    # The first level's entries belong to this request and these settings.
+    _request: Request | None = None
+    _first_level_config: Config | None = None
 
     def __init__(self, connection: BaseDatabaseWrapper) -> None:
         self.connection = connection
         self.vendor = connection.vendor
         self.has_tenants = has_tenants(connection)
-        self.manager = TransactionalCacheManager(connection, rolls_back_settings=self.vendor == "postgresql")
+        self.manager = TransactionalCacheManager(rolls_back_settings=self.vendor == "postgresql")
         self.is_atomic = False  # Whether atomic() began the transaction, and so will run commit hooks.
-        self.unfinished: PendingWrite | None = None  # Of statements that the server may still be running.
+        # These two are of statements that the server may still be running.
+        self.unfinished: UnfinishedWrite | None = None
         self.unfinished_invalidation = NO_INVALIDATION
         # The last read's SQL and parameters, as execute wrappers left them.
         self.wrapped_read: tuple[str, Any] | None = None
-        self._lazy_wrappers: set[frozenset[object]] = set()
+        self._suspect_wrappers: set[frozenset[object]] = set()
         self._adopt()
         repair_after_fork(self)
 
     def after_fork(self) -> None:
-        self._runtime = None  # The child's copy of an in-memory database is another database.
+        self._identity_config = None  # The child's copy of an in-memory database is another database.
 
-    @property
-    def is_set_up_lazily(self) -> bool:
-        """Whether an execute wrapper is in place that sets something only once a query is under way."""
-        if not self._lazy_wrappers:
+    def first_level_in_scope(self, config: Config) -> FirstLevelCache | None:
+        """Return the first-level cache, unless there is neither a request nor a transaction."""
+        request, manager = current_request.get(), self.manager
+        if request is not None and not request.is_open:  # A task has outlived its request.
+            request = None
+        if request is not self._request or config is not self._first_level_config:
+            self._request, self._first_level_config = request, config
+            manager.first_level.clear()
+            if request is not None:
+                request.on_close.add(self._end_request)
+        is_in_scope = request is not None or manager.transaction is not None
+        return manager.first_level if is_in_scope and config.local_cache_scope == "request" else None
+
+    def _end_request(self) -> None:
+        self._request = None
+        self.manager.first_level.clear()
+
+    def needs_health_check(self) -> bool:
+        return self.connection.health_check_enabled and not self.connection.health_check_done
+
+    def connect(self) -> None:
+        """Open the connection, or check its health, as Django does before a query."""
+        self.connection.close_if_health_check_failed()
+        self.connection.ensure_connection()
+
+    def suspect_wrappers(self) -> None:
+        """Note that the session changed during a query, so one of the execute wrappers sets something."""
+        if present := self._wrappers():
+            self._suspect_wrappers.add(present)
+
+    def is_set_up_by_wrapper(self) -> bool:
+        """Tell whether an execute wrapper is in place that sets something only once a query is under way."""
+        if not self._suspect_wrappers:
             return False
         present = self._wrappers()
-        # Which of a group did it is not known, so each is suspected for as long as anything remains set.
+        # Which wrapper of a group did it is not known, so each is suspected while anything remains set.
         if self.manager.session.digest:
-            return any(suspects & present for suspects in self._lazy_wrappers)
-        return any(suspects <= present for suspects in self._lazy_wrappers)
-
-    @is_set_up_lazily.setter
-    def is_set_up_lazily(self, value: bool) -> None:
-        if value and (present := self._wrappers()):
-            self._lazy_wrappers.add(present)
+            return any(suspects & present for suspects in self._suspect_wrappers)
+        return any(suspects <= present for suspects in self._suspect_wrappers)
 
     def _wrappers(self) -> frozenset[object]:
         """Know wrappers by their code: many are made anew for each request."""
         wrappers = (getattr(each, "func", each) for each in self.connection.execute_wrappers)
         return frozenset(getattr(each, "__code__", type(each)) for each in wrappers)
 
-    def identity(self, runtime: Runtime) -> Identity:
+    def identity(self, config: Config) -> Identity:
         connection = self.connection
         if connection.connection is not self.driver.raw or (
             connection.connection is None and connection.settings_dict != self._settings
         ):
             self._adopt()
-        if runtime is not self._runtime:
-            self._identity = identify(runtime, connection, self._settings)
-            self._runtime = runtime
+        if config is not self._identity_config:
+            self._identity = identify(config, connection, self._settings)
+            self._identity_config = config
         return self._identity
 
     def transaction_for(self, parsed: ParsedSQL = READ) -> Transaction | None:
@@ -122,21 +177,50 @@ class ConnectionState:
         """Tell whether the driver is sure that no transaction is open."""
         return self.driver.tells_if_open and not self.driver.is_open() and not self.driver.is_busy()
 
-    def note_query(self, transaction: Transaction) -> None:
-        """Note the clock before the first statement that may take a snapshot."""
+    def check_transaction(self, transaction: Transaction, table: str | None) -> Transaction | None:
+        """
+        Raise Bypass unless this transaction may be given cached rows. Return it, unless it has ended.
+
+        The first time, this finds out whether it has a snapshot, and takes that as a query of `table` would.
+        """
+        driver = self.driver
+        if driver.is_aborted():
+            raise Bypass(Reason.CONNECTION_STATE, "is in a broken transaction")
+        if transaction.may_have_ended:
+            if not driver.has_surely_ended():
+                raise Bypass(Reason.CONNECTION_STATE, "may have left its transaction by an implicit commit")
+            self.end_unseen()
+            following = self.transaction_for()
+            return following and self.check_transaction(following, table)
+        if transaction.has_snapshot is None:
+            level = self.isolation.of_transaction()
+            # SERIALIZABLE must see each read to detect conflicts, and a dirty read may be rolled back.
+            if level not in ("committed", "repeatable"):
+                raise Bypass(Reason.ISOLATION, "read uncommitted" if level == "uncommitted" else level)
+            if level == "repeatable":
+                self.note_query(transaction, may_ask_store=True)
+                driver.take_snapshot(table)
+            transaction.was_open = driver.is_open()
+            transaction.has_snapshot = level == "repeatable"
+        return transaction
+
+    def note_query(self, transaction: Transaction, *, may_ask_store: bool = False) -> None:
+        """Note the store's clock before the first statement that may take the transaction's snapshot."""
         if transaction.clock is None:
-            store = current().store
-            transaction.clock = 0 if store is None or self.driver.has_old_snapshot() else store.past_clock()
+            is_too_late = self.driver.has_old_snapshot()
+            transaction.clock = 0 if is_too_late else self.listener.past_clock(may_ask=may_ask_store)
 
     def committed(self) -> None:
         self.isolation.end_transaction()
         if not (staged := self.manager.commit()):
             return
+        publish: Callable[[], None] = partial(self.listener.publish, staged)
         if self.is_atomic and not self.connection.in_atomic_block:
-            # Added only now, so that tests which capture hooks never see it; first, so that none cancels it.
-            self.connection.run_on_commit.insert(0, (set(), partial(publish, current(), staged), True))
+            # The hook is added only now, so that tests which capture hooks never see it. It goes first, so
+            # that an error in another hook cannot cancel it.
+            self.connection.run_on_commit.insert(0, (set(), publish, True))
         else:
-            publish(current(), staged)
+            publish()
 
     def rolled_back(self) -> None:
         self.isolation.end_transaction()
@@ -157,12 +241,12 @@ class ConnectionState:
     def end_unseen(self) -> None:
         """Make up for a transaction that was ended on the driver's own connection, perhaps by a commit."""
         if (transaction := self.manager.transaction) is not None:
-            announce(current(), self.connection, transaction.flush_on_commit, may_refuse=False)
+            self.listener.invalidate(self.connection, transaction.flush_on_commit)
             self.isolation.end_transaction()
             self.manager.end_either_way()
 
-    def wait_for(self, pending_write: PendingWrite, invalidation: Invalidation) -> None:
-        """Keep a mark until the server has caught up. The change must include `unfinished_invalidation`."""
+    def wait_for(self, pending_write: UnfinishedWrite, invalidation: Invalidation) -> None:
+        """Keep a mark until the server has caught up. It must cover `unfinished_invalidation` too."""
         if self.unfinished is not pending_write:
             self.finish_statements()
             self.unfinished, self.unfinished_invalidation = pending_write, invalidation
@@ -173,19 +257,19 @@ class ConnectionState:
             self.unfinished, self.unfinished_invalidation = None, NO_INVALIDATION
 
     def closing(self) -> None:
-        """Note the session first: another thread may get the connection from a pool at once."""
+        """Note the session first, since another thread may get the connection from a pool at once."""
         self.transaction_for()
         session, transaction = self.manager.session, self.manager.transaction
         names = {**(transaction.session_before.lasting if transaction else {}), **session.lasting}
         if self.driver.raw is not None and (names or _pooled_sessions):
             with suppress_faults(TypeError):  # Not every driver's connection takes weak references.
-                _pooled_sessions[self.driver.raw] = Session(names, {}).doubted()
+                _pooled_sessions[self.driver.raw] = Session(names, {}).unsure()
 
     def closed(self) -> None:
         self.rolled_back()
         self._adopt()
 
-    def catch_up(self) -> None:
+    def follow_new_connection(self) -> None:
         if self.connection.connection is not self.driver.raw:
             self._adopt()
 
@@ -205,7 +289,7 @@ class ConnectionState:
             **connection.settings_dict,
             "OPTIONS": {**connection.settings_dict.get("OPTIONS", {})},
         }
-        self._runtime = self.own_schema = None
+        self._identity_config = self.own_schema = None
         self.driver = driver  # Last, so that all this is done again if it is interrupted.
 
 

@@ -2,19 +2,19 @@
 
 import logging
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from django.db import Error, connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..core import slots
 from ..core.reasons import Notice
+from ..core.versions import MARKED, Versions
 from ..db import catalog_rows
-from ..db.schema import Schema
-from ..db.state import ConnectionState, connection_state
+from ..db.schema import Schema, SchemaReading
+from ..db.state import ConnectionState, OwnSchema, connection_state
 from ..runtime import Runtime
 from ..sql.assignments import DATABASE
-from ..stores.base import MARKED, StoreError
+from ..stores.base import StoreError
 from ..utils.clock import monotonic
 from ..utils.interrupts import reraise_interrupt, suppress_faults
 
@@ -24,25 +24,20 @@ logger = logging.getLogger("django_l2cache")
 LIFETIME, SHORT_LIFETIME = 60, 10
 
 
-class Reading(NamedTuple):
-    schema: Schema | None  # None if the catalog was refused.
-    clock: int  # The version store's, from before the catalog was read.
-    expires: float
-
-
 def current_schema(runtime: Runtime, state: ConnectionState) -> Schema | None:
     """Return None if the catalog cannot be trusted: a write then counts for its whole database."""
     shared = _current(runtime, state, catalog_rows.READERS.get(state.vendor))
     if shared is None or state.vendor != "sqlite":
         return shared
-    if state.own_schema is None or state.own_schema[0] is not shared:
+    if state.own_schema is None or state.own_schema.shared is not shared:
         try:
             more = catalog_rows.temporary_triggers(state.driver)
         except Error as error:
             reraise_interrupt(error)
             return None
-        state.own_schema = shared, Schema(runtime, "sqlite", shared.facts + more) if more else shared
-    return state.own_schema[1]
+        own = Schema(runtime.config, runtime.tables, "sqlite", shared.facts + more) if more else shared
+        state.own_schema = OwnSchema(shared, own)
+    return state.own_schema.with_own_triggers
 
 
 def varying_tables(runtime: Runtime, state: ConnectionState) -> set[str] | None:
@@ -55,19 +50,19 @@ def schema_version(runtime: Runtime, state: ConnectionState) -> int:
     """Return a number that DDL changes, or 0 if the store is too far away to ask for each write."""
     if runtime.store is None or not runtime.store.is_local:
         return 0
-    return _version(runtime, slots.of_schema(state.identity(runtime).versions))
+    return _version(runtime, slots.of_schema(state.identity(runtime.config).versions))
 
 
 def _version(runtime: Runtime, slot: int) -> int:
     try:
-        return runtime.versions.read((slot,))[0]
+        return runtime.versions.read((slot,)).last_change
     except StoreError as error:
         reraise_interrupt(error)
         return MARKED
 
 
 def _current(runtime: Runtime, state: ConnectionState, read: catalog_rows.Reader | None) -> Schema | None:
-    identity, driver, transaction = state.identity(runtime), state.driver, state.manager.transaction
+    identity, driver, transaction = state.identity(runtime.config), state.driver, state.manager.transaction
     slot = slots.of_schema(identity.versions)
     if read is None or not driver.is_supported or DATABASE in state.manager.session.lasting:
         return None
@@ -75,16 +70,17 @@ def _current(runtime: Runtime, state: ConnectionState, read: catalog_rows.Reader
         # Its catalog is its own until it commits. Only the policies are cheap enough to read each time.
         return _read(runtime, state, read) if read is catalog_rows.policy_calls else None
     try:
-        newest, clock = runtime.versions.read((slot,)) if runtime.versions.is_local else (0, 0)
+        versions = runtime.versions.read((slot,)) if runtime.versions.is_local else Versions(0, 0)
     except StoreError as error:
         reraise_interrupt(error)
         return None
     key = f"{identity.entries} {read.__name__}"
-    reading: Reading | None = runtime.catalogs.get(key)
-    if reading and newest <= reading.clock <= clock and monotonic() < reading.expires:
+    reading = runtime.catalogs.get(key)
+    if reading and versions.unchanged_since(reading.read_at) and monotonic() < reading.expires:
         return reading.schema
     if driver.is_busy() or driver.is_aborted():
         return None
+    clock = versions.now
     if transaction is not None and transaction.has_snapshot is not False:
         clock = min(clock, transaction.clock or 0)
         # A snapshot hides later triggers from the catalog, but they fire all the same.
@@ -93,14 +89,14 @@ def _current(runtime: Runtime, state: ConnectionState, read: catalog_rows.Reader
             return None
     schema = _read(runtime, state, read)
     lifetime = LIFETIME if schema and runtime.versions.is_local else SHORT_LIFETIME
-    runtime.catalogs[key] = Reading(schema, clock, monotonic() + lifetime)
+    runtime.catalogs[key] = SchemaReading(schema, clock, monotonic() + lifetime)
     return schema
 
 
 def _read(runtime: Runtime, state: ConnectionState, read: catalog_rows.Reader) -> Schema | None:
     driver = state.driver
     try:
-        return Schema(runtime, state.vendor, read(driver))
+        return Schema(runtime.config, runtime.tables, state.vendor, read(driver))
     except Exception as error:
         reraise_interrupt(error)
         if isinstance(error, Error) and (driver.is_aborted() or not driver.is_outcome_known(error)):
@@ -127,7 +123,9 @@ def inspect(runtime: Runtime, connection: BaseDatabaseWrapper) -> Schema | Error
     if (transaction := state.transaction_for()) is not None:
         state.note_query(transaction)
     try:
-        return Schema(runtime, state.vendor, catalog_rows.READERS[state.vendor](state.driver))
+        return Schema(
+            runtime.config, runtime.tables, state.vendor, catalog_rows.READERS[state.vendor](state.driver)
+        )
     except Error as error:
         reraise_interrupt(error)
         return error

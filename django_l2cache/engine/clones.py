@@ -1,8 +1,5 @@
 """Sees the copies of a test database that `test --parallel` makes for its workers."""
 
-from functools import wraps
-from typing import Any
-
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.backends.base.creation import BaseDatabaseCreation
 
@@ -11,21 +8,22 @@ from ..core.names import version_name
 from ..stores.leases.access import NoTable, access_to
 from ..stores.leases.table import LeaseTable
 from ..utils.interrupts import suppress_faults
+from ..utils.patches import Feature, Method, patch
 from . import effects
 from .writes import announce
 
 
-def install() -> None:
-    creation: Any = BaseDatabaseCreation
-    clone = creation.clone_test_db
+@patch(BaseDatabaseCreation, "clone_test_db", feature=Feature.TEST_DATABASES)
+def follow_clone(clone: Method) -> Method:
+    """A parallel test's copy of a database is made without SQL, and inherits the original's leases."""
 
-    @wraps(clone)
-    def clone_test_db(self: BaseDatabaseCreation, suffix: str, *args: object, **kwargs: object) -> None:
-        clone(self, suffix, *args, **kwargs)
+    def following(creation: BaseDatabaseCreation, suffix: str, *args: object, **kwargs: object) -> None:
+        clone(creation, suffix, *args, **kwargs)
         if runtime.is_ready() and runtime.current().store is not None:
-            _follow(type(self.connection)(self.get_test_db_clone_settings(suffix), self.connection.alias))
+            original = creation.connection
+            _follow(type(original)(creation.get_test_db_clone_settings(suffix), original.alias))
 
-    creation.clone_test_db = clone_test_db
+    return following
 
 
 def _follow(copy: BaseDatabaseWrapper) -> None:

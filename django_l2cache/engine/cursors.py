@@ -3,56 +3,53 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial, wraps
+from functools import partial
 from typing import Any
 
 from django.db.backends.utils import CursorWrapper
 
 from .. import runtime
 from ..core.reasons import Bypass, Reason
-from ..db.state import connection_state
+from ..core.scopes import current_request, end_shared_checks
+from ..db.state import ConnectionState, connection_state
 from ..sql.parsing import Control, parse_sql
 from ..utils.clock import monotonic
 from ..utils.interrupts import reraise_interrupt
+from ..utils.patches import Feature, Method, patch
 from .proxies import Drained
-from .recorder import current_recorder, refuse_recording
+from .recorder import current_recorder, mark_uncacheable
+from .selects import takes_no_lock
 from .statements import StatementTracker
 
 MANY = object()  # Stands for the parameters of executemany(), which may be an iterator.
 
 
-def install() -> None:
-    cursor: Any = CursorWrapper
-    cursor._execute = _watching(cursor._execute, many=False)
-    cursor._executemany = _watching(cursor._executemany, many=True)
-    cursor.callproc = _watching_procedures(cursor.callproc)
-    for name, watch in DRIVER_METHODS.items():
-        setattr(cursor, name, _watching_driver_method(name, watch))
+@patch(CursorWrapper, "_execute", feature=Feature.ALWAYS)
+def track_execute(execute: Method) -> Method:
+    """Sees every write, and counts reads for the advice. An execute wrapper cannot stay the innermost one."""
+    return _tracking(execute, is_many=False)
 
 
-def install_on_debug_cursor(debug_cursor: type[CursorWrapper]) -> None:
-    """PostgreSQL's debug cursor has methods of its own that hide those of its base class."""
-    for name in DRIVER_METHODS.keys() & vars(debug_cursor).keys():
-        if not hasattr(method := getattr(debug_cursor, name), "is_watched"):
-            setattr(debug_cursor, name, _watching_method(method, DRIVER_METHODS[name]))
+@patch(CursorWrapper, "_executemany", feature=Feature.ALWAYS)
+def track_executemany(execute: Method) -> Method:
+    """Sees every write that is made with many sets of parameters."""
+    return _tracking(execute, is_many=True)
 
 
-def _watching(execute: Callable[..., Any], *, many: bool) -> Callable[..., Any]:
-    @wraps(execute)
-    def watched(cursor: CursorWrapper, sql: Any, params: object, *args: Any) -> Any:
+def _tracking(execute: Method, *, is_many: bool) -> Method:
+    def tracked(cursor: CursorWrapper, sql: Any, params: object, *args: Any) -> Any:
         if not (runtime.built or runtime.is_ready()) or cursor.db.needs_rollback:
             return execute(cursor, sql, params, *args)
         state = connection_state(cursor.db)
         text = sql if type(sql) is str else _text_of(cursor, sql)
         parsed = parse_sql(state.vendor, text)
+        if parsed.is_plain_read and current_recorder.get() is not None:
+            mark_uncacheable(Bypass(Reason.RAW_SQL))
+        # MySQL answers for the first of several statements while it runs the others.
         if not parsed.is_plain_read or (parsed.is_several and state.vendor == "mysql"):
-            if parsed.is_plain_read:
-                refuse_recording(Bypass(Reason.RAW_SQL))
-            statement = StatementTracker(state, parsed, text, MANY if many else params, cursor)
-            result = statement.run(execute, cursor, sql, params, *args)
+            tracker = StatementTracker(state, parsed, text, MANY if is_many else params, cursor)
+            result = tracker.run(execute, cursor, sql, params, *args)
             return cursor.cursor if type(cursor.cursor) is Drained else result
-        if current_recorder.get() is not None:
-            refuse_recording(Bypass(Reason.RAW_SQL))
         if (transaction := state.transaction_for(parsed)) is not None:
             state.note_query(transaction)
         began = monotonic()
@@ -60,43 +57,43 @@ def _watching(execute: Callable[..., Any], *, many: bool) -> Callable[..., Any]:
             result = execute(cursor, sql, params, *args)
         except BaseException:
             state.resync_transaction()
+            end_shared_checks()
             raise
-        state.driver.note_read(cursor.cursor)
-        if state.unfinished:
-            state.transaction_for()
-        if cursor.db.execute_wrappers:
-            state.wrapped_read = (str(text), params)
-        if built := runtime.built:
-            built.sampler.read(cursor.db.alias, text, params, began)
+        _after_read(state, cursor, str(text), params, began)
         return result
 
-    return watched
+    return tracked
 
 
-def _watching_procedures(callproc: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(callproc)
-    def watched(
+def _after_read(
+    state: ConnectionState, cursor: CursorWrapper, sql: str, params: object, began: float
+) -> None:
+    state.driver.note_read(cursor.cursor)
+    if state.unfinished:
+        state.transaction_for()
+    if cursor.db.execute_wrappers:
+        state.wrapped_read = (sql, params)
+    if (built := runtime.built) is None:
+        return
+    built.sampler.read(cursor.db.alias, sql, params, began)
+    may_share_checks = built.config.validate == "request" and current_request.get() is not None
+    if may_share_checks and not takes_no_lock(built, state.vendor, sql):
+        end_shared_checks()
+
+
+@patch(CursorWrapper, "callproc", feature=Feature.ALWAYS)
+def track_procedures(callproc: Method) -> Method:
+    """A procedure may write anything, and execute wrappers do not see its call."""
+
+    def tracked(
         cursor: CursorWrapper, procname: str, params: object = None, *args: Any, **kwargs: Any
     ) -> Any:
         state = connection_state(cursor.db)
         text = "SELECT set_config(%s, %s, %s)" if "set_config" in str(procname) else None
-        statement = StatementTracker(state, parse_sql(state.vendor, text), text, params, cursor)
-        return statement.run(partial(callproc, cursor, procname, params, *args, **kwargs))
+        tracker = StatementTracker(state, parse_sql(state.vendor, text), text, params, cursor)
+        return tracker.run(partial(callproc, cursor, procname, params, *args, **kwargs))
 
-    return watched
-
-
-def _watching_driver_method(name: str, watch: Callable[..., Any]) -> property:
-    """A property, so that the cursor has the method only if its driver does."""
-    return property(lambda cursor: partial(watch, cursor, getattr(cursor.cursor, name)))
-
-
-def _watching_method(method: Callable[..., Any], watch: Callable[..., Any]) -> Callable[..., Any]:
-    def watched(cursor: CursorWrapper, *args: Any, **kwargs: Any) -> Any:
-        return watch(cursor, partial(method, cursor), *args, **kwargs)
-
-    watched.is_watched = True  # type: ignore[attr-defined]
-    return watched
+    return tracked
 
 
 def _text_of(cursor: CursorWrapper, sql: Any) -> str | None:
@@ -112,9 +109,9 @@ def _text_of(cursor: CursorWrapper, sql: Any) -> str | None:
         return None
 
 
-def _watch(cursor: CursorWrapper, sql: Any) -> StatementTracker:
+def _track(cursor: CursorWrapper, sql: Any) -> StatementTracker:
     state, text = connection_state(cursor.db), _text_of(cursor, sql)
-    refuse_recording(Bypass(Reason.RAW_SQL))
+    mark_uncacheable(Bypass(Reason.RAW_SQL))
     return StatementTracker(state, parse_sql(state.vendor, text), text, MANY)
 
 
@@ -122,42 +119,42 @@ def _watch(cursor: CursorWrapper, sql: Any) -> StatementTracker:
 def _copy(
     cursor: CursorWrapper, method: Callable[..., Any], statement: Any, *args: Any, **kwargs: Any
 ) -> Iterator[Any]:
-    watched = _watch(cursor, statement)
+    tracker = _track(cursor, statement)
     try:
-        with watched, method(statement, *args, **kwargs) as copy:
+        with tracker, method(statement, *args, **kwargs) as copy:
             yield copy
     except BaseException as error:
-        watched.recover(error)
+        tracker.recover(error)
         raise
 
 
 def _stream(
     cursor: CursorWrapper, method: Callable[..., Any], query: Any, *args: Any, **kwargs: Any
 ) -> Iterator[Any]:
-    watched = _watch(cursor, query)
+    tracker = _track(cursor, query)
     try:
-        with watched:
+        with tracker:
             yield from method(query, *args, **kwargs)
     except BaseException as error:
-        watched.recover(error)
+        tracker.recover(error)
         raise
 
 
 def _copy_expert(
     cursor: CursorWrapper, method: Callable[..., Any], sql: Any, *args: Any, **kwargs: Any
 ) -> Any:
-    return _watch(cursor, sql).run(partial(method, sql, *args, **kwargs))
+    return _track(cursor, sql).run(partial(method, sql, *args, **kwargs))
 
 
 def _copy_from(
     cursor: CursorWrapper, method: Callable[..., Any], file: Any, table: str, *args: Any, **kwargs: Any
 ) -> Any:
     quoted = table.replace('"', '""')
-    return _watch(cursor, f'COPY "{quoted}" FROM STDIN').run(partial(method, file, table, *args, **kwargs))
+    return _track(cursor, f'COPY "{quoted}" FROM STDIN').run(partial(method, file, table, *args, **kwargs))
 
 
 def _executescript(cursor: CursorWrapper, method: Callable[..., Any], sql: Any) -> Any:
-    statement = _watch(cursor, sql)
+    statement = _track(cursor, sql)
     # It first commits the open transaction, and begins none for its writes.
     statement.parsed = replace(statement.parsed, verb="", control=Control.UNCLEAR, may_commit=True)
     return statement.run(method, sql)
@@ -170,3 +167,36 @@ DRIVER_METHODS: dict[str, Callable[..., Any]] = {
     "copy_from": _copy_from,
     "executescript": _executescript,
 }
+
+
+def _tracking_driver_method(name: str) -> Callable[[object], object]:
+    def replace_method(original: object) -> object:
+        """The cursor passes these methods on to the driver's, where a write would go unseen."""
+        track = DRIVER_METHODS[name]
+        # As a property, the method is only there if the driver has it.
+        return property(lambda cursor: partial(track, cursor, getattr(cursor.cursor, name)))
+
+    return replace_method
+
+
+def _tracking_debug_method(name: str) -> Callable[[Any], object]:
+    def replace_method(original: Method | property) -> object:
+        """With DEBUG, PostgreSQL's cursor has methods of its own for COPY, which hide the patched ones."""
+        if isinstance(original, property):
+            return original
+        track = DRIVER_METHODS[name]
+        return lambda cursor, *args, **kwargs: track(cursor, partial(original, cursor), *args, **kwargs)
+
+    return replace_method
+
+
+for _name in DRIVER_METHODS:
+    patch(CursorWrapper, _name, feature=Feature.ALWAYS)(_tracking_driver_method(_name))
+for _name in ("copy", "copy_expert"):
+    patch("django.db.backends.postgresql.base.CursorDebugWrapper", _name, feature=Feature.POSTGRESQL)(
+        _tracking_debug_method(_name)
+    )
+
+
+def install() -> None:
+    """Importing this module has declared its patches."""

@@ -5,17 +5,18 @@ from collections.abc import Collection, Iterable, Sequence
 from ..core import names as database_names
 from ..core import slots
 from ..core.reasons import Bypass
+from ..core.versions import NO_INVALIDATION, WHOLE_DATABASE, Invalidation
 from ..db.identity import Identity, databases_of
 from ..db.schema import Schema
 from ..db.state import ConnectionState
-from ..runtime import WHOLE_DATABASE, Runtime
+from ..runtime import Runtime
 from ..sql.assignments import DATABASE
 from ..sql.parameters import encode, row_key
 from ..sql.parsing import ParsedSQL
 from ..sql.tokens import Name
 from ..sql.writes import INSERT, Write
 from .catalog import current_schema
-from .writes import NO_INVALIDATION, Invalidation, clearing
+from .writes import clearing
 
 MAX_ROWS = 256
 SEEN_BY_DATABASE = frozenset({slots.COUNT})  # No real slot: something was written, and the store learns what.
@@ -48,13 +49,13 @@ def of_tables(
 def of_statement(
     runtime: Runtime, state: ConnectionState, parsed: ParsedSQL, params: object
 ) -> tuple[Invalidation, bool]:
-    """Return what the script changes, and whether some of it may be in a table without transactions."""
+    """Return what the statement changes, and whether some of it may be in a table without transactions."""
     if runtime.store is None:
         return NO_INVALIDATION, False
     if runtime.store.sees_writes and not parsed.writes_anything:
         named = {write.table[-1] for write in parsed.writes}
         return Invalidation(SEEN_BY_DATABASE, frozenset(named & runtime.tables.dependants.keys())), False
-    identity = state.identity(runtime)
+    identity = state.identity(runtime.config)
     may_switch = parsed.assignments and any(each.name == DATABASE for each in parsed.assignments)
     is_elsewhere = may_switch or DATABASE in state.manager.session.lasting
     schema = None if parsed.writes_anything or is_elsewhere else current_schema(runtime, state)
@@ -100,9 +101,8 @@ def _of_write(
     invalidation = of_tables(runtime, database, [table] if write.events else [], any_row=any_row)
     invalidation = invalidation.joined(of_tables(runtime, database, reached))
     is_plain = not whole and schema.tables_with["no transactions"].isdisjoint({table, *reached})
-    return invalidation.joined(
-        of_databases(whole, with_schema=False)
-    ), identity.vendor == "mysql" and not is_plain
+    skips_transaction = identity.vendor == "mysql" and not is_plain
+    return invalidation.joined(of_databases(whole, with_schema=False)), skips_transaction
 
 
 def _databases_named(identity: Identity, tables: Iterable[Name]) -> set[str]:

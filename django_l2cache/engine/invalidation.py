@@ -7,11 +7,12 @@ from django.db import connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..core.reasons import Bypass, Reason
+from ..core.versions import Invalidation
 from ..db.state import ConnectionState, connection_state
 from ..runtime import Runtime
 from . import effects
-from .recorder import refuse_recording
-from .writes import Invalidation, announce, clearing
+from .recorder import mark_uncacheable
+from .writes import announce, clearing
 
 
 def invalidate_tables(runtime: Runtime, tables: Collection[str] | None, using: str | None) -> None:
@@ -19,7 +20,7 @@ def invalidate_tables(runtime: Runtime, tables: Collection[str] | None, using: s
     by_database: dict[str, list[ConnectionState]] = defaultdict(list)
     for connection in connections.all() if using is None else [connections[using]]:
         state = connection_state(connection)
-        by_database[state.identity(runtime).versions].append(state)
+        by_database[state.identity(runtime.config).versions].append(state)
     for database, states in by_database.items():
         invalidation = (
             effects.of_databases([database])
@@ -41,7 +42,7 @@ def _apply(
     states: list[ConnectionState],
     invalidation: Invalidation,
 ) -> None:
-    refuse_recording(Bypass(Reason.BODY_WRITES))
+    mark_uncacheable(Bypass(Reason.BODY_WRITES))
     is_delayed = False
     for state in states:
         transaction = state.transaction_for()

@@ -1,24 +1,28 @@
 """Sees the ends of psycopg's pipeline() and transaction() blocks, which commit without telling Django."""
 
-from collections.abc import Callable
-from functools import cache, wraps
-from types import ModuleType
 from typing import Any
 from weakref import WeakValueDictionary
 
 from ..db.state import ConnectionState
+from ..utils.patches import Feature, Method, patch
 
 _states: WeakValueDictionary[int, ConnectionState] = WeakValueDictionary()  # By the id of libpq's connection.
 
 
-@cache
-def install(psycopg: ModuleType) -> None:
-    psycopg.Pipeline.__exit__ = _followed(psycopg.Pipeline.__exit__, may_roll_back=False)
-    psycopg.Transaction.__exit__ = _followed(psycopg.Transaction.__exit__, may_roll_back=True)
+@patch("psycopg.Pipeline", "__exit__", feature=Feature.PSYCOPG)
+def follow_pipeline(leave: Method) -> Method:
+    """The statements of a pipeline are committed when its block ends."""
+    return _followed(leave, may_roll_back=False)
+
+
+@patch("psycopg.Transaction", "__exit__", feature=Feature.PSYCOPG)
+def follow_transaction(leave: Method) -> Method:
+    """A block of psycopg's own commits or rolls back without telling Django."""
+    return _followed(leave, may_roll_back=True)
 
 
 def follow(state: ConnectionState) -> None:
-    """Have the watcher catch up as soon as a block ends, since its connection may then sit idle."""
+    """Have the state catch up as soon as a block ends, since its connection may then sit idle."""
     if (pgconn := _pgconn_of(state)) is not None:
         _states[id(pgconn)] = state
 
@@ -27,8 +31,7 @@ def _pgconn_of(state: ConnectionState) -> object:
     return getattr(state.connection.connection, "pgconn", None)
 
 
-def _followed(leave: Callable[..., object], *, may_roll_back: bool) -> Callable[..., object]:
-    @wraps(leave)
+def _followed(leave: Method, *, may_roll_back: bool) -> Method:
     def leaving(block: Any, *exception: object) -> object:
         try:
             return leave(block, *exception)

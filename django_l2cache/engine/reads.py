@@ -1,194 +1,206 @@
-"""One read's way through the first level and the chain, and the storing of its result."""
+"""
+The read protocol, for queries, functions, fragments and pages, sync and async:
+
+    read = CachedRead(...)
+    entry = read.find() or read.wait()
+    if entry is None:
+        value, dependencies = load()    # The dependencies carry read.read_at.
+        read.store(value, dependencies, ...)
+    read.close()                        # Also after an exception.
+
+The argument for freshness rests on the order of two steps. A miss notes the store's clock, in `read_at`,
+before the load begins. So a write that commits while the load runs gives its slots a later version, and
+freshness.py never lets that entry be served.
+
+Each step may raise Bypass, or any fault of the cache. The caller then loads without the cache.
+"""
 
 import logging
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from time import sleep
 
-from ..caches.blocking import Load
+from ..caches.blocking import BlockingCache, Load
 from ..core import slots as slot_of
+from ..core.dependencies import NEVER_FRESH, Dependencies
 from ..core.entry import OVERHEAD, Entry
 from ..core.keys import CacheKey, digest_of
 from ..core.reasons import Bypass, Reason
-from ..db.manager import TransactionalCacheManager
-from ..db.staging import Loaded, publish
+from ..core.versions import MARKED
+from ..db.staging import StagedEntry
+from ..db.state import ConnectionState
 from ..runtime import Runtime
 from ..runtime.namespaces import Namespace
-from ..stores.base import MARKED, StoreError
+from ..stores.base import StoreError, StoreView
 from ..utils.clock import monotonic
-from ..utils.interrupts import reraise_interrupt
+from ..utils.interrupts import ignore_faults, reraise_interrupt
+from .freshness import Verdict, has_uncommitted_write, judge
 
 logger = logging.getLogger("django_l2cache")
 
 MAX_KEY_LENGTH = 1_000_000
 POLL_EVERY = 0.01  # Seconds between looks for an entry that another caller is loading.
-# Instances take about this many times the memory of their rows.
-SHARED_WEIGHT = 3
+SHARED_WEIGHT = 3  # Instances take about this many times the memory of their rows.
 
 
-class Footprint(NamedTuple):
-    """What a result depends on."""
+class CachedRead:
+    """One caller's way to the result that one key stands for."""
 
-    tables: tuple[str, ...]
-    slots: tuple[int, ...]
-    # For a lookup by primary key: from the key's parameters to the slots that suffice if it finds its row.
-    row_slots: Callable[[tuple[Any, ...]], tuple[int, ...] | None] | None = None
-    replica_lag: float = 0.0
-
-
-class Lookup:
-    """Call find(); if that gives nothing, wait(); if that gives nothing, store(); and always close()."""
-
-    is_local = False
-    is_waited_for = False
-    is_loading_elsewhere = False
-    name = b""
-    key_length = 0
-    newest = clock = 0  # From the latest look at the versions; the clock is 0 before the first.
-    loaded: Entry | None = None
-    _load: Load | None = None  # The one for which others wait.
-    _is_claiming = False
-    accepts: "Callable[[Lookup, Entry], bool] | None" = None  # A further test for a fresh entry.
+    view: StoreView
+    # A time on the store's clock at which the entry that was found is current, or from before the load.
+    read_at = NEVER_FRESH
+    is_local = False  # Whether the entry was found in the first level.
+    is_loading_elsewhere = False  # Whether wait() has given up on another caller's load.
+    _name = b""  # The key's digest, which only a miss needs.
+    _key_length = 0
+    _has_view = _is_claiming = False
+    _claim: Load | None = None  # This caller's load, for which others wait.
+    _for_waiters: Entry | None = None
 
     def __init__(
         self,
         runtime: Runtime,
-        manager: TransactionalCacheManager,
+        state: ConnectionState,
         namespace: Namespace,
         key: CacheKey,
-        footprint: Footprint,
+        context: tuple[object, ...],
+        expected: Dependencies,
         timeout: float,
+        accepts: Callable[[Entry], bool] | None = None,
     ) -> None:
-        self.runtime = runtime
-        self.manager = manager
-        self.cache = namespace.cache
-        self.key = key
-        self.footprint = footprint
-        self.timeout = timeout
-        self.first_level = manager.first_level_in_scope(runtime)
-        self.snapshot: int | None = None
-        self.is_own = False  # Whether the transaction has written what it now reads.
-        if (transaction := manager.transaction) is not None:
-            self.is_own = not transaction.flush_on_commit.slots.isdisjoint(footprint.slots)
-            if transaction.has_snapshot:
-                self.snapshot = transaction.clock
-        self.is_shared = self.cache.options.size > 0 and not self.is_own
+        """
+        `expected` is what the result is known to depend on before it is loaded: for a query everything, and
+        for cached code only its namespace. `accepts` may turn down an entry that is fresh.
+        """
+        self.runtime, self.state, self.cache = runtime, state, namespace.cache
+        self.key, self.context, self.expected, self.timeout = key, context, expected, timeout
+        self._accepts = accepts
+        self._first_level = state.first_level_in_scope(runtime.config)
+        transaction = state.manager.transaction
+        self._writes_before = transaction.flush_on_commit if transaction else None
+        # What a transaction reads of its own writes is for nobody else, so it stays in the first level.
+        self.reads_own_writes = transaction is not None and not transaction.flush_on_commit.slots.isdisjoint(
+            expected.table_slots
+        )
+        self._uses_second_level = self.cache.options.size > 0 and not self.reads_own_writes
 
     def find(self) -> Entry | None:
-        first_level = self.first_level
-        if first_level is not None and (entry := first_level.entries.get(self.key)) and self.is_fresh(entry):
+        """Look in the first level, the namespace's cache and the store. A miss notes the clock."""
+        self._open_view()
+        first_level = self._first_level
+        entry = None if first_level is None else first_level.entries.get(self.key)
+        if entry is not None and self._judge(entry, is_local=True) is Verdict.FRESH:
             self.is_local = True
             return entry
-        entry = self._find_in_chain() if self.is_shared else None
+        entry = self._find_in_cache() if self._uses_second_level else None
         if entry is None:
             self._name_the_key()
-            entry = self._find_on_other_hosts()
+            entry = self._find_in_store()
         if entry is None:
-            self._check_storable()
+            self._note_clock_before_load()
         elif first_level is not None:
             first_level.put(self.key, entry)
         return entry
 
     def wait(self, *, may_block: bool = True) -> Entry | None:
-        """Wait for another caller's load of this key, or else become the one for whom others wait."""
-        blocking, transaction = self.cache.blocking, self.manager.transaction
+        """With BLOCKING, wait for another caller's load, or else have others wait for this one."""
+        blocking = self.cache.blocking
         # A transaction that has written may hold a lock for which the loader waits.
-        if blocking is None or not self.is_shared or (transaction and transaction.flush_on_commit.slots):
+        has_written = self._writes_before is not None and bool(self._writes_before.slots)
+        if blocking is None or not self._uses_second_level or has_written:
             return None
-        patience = blocking.timeout if may_block else 0
-        deadline = monotonic() + patience
+        deadline = monotonic() + (blocking.timeout if may_block else 0)
         self._is_claiming = True
-        load, is_owner = blocking.claim(self.key)
-        self._load, self.is_waited_for = load if is_owner else None, is_owner
-        self._is_claiming = False
-        if self.is_waited_for:
-            entry = self.cache.peek(self.key)  # A load may have ended since find().
-        else:
-            if not load.done.wait(patience) and monotonic() - load.began_at > blocking.timeout:
-                blocking.release(self.key, None, load)  # Its loader may be gone, so the next caller loads.
-            entry = load.value
-        if not self.is_waited_for or (entry is not None and entry.clock > self.clock):
-            self._forget_versions()
-        if entry is None or not self.is_fresh(entry):
-            self.is_loading_elsewhere = not self.is_waited_for
-            entry = self._wait_for_other_hosts(deadline) if self.is_waited_for else None
-        if entry is None and self.footprint.replica_lag:  # The clock has moved on, perhaps past a write.
-            self._check_storable()
-        self.loaded = entry
+        load, is_own = blocking.claim(self.key)
+        self._claim, self._is_claiming = load if is_own else None, False
+        entry = self._wait_for_other_host(deadline) if is_own else self._wait_for(load, blocking, deadline)
+        self._for_waiters = entry
         return entry
 
     def store(
-        self, value: Any, slots: tuple[int, ...], began: float, cost: float, sources: Any = None
+        self,
+        value: object,
+        dependencies: Dependencies,
+        *,
+        began: float,
+        cost: float,
+        variant: object = None,
+        extra_bytes: int = 0,
     ) -> Entry:
-        """Keep what was loaded. Raise Bypass if it cannot be kept."""
-        cache, lifetime = self.cache, self.timeout
-        if cache.scheduled is not None:  # Copies in the first level and in Redis end with the interval too.
-            lifetime = min(lifetime, cache.scheduled.cleared_at + cache.scheduled.interval - began)
+        """Keep what was loaded from the time `began` on. Raise Bypass if it cannot be kept."""
+        self._check_unwritten(dependencies)
+        if dependencies.read_at == NEVER_FRESH:
+            raise Bypass(Reason.STORE_UNAVAILABLE)
+        expires = min(dependencies.expires, began + self.timeout, self.cache.next_flush())
+        # The entry's own slot lets an operator evict it in every process.
+        slots = (*dependencies.slots, slot_of.of_entry(self._name))
         entry = Entry(
             value,
-            (*slots, slot_of.of_entry(self.name)),
-            self.clock if self.snapshot is None else self.snapshot,
-            began,
-            lifetime,
-            self.footprint.tables,
-            cost,
-            OVERHEAD + self.key_length,
-            sources=sources,
-            name=self.name,
+            dependencies._replace(slots=slots, expires=expires),
+            created=began,
+            cost=cost,
+            finished=monotonic(),
+            name=self._name,
+            nbytes=OVERHEAD + self._key_length + extra_bytes,
+            variant=variant,
         )
-        try:
-            entry.freeze()
-        except Exception as error:
-            reraise_interrupt(error)
-            raise Bypass(Reason.UNCOPYABLE) from error
-        if entry.nbytes > cache.max_entry_bytes:
-            raise Bypass(Reason.LARGE_RESULT)
-        if cache.options.read_only:
-            entry.nbytes = min(entry.nbytes * SHARED_WEIGHT, cache.max_entry_bytes)
-        if self.first_level is not None:
-            self.first_level.put(self.key, entry)
-        if self.is_shared and lifetime > 0:
-            self.loaded = entry
-            if self.manager.transaction is not None:
-                self.manager.transaction.reads.stage(Loaded(cache, self.key, entry))
-            else:
-                self._publish(Loaded(cache, self.key, entry))
+        self._freeze(entry)
+        self.keep(entry)
         return entry
 
+    def keep(self, entry: Entry) -> None:
+        """Put the entry into the first level, and into the second at once or at the commit."""
+        dependencies, transaction = entry.dependencies, self.state.manager.transaction
+        if self._first_level is not None:
+            self._first_level.put(self.key, entry)
+        is_private = dependencies.uncommitted or not self.view.uncommitted.isdisjoint(dependencies.slots)
+        if is_private or not self._uses_second_level or entry.lifetime <= 0:
+            return
+        self._for_waiters = entry
+        staged = StagedEntry(self.cache.outermost, self.key, entry)
+        if transaction is not None:
+            transaction.reads.stage(staged)
+        else:
+            _put(staged)
+            self.view.share(entry)
+
     def close(self) -> None:
-        """It may be called again, and must be if an exception has cut it short."""
+        """Release any claim. It may be called again, and must be if an exception has cut it short."""
         if (blocking := self.cache.blocking) is None:
             return
-        if self._load is not None:
-            blocking.release(self.key, self.loaded, self._load)
-            self._load, self.is_waited_for = None, False
+        if self._claim is not None:
+            blocking.release(self.key, self._for_waiters, self._claim)
+            self._claim = None
         elif self._is_claiming:
             blocking.release_own(self.key)
+        if self._has_view:
+            self.view.close()
 
-    def slots_for(self, *, found_rows: bool) -> tuple[int, ...]:
-        footprint = self.footprint
-        narrow = footprint.row_slots(self.key.params) if found_rows and footprint.row_slots else None
-        return narrow or footprint.slots
+    def _open_view(self) -> None:
+        tables, blocking = self.expected.tables, self.cache.blocking
+        store = self.runtime.versions
+        if not tables and store.sees_writes and (held := self.cache.peek(self.key)):
+            tables = held.dependencies.tables  # Only its entry tells what cached code reads.
+        claim_for = blocking.timeout if blocking and self._uses_second_level else None
+        self.view = view = store.view(self.state, tables, claim_for)
+        self._has_view = True
+        if view.uncommitted and has_uncommitted_write(self.state, view, self.expected.table_slots):
+            self.reads_own_writes, self._uses_second_level = True, False
 
-    def is_fresh(self, entry: Entry) -> bool:
-        if monotonic() - entry.created >= min(entry.lifetime, self.timeout):
-            return False
-        self._read_versions_of(entry)
-        if not self.newest <= entry.clock <= self.clock:
-            return False
-        if self.snapshot is not None:
-            # A row's own version does not tell when it was inserted.
-            of_tables = 0 if self.footprint.row_slots is None else self._newest_of_tables()
-            if not max(self.newest, of_tables) <= self.snapshot <= self.clock:
-                return False
-        return self.accepts is None or self.accepts(self, entry)
+    def _judge(self, entry: Entry, *, is_local: bool = False) -> Verdict:
+        verdict, current_at = judge(entry, self, is_local=is_local)
+        if verdict is Verdict.FRESH:
+            if self._accepts is not None and not self._accepts(entry):
+                return Verdict.NOT_FOR_CALLER
+            self.read_at = current_at
+        return verdict
 
-    def _find_in_chain(self) -> Entry | None:
+    def _find_in_cache(self) -> Entry | None:
         cache = self.cache
         entry: Entry | None = cache.outermost.get(self.key)
-        if entry is None or self.is_fresh(entry):
+        if entry is None or (verdict := self._judge(entry)) is Verdict.FRESH:
             return entry
         cache.logging.retract_hit()
-        if self.newest > entry.clock or monotonic() - entry.created >= entry.lifetime:
+        if verdict is not Verdict.NOT_FOR_CALLER:
             cache.outermost.remove(self.key)
         return None
 
@@ -196,48 +208,109 @@ class Lookup:
         text = repr(self.key)
         if len(text) > MAX_KEY_LENGTH:
             raise Bypass(Reason.LARGE_QUERY)
-        self.name, self.key_length = digest_of(text), len(text)
+        self._name, self._key_length = digest_of(text), len(text)
 
-    def _check_storable(self) -> None:
-        """Note the clock for the load that follows, and raise Bypass if its result could not be trusted."""
-        runtime, footprint, snapshot = self.runtime, self.footprint, self.snapshot
-        self._read_versions_for_load(self.slots_for(found_rows=snapshot is None))
-        if self.newest == MARKED:
+    def _find_in_store(self) -> Entry | None:
+        """Take the entry that a process on another host has shared. Only Redis has any."""
+        expected = self.expected
+        slots = (*expected.slots, *expected.table_slots, slot_of.of_entry(self._name))
+        entry = self.view.shared_entry(self._name, slots)
+        if entry is None or not self._uses_second_level or entry.nbytes > self.cache.max_entry_bytes:
+            return None
+        # A process with other settings may have left out a namespace or a dependency.
+        covers = set(entry.dependencies.slots).issuperset
+        is_covered = covers(expected.slots) or covers(expected.table_slots)
+        if not is_covered or self._judge(entry) is not Verdict.FRESH:
+            return None
+        self.cache.outermost.put(self.key, entry)
+        return entry
+
+    def _note_clock_before_load(self) -> None:
+        """Set `read_at`, or raise Bypass if what a load returns now could not be trusted later."""
+        expected, transaction, store = self.expected, self.state.manager.transaction, self.runtime.versions
+        snapshot = transaction if transaction is not None and transaction.has_snapshot else None
+        # The row that a query asks for may be missing from a snapshot, as in freshness.py.
+        slots = expected.table_slots if snapshot and not store.sees_writes else expected.slots
+        versions = self.view.versions_before_load(slots, expected.tables)
+        if versions.last_change == MARKED:
             raise Bypass(Reason.WRITE_IN_PROGRESS)
-        if snapshot is not None and not self.newest <= snapshot <= self.clock:
+        # A load in a snapshot returns the rows as they were when the snapshot began.
+        read_at = (snapshot.clock or NEVER_FRESH) if snapshot else versions.now
+        if snapshot and not versions.unchanged_since(read_at):
             raise Bypass(Reason.SNAPSHOT)
-        if footprint.replica_lag:
-            transaction = self.manager.transaction
-            snapshot_age = monotonic() - transaction.began_at if transaction and snapshot is not None else 0
-            if runtime.versions.age(footprint.slots) < footprint.replica_lag + snapshot_age:
+        lag = self.state.identity(self.runtime.config).replica_lag
+        if lag and expected.tables:
+            snapshot_age = monotonic() - snapshot.began_at if snapshot else 0
+            if store.age(expected.table_slots) < lag + snapshot_age:
                 raise Bypass(Reason.REPLICA_LAG)
+        self.read_at = read_at
 
-    # A store's own lookup may do the remaining steps in another way.
+    def _wait_for(self, load: Load, blocking: BlockingCache, deadline: float) -> Entry | None:
+        """Wait for the thread of this process that is loading."""
+        is_done = load.done.wait(max(deadline - monotonic(), 0))
+        if not is_done and monotonic() - load.began_at > blocking.timeout:
+            blocking.release(self.key, None, load)  # Its loader may be gone, so the next caller loads.
+        entry = self._take_if_fresh(load.value)
+        self.is_loading_elsewhere = entry is None
+        return entry
 
-    def fresh_at(self) -> int:
-        """Return a time of the store's clock at which what was found or loaded is known to be current."""
-        return self.clock
+    def _wait_for_other_host(self, deadline: float) -> Entry | None:
+        entry = self._take_if_fresh(self.cache.peek(self.key))  # A load may have ended since find().
+        while entry is None and self.view.is_loading_elsewhere:
+            if monotonic() >= deadline:
+                self.is_loading_elsewhere = True
+                break
+            sleep(POLL_EVERY)
+            self.view.forget()
+            if (entry := self._find_in_store()) is None:
+                self._note_clock_before_load()
+        return entry
 
-    def _read_versions_of(self, entry: Entry) -> None:
-        self.newest, self.clock = self.runtime.versions.read(entry.slots)
-
-    def _read_versions_for_load(self, slots: tuple[int, ...]) -> None:
-        self.newest, self.clock = self.runtime.versions.read(slots)
-
-    def _newest_of_tables(self) -> int:
-        return self.runtime.versions.read(self.footprint.slots)[0]
-
-    def _forget_versions(self) -> None:
-        pass
-
-    def _find_on_other_hosts(self) -> Entry | None:
+    def _take_if_fresh(self, entry: Entry | None) -> Entry | None:
+        """Judge an entry that another thread has stored since find(), and so since the view's answers."""
+        if entry is None:
+            return None
+        if self._claim is not None and entry.dependencies.read_at <= self.read_at:
+            # This caller has not waited, and the entry is no newer than the view's answers.
+            return entry if self._judge(entry) is Verdict.FRESH else None
+        self.view.forget()
+        if self._judge(entry) is Verdict.FRESH:
+            return entry
+        self._note_clock_before_load()
         return None
 
-    def _wait_for_other_hosts(self, deadline: float) -> Entry | None:
-        return None
+    def _check_unwritten(self, dependencies: Dependencies) -> None:
+        """A result that has read uncommitted rows holds only until this connection's next write."""
+        transaction = self.state.manager.transaction
+        writes_now = transaction.flush_on_commit if transaction else None
+        is_only_here = dependencies.uncommitted == (self.state.connection.alias,)
+        if dependencies.uncommitted and not (is_only_here and writes_now is self._writes_before):
+            raise Bypass(Reason.BODY_WRITES)
+        if self.view.has_seen_write():
+            raise Bypass(Reason.BODY_WRITES)
 
-    def _publish(self, loaded: Loaded) -> None:
-        publish(self.runtime, [loaded])
+    def _freeze(self, entry: Entry) -> None:
+        try:
+            entry.freeze()
+        except Exception as error:
+            reraise_interrupt(error)
+            raise Bypass(Reason.UNCOPYABLE) from error
+        if entry.nbytes > self.cache.max_entry_bytes:
+            raise Bypass(Reason.LARGE_RESULT)
+        if self.cache.options.read_only:
+            entry.nbytes = min(entry.nbytes * SHARED_WEIGHT, self.cache.max_entry_bytes)
+
+
+def publish(runtime: Runtime, batch: Sequence[StagedEntry]) -> None:
+    """Move a committed transaction's reads into the second level. Each keeps the clock of its own read."""
+    for staged in batch:
+        _put(staged)
+    runtime.versions.share_entries([staged.entry for staged in batch])
+
+
+def _put(staged: StagedEntry) -> None:
+    with ignore_faults("storing an entry in %r", staged.cache.id):
+        staged.cache.put(staged.key, staged.entry)
 
 
 def as_bypass(error: Exception) -> Bypass:

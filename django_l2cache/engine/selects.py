@@ -1,11 +1,13 @@
 """Works out once, from the text of a SELECT, on which versions its results depend."""
 
 from collections.abc import Callable, Sequence
+from sys import getsizeof
 from typing import Any, NamedTuple, cast
 
 from ..conf.key_columns import key_columns, slots_of_keys
 from ..core import names as database_names
 from ..core import slots
+from ..core.dependencies import Dependencies
 from ..core.reasons import Bypass, Reason
 from ..db.identity import Identity
 from ..runtime import Runtime
@@ -14,21 +16,24 @@ from ..sql.conditions import confined_tables
 from ..sql.parameters import encode_all, row_key
 from ..sql.selects import Select, read_select
 from ..sql.tokens import Name, tokenize
-from .reads import Footprint
+from ..utils.memo import SELECTS, Memo
 
 MAX_SQL_LENGTH = 250_000
 MAX_PARAMETERS = 20_000
 MAX_KEYS = 256  # A longer IN list depends on its whole table.
+ANALYSIS_BYTES = 1500
 
+# From a query's encoded parameters to the slots of the rows that they name, or None if they name none.
 RowSlots = Callable[[tuple[Any, ...]], tuple[int, ...] | None]
 
+memo: Memo[object] = Memo(SELECTS)
 
-class Statement(NamedTuple):
-    """A SELECT that may be cached."""
 
-    sql: str
-    footprint: Footprint
-    unordered: tuple[slice, ...]
+class CacheableSelect(NamedTuple):
+    tables: tuple[str, ...]
+    table_slots: tuple[int, ...]
+    row_slots: RowSlots | None
+    unordered: tuple[slice, ...]  # The runs of parameters that make up an IN list.
 
     def key_params(self, params: Sequence[Any]) -> tuple[Any, ...]:
         encoded = encode_all(params)
@@ -43,38 +48,57 @@ class Statement(NamedTuple):
                 ordered[run] = sorted(ordered[run], key=repr)
         return tuple(ordered)
 
+    def dependencies(self, key_params: tuple[Any, ...]) -> Dependencies:
+        of_rows = self.row_slots(key_params) if self.row_slots else None
+        return Dependencies(of_rows or self.table_slots, self.table_slots, self.tables)
 
-def analyse(runtime: Runtime, identity: Identity, namespace: Namespace, sql: str, count: int) -> Statement:
+
+def analyse(
+    runtime: Runtime, identity: Identity, namespace: Namespace, sql: str, count: int
+) -> CacheableSelect:
     """Raise Bypass if this SQL, with `count` parameters, must go to the database."""
     if len(sql) > MAX_SQL_LENGTH or count > MAX_PARAMETERS:
         raise Bypass(Reason.LARGE_QUERY)
-    key = (identity.entries, namespace.name, sql, count)
-    found: Statement | tuple[Reason, str] | None = runtime.footprints.get(key)
-    if found is None:
+    if (found := memo.get(key := (identity.entries, namespace.token, sql, count))) is None:
         try:
             found = _analyse(runtime, identity, namespace, sql, count)
         except Bypass as why:
-            found = (why.reason, why.detail)
-        runtime.footprints.keep(key, found, len(sql))
-    if isinstance(found, Statement):
-        return found
-    raise Bypass(*found)
+            found = Bypass(why.reason, why.detail)  # The copy has no traceback, which would hold frames.
+        memo.keep(key, found, getsizeof(sql) + ANALYSIS_BYTES)
+    if isinstance(found, Bypass):
+        raise Bypass(found.reason, found.detail)
+    return cast(CacheableSelect, found)
 
 
-def _analyse(runtime: Runtime, identity: Identity, namespace: Namespace, sql: str, count: int) -> Statement:
-    select = read_select(identity.vendor, sql, runtime.functions)
+def takes_no_lock(runtime: Runtime, vendor: str, sql: str) -> bool:
+    """Tell whether this is a plain SELECT that calls only functions which are known to do nothing else."""
+    if len(sql) > MAX_SQL_LENGTH:
+        return False
+    if (verdict := memo.get(key := (takes_no_lock, vendor, sql))) is None:
+        try:
+            verdict = bool(read_select(vendor, sql, runtime.config.trusted_functions))
+        except Bypass:
+            verdict = False
+        memo.keep(key, verdict, getsizeof(sql))
+    return bool(verdict)
+
+
+def _analyse(
+    runtime: Runtime, identity: Identity, namespace: Namespace, sql: str, count: int
+) -> CacheableSelect:
+    select = read_select(identity.vendor, sql, runtime.config.trusted_functions)
     has_places = select.placeholders == count  # If not, one stands inside a string or a comment.
-    if not has_places:
-        select = Select(select.tables, count, (), {})
     found = {namespace.cache.slot, slots.of_database(identity.versions)}
     for name in select.tables:
         found |= slots_of_table(runtime, _database_of(name, identity), name[-1])
-    names = tuple(sorted({name[-1] for name in select.tables}))
-    if runtime.versions.sees_writes:  # A standby's log is as old as its rows, so its lag does not matter.
-        key_slots = _key_slots(runtime, identity, sql, select, found) if has_places and count else None
-        return Statement(sql, Footprint(names, tuple(found), key_slots), select.unordered)
-    row_slots = _row_slots(runtime, identity.versions, select, found)
-    return Statement(sql, Footprint(names, tuple(found), row_slots, identity.replica_lag), select.unordered)
+    if not (has_places and count):
+        row_slots = None
+    elif runtime.versions.sees_writes:
+        row_slots = _key_slots(runtime, identity, sql, select, found)
+    else:
+        row_slots = _row_slots(runtime, identity.versions, select, found)
+    tables = tuple(sorted({name[-1] for name in select.tables}))
+    return CacheableSelect(tables, tuple(found), row_slots, select.unordered if has_places else ())
 
 
 def slots_of_table(runtime: Runtime, database: str, table: str) -> set[int]:
@@ -145,3 +169,6 @@ def _row_slots(runtime: Runtime, database: str, select: Select, table_slots: set
         return None if number is None else (*others, slots.of_row(database, table, number))
 
     return row_slots
+
+
+Statement = CacheableSelect

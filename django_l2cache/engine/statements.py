@@ -7,19 +7,20 @@ from typing import TypeVar
 from django.db.backends.utils import CursorWrapper
 
 from ..core.reasons import Bypass, Reason
+from ..core.scopes import end_shared_checks
+from ..core.versions import MARKED, NO_INVALIDATION
 from ..db import settings
 from ..db.manager import Transaction
 from ..db.session import Session
 from ..db.state import ConnectionState
 from ..runtime import current
 from ..sql.parsing import Control, ParsedSQL
-from ..stores.base import MARKED
 from ..utils.interrupts import interrupt_behind, suppress_faults
 from . import effects
 from .catalog import schema_version
 from .proxies import Drained, Unfinished
-from .recorder import refuse_recording
-from .writes import NO_INVALIDATION, PendingWrite, announce
+from .recorder import mark_uncacheable
+from .writes import PendingWrite, announce
 
 T = TypeVar("T")
 
@@ -37,11 +38,14 @@ class StatementTracker:
     that a signal handler raises at any instruction, is left to recover(): see run().
     """
 
-    transaction: Transaction | None = None  # The one in which it was sent.
-    invalidation = due = NO_INVALIDATION  # What it writes, and what it may commit.
+    transaction: Transaction | None = None  # The one in which the statement was sent.
+    invalidation = NO_INVALIDATION  # What the statement writes.
+    due = NO_INVALIDATION  # What it may commit, which includes the earlier writes of its transaction.
     pending_write: PendingWrite | None = None
-    _schema_version = 0  # From before its change was worked out.
-    _is_resolved = _is_immediate = _is_sent = _is_followed = False
+    _schema_version = 0  # From before `invalidation` was worked out.
+    _is_resolved = False  # Whether `invalidation` has been worked out.
+    _is_immediate = False  # Whether others may see the write before any commit that is seen here.
+    _is_sent = _is_followed = False
 
     def __init__(
         self,
@@ -71,7 +75,7 @@ class StatementTracker:
             state.note_query(transaction)
         may_commit = self._may_commit()
         if self.writes:
-            refuse_recording(WRITES)
+            mark_uncacheable(WRITES)
             self.runtime.sampler.write(write.table[-1] for write in parsed.writes)
             # Reading SQLite's catalog first takes a snapshot, and the write could then not wait for a lock.
             if may_commit or state.vendor != "sqlite" or not state.driver.is_supported:
@@ -81,25 +85,38 @@ class StatementTracker:
         elif may_commit or self._is_immediate:
             self.due = self.invalidation
         if self.due.slots:
-            self.due = self.due.joined(state.unfinished_invalidation)  # One announcement waits for them all.
+            self.due = self.due.joined(state.unfinished_invalidation)  # One mark waits for them all.
             self.pending_write = PendingWrite(self.runtime, state.connection, self.due)
             self.pending_write.begin()
         self._is_sent = True
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        state, parsed, driver = self.state, self.parsed, self.state.driver
+        driver = self.state.driver
+        if self.parsed.control not in (Control.SAVEPOINT, Control.RELEASE):
+            end_shared_checks()
         if error is None:
             self._follow_cursor()
         elif not isinstance(error, driver.errors) or interrupt_behind(error):
             return
-        if self._is_resolved and not parsed.writes_anything:
+        self._follow_writes(error)
+        is_piped = driver.tells_if_open and driver.is_behind()  # Whether it succeeds is not known yet.
+        self._follow_transaction(has_failed=error is not None, is_piped=is_piped)
+        if error is None or self.parsed.is_several:
+            self._follow_settings(is_certain=error is None and not is_piped)
+        self._is_followed = True
+
+    def _follow_writes(self, error: BaseException | None) -> None:
+        if self._is_resolved and not self.parsed.writes_anything:
             self._allow_for_ddl()
         self._finish(error)
         if self.writes and not self._is_resolved:
             self._resolve()
-            if not driver.is_open():  # A conflict clause has ended the transaction.
-                announce(self.runtime, state.connection, self.invalidation, may_refuse=False)
-        is_piped = driver.tells_if_open and driver.is_behind()  # Whether it succeeds is not known yet.
+            if not self.state.driver.is_open():  # A conflict clause has ended the transaction.
+                announce(self.runtime, self.state.connection, self.invalidation, may_refuse=False)
+
+    def _follow_transaction(self, *, has_failed: bool, is_piped: bool) -> None:
+        """Bring what is known of the transaction up to what the statement has done to it."""
+        state, parsed, driver = self.state, self.parsed, self.state.driver
         if is_piped:
             self._assume_transaction()
         if parsed.control is Control.UNCLEAR or (is_piped and parsed.control):
@@ -107,19 +124,16 @@ class StatementTracker:
                 self._assume_transaction()
             state.manager.forget_savepoints()
             state.resync_transaction()
-        elif error is None and parsed.control is not None:
+        elif parsed.control is not None and not has_failed:
             self._follow_control(parsed.control)
-        elif error is not None or parsed.may_commit:
+        elif has_failed or parsed.may_commit:
             state.resync_transaction()
-        if self.transaction is None and state.transaction_for(parsed) is not None:  # It has begun one.
+        if self.transaction is None and state.transaction_for(parsed) is not None:  # The statement began one.
             state.manager.delay(self.invalidation)
         if (transaction := state.manager.transaction) is not None:
             transaction.was_open = driver.is_open()
             if parsed.takes_snapshot:
                 transaction.clock = 0
-        if error is None or parsed.is_several:
-            self._follow_settings(is_certain=error is None and not is_piped)
-        self._is_followed = True
 
     def recover(self, error: BaseException) -> None:
         """Assume all that the statement could have done, unless it has been followed to its end."""
@@ -136,14 +150,14 @@ class StatementTracker:
         self._finish(error)
         if self.writes and not self._is_resolved:
             self.invalidation = effects.of_databases(
-                [state.identity(self.runtime).versions], with_schema=True
+                [state.identity(self.runtime.config).versions], with_schema=True
             )
         if parsed.control is not None or (self.transaction is not None and state.driver.tells_if_open):
             transaction = self._assume_transaction()
             transaction.is_savepoint = state.vendor == "sqlite"
             before, now = (self.transaction or transaction).session_before, manager.session
             if parsed.control is not None and now is not before and state.vendor == "postgresql":
-                manager.session = Session({**before.lasting, **now.lasting}, now.local).doubted()
+                manager.session = Session({**before.lasting, **now.lasting}, now.local).unsure()
         manager.delay(self.invalidation)
         if parsed.control is not None:
             manager.forget_savepoints()
@@ -165,7 +179,6 @@ class StatementTracker:
         params = None if is_long or is_unsure else self.params
         self._schema_version = schema_version(self.runtime, state)
         self.invalidation, skips_transaction = effects.of_statement(self.runtime, state, self.parsed, params)
-        # Whether others may see the write before any commit that is seen here.
         self._is_immediate = (
             is_unsure or skips_transaction or bool(transaction and transaction.may_have_ended)
         )
@@ -176,7 +189,7 @@ class StatementTracker:
         """A write that has waited for a migration's lock fires the triggers which that has added."""
         state, version = self.state, schema_version(self.runtime, self.state)
         if version != self._schema_version or version == MARKED:
-            whole = effects.of_databases([state.identity(self.runtime).versions], with_schema=False)
+            whole = effects.of_databases([state.identity(self.runtime.config).versions], with_schema=False)
             self.invalidation = self.invalidation.joined(whole)
             state.manager.delay(whole)
             if self._may_commit() or self._is_immediate or state.vendor == "mysql":
@@ -263,6 +276,6 @@ class StatementTracker:
             in_transaction=transaction is not None,
         )
         if manager.session is not before:
-            refuse_recording(Bypass(Reason.CONNECTION_STATE, "is set up inside the body"))
+            mark_uncacheable(Bypass(Reason.CONNECTION_STATE, "is set up inside the body"))
             if transaction is not None and not is_certain:  # A rollback may not undo it.
                 transaction.session_before = manager.session.committed()

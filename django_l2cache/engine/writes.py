@@ -1,39 +1,24 @@
-"""What a write has changed, and the two steps by which others learn of it."""
+"""
+The write protocol: the two steps by which other connections learn of a write.
 
-from typing import TYPE_CHECKING, NamedTuple
+A commit and a change of versions cannot be one atomic step. So just before the commit the writer marks its
+slots, and nothing that depends on a marked slot is served or stored. Just after the commit it changes the
+versions and lifts the marks. If the writer dies in between, its marks lapse, which changes the versions too.
+"""
+
+from collections.abc import Sequence
 
 from django.db import OperationalError
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from ..runtime import Runtime
+from ..core.versions import Invalidation
+from ..db.staging import StagedEntry
+from ..runtime import Runtime, current
 from ..stores.base import Mark, StoreError
+from ..stores.leases.lease import Lease
 from ..utils.clock import monotonic
+from .reads import publish
 from .renewer import renewer
-
-if TYPE_CHECKING:
-    from ..stores.leases.lease import Lease
-
-
-class Invalidation(NamedTuple):
-    slots: frozenset[int] = frozenset()
-    tables: frozenset[str] = frozenset()
-    caches: frozenset[str] = frozenset()
-    alters_schema: bool = False
-
-    def joined(self, other: "Invalidation") -> "Invalidation":
-        if not self.slots:
-            return other
-        if other.slots <= self.slots and other.tables <= self.tables:
-            return self
-        return Invalidation(
-            self.slots | other.slots,
-            self.tables | other.tables,
-            self.caches | other.caches,
-            self.alters_schema or other.alters_schema,
-        )
-
-
-NO_INVALIDATION = Invalidation()
 
 
 def clearing(runtime: Runtime, caches: frozenset[str]) -> Invalidation:
@@ -47,15 +32,15 @@ class PendingWrite:
     An exception may cut either short. Calling finish() again then makes up for it.
     """
 
-    __slots__ = ("__weakref__", "_change", "_connection", "_lease", "_mark", "_runtime", "began_at")
+    __slots__ = ("__weakref__", "_invalidation", "_connection", "_lease", "_mark", "_runtime", "began_at")
 
     def __init__(self, runtime: Runtime, connection: BaseDatabaseWrapper, invalidation: Invalidation) -> None:
-        self._runtime, self._connection, self._change = runtime, connection, invalidation
+        self._runtime, self._connection, self._invalidation = runtime, connection, invalidation
         self._mark: Mark | None = None
         self._lease: Lease | None = None
 
     def begin(self) -> None:
-        runtime, invalidation = self._runtime, self._change
+        runtime, invalidation = self._runtime, self._invalidation
         if runtime.store is None or not (invalidation.slots or invalidation.tables):
             return
         try:
@@ -92,7 +77,7 @@ class PendingWrite:
         self._mark = None
         if self._lease is not None and is_outcome_known:
             self._lease.make_up_for_failure()
-        self._runtime.note_invalidation(self._connection.alias, self._change)
+        self._runtime.note_invalidation(self._connection.alias, self._invalidation)
 
     def _withdraw(self) -> None:
         renewer.drop(self)
@@ -124,6 +109,22 @@ def announce(
         runtime.store.record_lost_write()
         raise
     runtime.note_invalidation(connection.alias if connection else None, invalidation)
+
+
+class StoreListener:
+    """Takes the steps of a connection's transaction that involve the version store."""
+
+    def past_clock(self, *, may_ask: bool) -> int:
+        if (store := current().store) is None:
+            return 0
+        clock = store.past_clock()
+        return store.read(()).now if may_ask and not clock else clock  # A process's first look at Redis.
+
+    def invalidate(self, connection: BaseDatabaseWrapper, invalidation: Invalidation) -> None:
+        announce(current(), connection, invalidation, may_refuse=False)
+
+    def publish(self, staged: Sequence[StagedEntry]) -> None:
+        publish(current(), staged)
 
 
 def _refusal(error: StoreError) -> OperationalError:

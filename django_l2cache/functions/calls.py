@@ -2,38 +2,40 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
+import django
 from asgiref.sync import sync_to_async
 from django.db import DEFAULT_DB_ALIAS, Error, connections, router
 from django.db.models import Model
 
 from ..conf.membership import all_models
+from ..core.dependencies import UNTIMED, Dependencies
 from ..core.entry import Entry
 from ..core.keys import CacheKey, digest_of
 from ..core.reasons import Bypass, Reason
 from ..core.scopes import raise_if_bypassed
 from ..db.state import ConnectionState, connection_state
 from ..engine.admission import check_cacheable, context_of
-from ..engine.reads import POLL_EVERY, Footprint, Lookup, as_bypass
-from ..engine.recorder import Dependency, Recorder, note, running_recorder
-from ..engine.writes import Invalidation
+from ..engine.reads import POLL_EVERY, CachedRead, as_bypass
+from ..engine.recorder import record, running_code
 from ..runtime import Runtime, current
 from ..utils.clock import monotonic
-from . import copies, hooks
+from ..utils.patches import Feature, install, is_tested_django
+from . import copies, patches
 from .arguments import active_settings
 from .contents import SIBLINGS, Contents
-from .dependencies import Dependencies
-from .reuse import EVALUATION, use_queryset
+from .declared import DeclaredDependencies
+from .recorders import CodeRecorder
+from .reuse import RECORDER, use_queryset
 from .secrets import Secret, Secrets
 from .siblings import watch_siblings
-from .sources import Sources, suits_caller
 
 T = TypeVar("T")
 
-# Bytes of memory for each of an entry's slots and sources.
-SLOT_WEIGHT, SOURCE_WEIGHT = 40, 300
+# Bytes of memory for each of an entry's slots and connections.
+SLOT_WEIGHT, CONNECTION_WEIGHT = 40, 300
 
 
 class CacheTarget(NamedTuple):
@@ -60,17 +62,19 @@ class CachedCall:
 
     result: Any = None
     opts_in = True
-    recorder_class = Recorder
+    recorder_class = CodeRecorder
     _holding: tuple[object, ...] | None = None
 
     def __init__(self, target: CacheTarget, inputs: Inputs) -> None:
         self.target, self.inputs = target, inputs
         self.runtime = current()
+        install(Feature.CACHED_CODE)
         self.namespace = self.runtime.namespace(target.namespace)
-        self.lookup: Lookup | None = None
+        self.timeout = self.namespace.cache.options.timeout if target.timeout is None else target.timeout
+        self.read: CachedRead | None = None
         self.contents = Contents()
         # What another caller loads onto a shared instance would escape an outer function's recording.
-        self._shares = self.namespace.cache.options.read_only and running_recorder() is None
+        self._shares = self.namespace.cache.options.read_only and not running_code()
         self._is_closed = False
         self.undo: list[Callable[[], None]] = []  # Each joins before its change is made, and may run twice.
 
@@ -88,7 +92,7 @@ class CachedCall:
         return self.result  # type: ignore[no-any-return]
 
     def find(self, *, may_block: bool = True) -> bool:
-        """Look for the result. Without a lookup afterwards, the call goes past the cache."""
+        """Look for the result. Without a read afterwards, the call goes past the cache."""
         try:
             if (entry := self.search(may_block)) is not None:
                 self._take(entry)
@@ -104,20 +108,22 @@ class CachedCall:
         return False
 
     def search(self, may_block: bool) -> Entry | None:
-        lookup = self.look_up(self.inputs.params)
-        return lookup.find() or lookup.wait(may_block=may_block)
+        read = self.new_read(self.inputs.params)
+        return read.find() or read.wait(may_block=may_block)
 
     def bypass(self, why: Bypass) -> None:
-        if self.lookup is not None:
-            self.lookup.close()
-            self.lookup = None
+        if self.read is not None:
+            self.read.close()
+            self.read = None
         self.namespace.counters.bypass(self.target.sender, self.target.name, why)
 
-    def look_up(self, params: tuple[object, ...]) -> Lookup:
+    def new_read(self, params: tuple[object, ...]) -> CachedRead:
         runtime, namespace, target = self.runtime, self.namespace, self.target
         if not runtime.config.enabled:
             raise Bypass(Reason.DISABLED)
         raise_if_bypassed()
+        if not is_tested_django():  # Tokens, sessions and messages are recognised by Django's private names.
+            raise Bypass(Reason.UNTESTED_DJANGO, django.get_version())
         if self._holding is None:
             compared_by_value = list(self.inputs.compared_by_value)
             self._holding = (
@@ -125,16 +131,11 @@ class CachedCall:
             )
         params += self._holding
         state, tenant = self.connection()
-        release = _models_digest(runtime) + hooks.last_edit
+        release = _models_digest(runtime) + patches.last_edit
         context = (target.namespace, target.version, release, *tenant, *active_settings())
-        key = CacheKey(state.identity(runtime).entries, "", target.name, params, context)
-        timeout = namespace.cache.options.timeout if target.timeout is None else target.timeout
-        self.lookup = lookup = runtime.versions.lookup_class(
-            runtime, state.manager, namespace, key, Footprint((), (namespace.cache.slot,)), timeout
-        )
-        self._alias, self._pending = state.connection.alias, _pending(lookup)
-        lookup.accepts = partial(suits_caller, tenant)
-        return lookup
+        key = CacheKey(state.identity(runtime.config).entries, "", target.name, params, context)
+        self.read = CachedRead(runtime, state, namespace, key, tenant, self._of_namespace(), self.timeout)
+        return self.read
 
     def connection(self) -> tuple[ConnectionState, tuple[object, ...]]:
         """Return the one that the body is most likely to read from, and what it adds to the key."""
@@ -144,10 +145,10 @@ class CachedCall:
         check_cacheable(self.runtime, state, model._meta.db_table if model else None)
         return state, context_of(self.runtime, state)
 
-    def copy(self, entry: Entry, dependency: Dependency) -> object:
+    def copy(self, entry: Entry, dependencies: Dependencies) -> object:
         if self._shares:
-            return copies.shared(self.target.name, entry, dependency)
-        return copies.copied(entry, dependency)
+            return copies.shared(self.target.name, entry, dependencies)
+        return copies.copied(entry, dependencies)
 
     def begin(self) -> None:
         self._began = monotonic()
@@ -163,59 +164,56 @@ class CachedCall:
 
     def store(self) -> None:
         copies.check_not_lazy(self.target.name, self.result)
-        if (lookup := self.lookup) is None:
+        if (read := self.read) is None:
             return
         cost = monotonic() - self._began
-        self.namespace.counters.miss(self.target.sender, lookup.key, cost, self.recorder.tables)
+        tables = {table for part in self.recorder.parts for table in part.tables}
+        self.namespace.counters.miss(self.target.sender, read.key, cost, tables)
         try:
-            self.keep(lookup, cost)
+            self.keep(read, cost)
         except copies.LazyResult:
             raise
         except Exception as error:
             self.not_stored(as_bypass(error))
 
-    def keep(self, lookup: Lookup, cost: float) -> None:
+    def keep(self, read: CachedRead, cost: float) -> None:
         value, instances, querysets = copies.frozen(self.target.name, self.result)
         left_out = {id(attributes) for attributes, _ in self.contents.siblings}
         if left_out and any(id(vars(instance)) in left_out for instance in instances):
-            self.recorder.refuse_alone(SIBLINGS)
+            self.recorder.mark_uncacheable(SIBLINGS, propagate=False)
         for queryset in querysets:
             use_queryset(queryset, self.recorder)
             # Its copies will stand for all of it, though this call has only compared its members.
-            for dependency in getattr(vars(queryset).get(EVALUATION), "dependencies", ()):
-                self.recorder.depend_on(dependency)
+            if recorded := vars(queryset).get(RECORDER):
+                self.recorder.add(*recorded.own_parts, *recorded.parts)
         self.check(value.encode(errors="replace") if isinstance(value, str) else value)
-        entry = self.put(lookup, value, cost)
+        entry = self.put(read, value, self.recorder.dependencies(), cost)
         if self._shares:
             copies.share(entry, self.result, instances)
 
     def check(self, frozen: object) -> None:
-        """Raise Bypass if anything that the body did or made forbids storing it."""
+        """Raise Bypass if anything that the code did or made forbids storing its result."""
         recorder = self.recorder
         if not (recorder.refusal or recorder.own_refusal):
-            Dependencies(self.runtime, recorder).add_deferred()
+            DeclaredDependencies(self.runtime, recorder).add_deferred()
         why = recorder.refusal or recorder.own_refusal
         if why := why or (self.secrets.shown_in(frozen) if isinstance(frozen, bytes) else None):
             raise Bypass(why.reason, why.detail)
 
-    def put(self, lookup: Lookup, value: object, cost: float, page: object = None) -> Entry:
-        made_from = self.recorder.total()
-        if made_from.uncommitted:
-            if made_from.uncommitted != {self._alias} or _pending(lookup) is not self._pending:
-                raise Bypass(Reason.BODY_WRITES)
-            lookup.is_shared = False
-        lookup.clock = made_from.clock or 0
-        if lookup.snapshot is not None:  # A queryset may be older than the transaction.
-            lookup.snapshot = min(lookup.snapshot, lookup.clock)
-        lookup.timeout = min(lookup.timeout, made_from.expires - self._began)
-        lookup.footprint = lookup.footprint._replace(tables=tuple(sorted(made_from.tables)))
-        slots, table_slots = tuple(made_from.slots), tuple(made_from.table_slots)
-        lookup.key_length += SLOT_WEIGHT * len(slots + table_slots) + SOURCE_WEIGHT * len(made_from.sources)
-        distinct = {(each.alias, each.database, each.context): each for each in made_from.sources}.values()
-        sources = Sources(
-            tuple(made_from.sources), tuple(distinct), table_slots, frozenset(made_from.uncommitted), page
+    def put(
+        self,
+        read: CachedRead,
+        value: object,
+        dependencies: Dependencies,
+        cost: float,
+        variant: object = None,
+        extra_bytes: int = 0,
+    ) -> Entry:
+        extra_bytes += SLOT_WEIGHT * (len(dependencies.slots) + len(dependencies.table_slots))
+        extra_bytes += CONNECTION_WEIGHT * len(dependencies.connections)
+        return read.store(
+            value, dependencies, began=self._began, cost=cost, variant=variant, extra_bytes=extra_bytes
         )
-        return lookup.store(value, slots, self._began, cost, sources)
 
     def not_stored(self, why: Bypass) -> None:
         self.namespace.counters.not_stored(self.target.name, why)
@@ -223,49 +221,44 @@ class CachedCall:
     def close(self) -> None:
         """It may be called again, and must be if an exception has cut it short."""
         self._is_closed = True
-        if self.lookup is not None:
-            self.lookup.close()
+        if self.read is not None:
+            self.read.close()
         self.end()
 
     def _take(self, entry: Entry) -> None:
-        lookup, made_from = self.lookup, entry.sources
-        assert lookup is not None
-        dependency = Dependency(
-            entry.slots,
-            made_from.table_slots,
-            entry.tables,
-            made_from.sources,
-            lookup.fresh_at(),
-            made_from.uncommitted,
-            entry.created + min(entry.lifetime, lookup.timeout),
-        )
-        self.result = self.copy(entry, dependency)
-        self.namespace.counters.hit(self.target.sender, lookup.key, entry, lookup.is_local)
-        note(dependency)
+        read = self.read
+        assert read is not None
+        expires = min(entry.dependencies.expires, entry.created + read.timeout)
+        dependencies = entry.dependencies._replace(read_at=read.read_at, expires=expires)
+        self.result = self.copy(entry, dependencies)
+        self.namespace.counters.hit(self.target.sender, read.key, entry, read.is_local)
+        record(dependencies)
 
     def _prepare(self) -> None:
-        """Record the dependencies that the body will not show. It needs the caller's connections."""
-        inputs, lookup = self.inputs, self.lookup
+        """Record the dependencies that the code will not show. It needs the caller's connections."""
+        inputs, read = self.inputs, self.read
         self.recorder = recorder = self.recorder_class(
-            has_own_timeout=self.target.timeout is not None, opts_in=self.opts_in
+            has_own_timeout=self.target.timeout is not None,
+            opts_in=self.opts_in,
+            known=self.contents.querysets,
         )
-        recorder.known = self.contents.querysets
         self.secrets = Secrets(inputs.unkeyed, inputs.secrets())
-        timeout = self.namespace.cache.options.timeout if self.target.timeout is None else self.target.timeout
-        slots = (self.namespace.cache.slot,)
-        recorder.depend_on(
-            Dependency(slots, slots, clock=lookup.clock if lookup else None, expires=monotonic() + timeout)
-        )
-        if lookup is None and running_recorder() is None:
+        read_at = read.read_at if read else UNTIMED
+        recorder.add(self._of_namespace()._replace(read_at=read_at, expires=monotonic() + self.timeout))
+        if read is None and not running_code():
             return
-        dependencies = Dependencies(self.runtime, recorder)
+        declared = DeclaredDependencies(self.runtime, recorder)
         try:
-            dependencies.add_declared(inputs.depends_on)
+            declared.add_declared(inputs.depends_on)
             for instance in inputs.instances:
-                dependencies.add_row(instance)
+                declared.add_row(instance)
         except Bypass as why:
-            recorder.refuse(why)
-        dependencies.add_unkeyed(inputs.unkeyed)
+            recorder.mark_uncacheable(why)
+        declared.add_unkeyed(inputs.unkeyed)
+
+    def _of_namespace(self) -> Dependencies:
+        slots = (self.namespace.cache.slot,)
+        return Dependencies(slots, slots)
 
 
 async def run_async(new_call: Callable[[], CachedCall], body: Callable[[], Awaitable[T]]) -> T:
@@ -275,7 +268,7 @@ async def run_async(new_call: Callable[[], CachedCall], body: Callable[[], Await
         try:
             is_done = await sync_to_async(call.find)(may_block=False)
             is_patient = monotonic() - began < call.namespace.cache.options.blocking_timeout
-            if not is_done and not (call.lookup and call.lookup.is_loading_elsewhere and is_patient):
+            if not is_done and not (call.read and call.read.is_loading_elsewhere and is_patient):
                 call.begin()
                 call.result = await body()
                 call.end()
@@ -289,12 +282,6 @@ async def run_async(new_call: Callable[[], CachedCall], body: Callable[[], Await
             return call.result  # type: ignore[no-any-return]
         # Waiting in the ORM's thread would keep it from the caller who is loading.
         await asyncio.sleep(POLL_EVERY)
-
-
-def _pending(lookup: Lookup) -> Invalidation | None:
-    """Return the uncommitted writes of the lookup's connection."""
-    transaction = lookup.manager.transaction
-    return transaction.flush_on_commit if transaction else None
 
 
 @lru_cache(maxsize=1)

@@ -25,7 +25,8 @@ from django.utils.functional import LazyObject, empty
 from ..core.keys import digest_of
 from ..core.reasons import Bypass, Reason
 from ..utils.interrupts import reraise_interrupt
-from .reuse import EVALUATION, Prefetching, use_queryset
+from .recorders import Known, PrefetchRecorder
+from .reuse import RECORDER, use_queryset
 
 # The repr() of these says all about them.
 PLAIN = frozenset(
@@ -51,7 +52,7 @@ class Contents:
     """
 
     def __init__(self, request: object = None) -> None:
-        self.querysets: dict[int, tuple[object, Bypass | None]] = {}  # As in Recording.known.
+        self.querysets: dict[int, Known] = {}  # By id.
         self.siblings: list[tuple[dict[str, Any], str]] = []  # Where the plain lists among them are.
         # A page's, whose reads are seen in another way. For a page nothing is left out.
         self._request = request
@@ -122,7 +123,7 @@ class Contents:
             elif above and self._request is None and _model_of_members(value) in above:
                 forms += name, ("siblings",)
                 if isinstance(value, QuerySet):
-                    self.querysets.setdefault(id(value), (value, SIBLINGS))
+                    self.querysets.setdefault(id(value), Known(value, SIBLINGS))
                 else:
                     self.siblings.append((attributes, name))
             else:
@@ -131,14 +132,14 @@ class Contents:
 
     def _queryset(self, queryset: Any, path: Path) -> object:
         """Its query counts as well as its results, since a body may filter it further."""
-        evaluation, query = vars(queryset).get(EVALUATION), None
-        if not isinstance(evaluation, Prefetching):
+        recorder, query = vars(queryset).get(RECORDER), None
+        if not isinstance(recorder, PrefetchRecorder):
             query = _query_of(queryset)
-        elif (query := evaluation.query) is None:  # Once for all of the lists that one prefetch has made.
-            query = evaluation.query = "" if evaluation.given is None else _query_of(evaluation.given)
+        elif (query := recorder.query) is None:  # Once for all of the lists that one prefetch has made.
+            query = recorder.query = "" if recorder.given is None else _query_of(recorder.given)
         if queryset._result_cache is None:
             return query, self._form(queryset._known_related_objects, path)
-        self.querysets[id(queryset)] = queryset, None
+        self.querysets[id(queryset)] = Known(queryset)
         use_queryset(queryset)  # For a body that makes this call.
         return query, self._form(queryset._result_cache, path)
 

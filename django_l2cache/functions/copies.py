@@ -10,16 +10,17 @@ from django.db.models.manager import BaseManager
 from django.db.models.query import RawQuerySet
 from django.utils.functional import LazyObject, empty
 
+from ..core.dependencies import Dependencies
 from ..core.entry import Entry
 from ..core.frozen import IMMUTABLE, Pickled, ValuePickler, dumps, thaw
 from ..core.reasons import Bypass, Reason
-from ..engine.recorder import Dependency, Evaluation
 from ..orm.loaded import loaded_sizes
 from ..utils.interrupts import reraise_interrupt
+from .recorders import QuerySetRecorder
 
 LAZY = (Iterator, AsyncIterator, Awaitable, BaseManager)
 
-_being_copied: ContextVar[Dependency | None] = ContextVar("l2cache_being_copied", default=None)
+_being_copied: ContextVar[Dependencies | None] = ContextVar("l2cache_being_copied", default=None)
 
 
 class LazyResult(TypeError):
@@ -59,8 +60,8 @@ def frozen(name: str, result: object) -> Frozen:
     class Inspector(ValuePickler):
         def reducer_override(self, value: Any) -> Any:
             check_not_lazy(name, value)
-            if isinstance(value, Evaluation):
-                return _evaluation_of_copy, (value.attributes,)
+            if isinstance(value, QuerySetRecorder):
+                return _recorder_of_copy, (value.attributes,)
             if isinstance(value, QuerySet):
                 found.querysets.append(value)
             elif isinstance(value, Model):
@@ -85,34 +86,40 @@ def frozen(name: str, result: object) -> Frozen:
     raise Bypass(Reason.UNCOPYABLE)
 
 
-def copied(entry: Entry, dependency: Dependency) -> Any:
+def copied(entry: Entry, dependencies: Dependencies) -> Any:
     """Return a copy of the result. Its querysets count as evaluated by what the entry was made from."""
     if type(entry.value) is not Pickled:
         return entry.value
     context = copy_context()  # Nothing is left to put back, so no interruption can prevent that.
-    context.run(_being_copied.set, dependency)
+    context.run(_being_copied.set, dependencies)
     return context.run(thaw, entry.value)
 
 
-def _evaluation_of_copy(attributes: set[str]) -> Evaluation | None:
-    if (dependency := _being_copied.get()) is None:
+def _recorder_of_copy(attributes: frozenset[str]) -> QuerySetRecorder | None:
+    if (dependencies := _being_copied.get()) is None:
         return None
-    evaluation = Evaluation()
-    evaluation.dependencies.append(dependency)
-    evaluation.attributes = attributes
-    return evaluation
+    recorder = QuerySetRecorder()
+    recorder.add(dependencies)
+    recorder.attributes, recorder.has_ended = attributes, True
+    return recorder
+
+
+class SharedResult(NamedTuple):
+    result: object
+    instances: list[Model]
+    sizes: int  # As loaded_sizes() gave it when the result was first shared.
 
 
 def share(entry: Entry, result: object, instances: list[Model]) -> None:
-    entry.instances = (result, instances, loaded_sizes(instances))
+    entry.instances = SharedResult(result, instances, loaded_sizes(instances))
 
 
-def shared(name: str, entry: Entry, dependency: Dependency) -> Any:
+def shared(name: str, entry: Entry, dependencies: Dependencies) -> Any:
     """Return the one result that the callers of a READ_ONLY namespace share."""
-    if entry.instances is not None:
-        result, instances, sizes = entry.instances
-        if loaded_sizes(instances) == sizes:  # What a caller has loaded onto one could go stale.
-            return result
-    result = copied(entry, dependency)
+    held = entry.instances
+    # What a caller has loaded onto one of the instances could go stale.
+    if isinstance(held, SharedResult) and loaded_sizes(held.instances) == held.sizes:
+        return held.result
+    result = copied(entry, dependencies)
     share(entry, result, frozen(name, result).instances)
     return result

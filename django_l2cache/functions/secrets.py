@@ -9,7 +9,7 @@ import re
 import weakref
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
-from functools import cache, wraps
+from functools import cache
 from typing import Any
 
 from django.core.handlers.asgi import ASGIRequest
@@ -19,7 +19,8 @@ from django.middleware import csrf
 from django.utils.functional import LazyObject, empty
 
 from ..core.reasons import Bypass, Reason
-from ..engine.recorder import refuse_recording
+from ..engine.recorder import mark_uncacheable
+from ..utils.patches import Feature, Method, patch
 
 TOKEN = Bypass(Reason.CSRF_TOKEN, "the CSRF token")
 NONCE = Bypass(Reason.CSRF_TOKEN, "the CSP nonce")
@@ -37,26 +38,25 @@ _possible_tokens = re.compile(rb"[a-zA-Z0-9]{64,}").findall
 _set_class = vars(object)["__class__"].__set__  # A lazy object would pass the assignment on.
 
 
-def install() -> None:
-    mask = csrf._mask_cipher_secret  # type: ignore[attr-defined]
+# These two cannot wait for the first cached call, since a token that was made before it could be stored.
+@patch(csrf, "_mask_cipher_secret", feature=Feature.QUERIES)
+def note_token(mask: Method) -> Method:
+    """Keeps a CSRF token out of the cache. Modules import get_token() by name, but each call comes here."""
 
-    # Modules import get_token() by name, but each call of it comes here.
-    @wraps(mask)
     def noting_token(secret: str) -> Any:
-        refuse_recording(TOKEN)
+        mark_uncacheable(TOKEN)
         if secret not in (known := _csrf_secrets.get()):
             _csrf_secrets.set((secret, *known[: REMEMBERED - 1]))
         return mask(secret)
 
-    csrf._mask_cipher_secret = noting_token  # type: ignore[attr-defined]
-    for kind in (WSGIRequest, ASGIRequest):
-        kind.__init__ = _remembering(kind.__init__)  # type: ignore[method-assign]
+    return noting_token
 
 
-def _remembering(original: Callable[..., None]) -> Any:
-    """A function may reach the request without being given it."""
+@patch(WSGIRequest, "__init__", feature=Feature.QUERIES)
+@patch(ASGIRequest, "__init__", feature=Feature.QUERIES)
+def note_request(original: Method) -> Method:
+    """Keeps a request's CSRF token and CSP nonce out of a function that is not given the request."""
 
-    @wraps(original)
     def new_request(request: HttpRequest, *args: object, **kwargs: object) -> None:
         original(request, *args, **kwargs)
         _requests.set((weakref.ref(request), *_requests.get()[: REMEMBERED - 1]))
@@ -112,7 +112,7 @@ def _telling(kind: type, why: Bypass) -> type:
     """Make a subclass that tells of each use, under whatever name and whether or not it is evaluated."""
 
     def wrapped(lazy: object) -> object:
-        refuse_recording(why)
+        mark_uncacheable(why)
         return object.__getattribute__(lazy, "__dict__").get("_wrapped", empty)
 
     return type(kind.__name__, (kind,), {"_wrapped": property(wrapped)})

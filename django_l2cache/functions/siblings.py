@@ -19,7 +19,7 @@ class WatchedList(list[Any]):
 
 def _telling(method: Callable[..., Any]) -> Callable[..., Any]:
     def telling(self: WatchedList, *args: object, **kwargs: object) -> object:
-        self.recorder.refuse_alone(SIBLINGS)
+        self.recorder.mark_uncacheable(SIBLINGS, propagate=False)
         return method(self, *args, **kwargs)
 
     return telling
@@ -35,7 +35,7 @@ def watch_siblings(
     """Each place is an instance's attributes, and the name of the list among them."""
     for attributes, name in places:
         if type(original := attributes.get(name)) is not list:  # Another body is watching it.
-            recorder.refuse_alone(SIBLINGS)
+            recorder.mark_uncacheable(SIBLINGS, propagate=False)
             continue
         watched = WatchedList(original)
         watched.recorder = recorder

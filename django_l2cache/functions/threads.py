@@ -1,42 +1,54 @@
-"""Makes what a body has another thread read its own read. A thread does not inherit the context."""
+"""Makes what cached code has another thread read its own read. A thread does not inherit the context."""
 
-import sys
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial, wraps
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from functools import partial
 from threading import Thread
+from types import MethodType
 from typing import Any, TypeVar
 
-from ..engine.recorder import Recorder, current_recorder, running_recorder
+from ..engine.recorder import Recorder, current_recorder
 from ..utils.interrupts import call_with
+from ..utils.patches import Feature, Method, patch
+from .recorders import innermost_code
 
 T = TypeVar("T")
 
-# A pool's threads work for whoever hands them something, and ours for nobody.
-STARTERS_OF_SERVICES = ("concurrent.futures.", "django_l2cache.")
+# A pool starts its threads inside submit(), and they go on to work for whoever hands them something.
+_is_submitting: ContextVar[bool] = ContextVar("l2cache_is_submitting", default=False)
 
 
-def install() -> None:
-    start = Thread.start
-    submit: Callable[..., Future[Any]] = ThreadPoolExecutor.submit
+@patch(Thread, "start", feature=Feature.CACHED_CODE)
+def record_in_thread(start: Method) -> Method:
+    """Records what is read by a thread that cached code starts."""
 
-    @wraps(start)
-    def start_for_body(thread: Thread) -> None:
-        body = running_recorder()
-        if body and not sys._getframe(1).f_globals.get("__name__", "").startswith(STARTERS_OF_SERVICES):
-            vars(thread)["run"] = partial(_run_for, body, thread.run)
+    def start_recording(thread: Thread) -> None:
+        if (code := innermost_code()) is not None and not _is_submitting.get():
+            run = thread.run
+
+            def run_recording(thread: Thread) -> None:
+                call_with(current_recorder, code, run)
+
+            # It must be a bound method, since Sentry takes out its function and passes the thread to that.
+            vars(thread)["run"] = MethodType(run_recording, thread)
         start(thread)
 
-    @wraps(submit)
-    def submit_for_body(
-        pool: ThreadPoolExecutor, work: Callable[..., T], /, *args: Any, **kwargs: Any
-    ) -> Future[T]:
-        body = running_recorder()
-        return submit(pool, partial(_run_for, body, work) if body else work, *args, **kwargs)
-
-    Thread.start = start_for_body  # type: ignore[method-assign,assignment]
-    ThreadPoolExecutor.submit = submit_for_body  # type: ignore[method-assign,assignment]
+    return start_recording
 
 
-def _run_for(body: Recorder, work: Callable[..., T], /, *args: object, **kwargs: object) -> T:
-    return call_with(current_recorder, body, partial(work, *args, **kwargs))
+@patch(ThreadPoolExecutor, "submit", feature=Feature.CACHED_CODE)
+def record_in_pool(submit: Method) -> Method:
+    """Records what is read by work that cached code hands to a pool."""
+
+    def submit_recording(pool: ThreadPoolExecutor, work: Method, /, *args: Any, **kwargs: Any) -> object:
+        if (code := innermost_code()) is None:
+            return submit(pool, work, *args, **kwargs)
+        submitting = partial(submit, pool, partial(_run_for, code, work), *args, **kwargs)
+        return call_with(_is_submitting, True, submitting)
+
+    return submit_recording
+
+
+def _run_for(code: Recorder, work: Callable[..., T], /, *args: object, **kwargs: object) -> T:
+    return call_with(current_recorder, code, partial(work, *args, **kwargs))

@@ -9,7 +9,8 @@ from django.utils.translation import gettext_lazy
 
 from ..conf.options import NamespaceOptions
 from ..core.reasons import Reason
-from ..runtime import WHOLE_DATABASE, Runtime
+from ..core.versions import WHOLE_DATABASE
+from ..runtime import Runtime
 from ..runtime.counters import PAGES
 from ..runtime.namespaces import Namespace, NamespaceCache
 from .figures import Totals

@@ -12,6 +12,7 @@ REMEDIES = {
     Reason.DISABLED: gettext_noop("Set ENABLED to True."),
     Reason.NO_NAMESPACE: gettext_noop("Add the model to the MODELS of a namespace."),
     Reason.NOT_OPTED_IN: gettext_noop("Call cache() on the queryset, or set USE_CACHE to True."),
+    Reason.UNTESTED_DJANGO: gettext_noop("Upgrade django_l2cache to a release that knows this Django."),
     Reason.NOCACHE: AS_ASKED,
     Reason.BYPASS: AS_ASKED,
     Reason.ALWAYS_FRESH: INTENDED,

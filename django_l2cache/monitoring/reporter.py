@@ -124,7 +124,7 @@ class Reporter:
     def _free_cleared(self, cache: NamespaceCache) -> None:
         cleared, _ = self.runtime.versions.read((cache.slot,))
         for key in cache.keys() if cleared != MARKED else ():
-            if isinstance(entry := cache.peek(key), Entry) and entry.clock < cleared:
+            if isinstance(entry := cache.peek(key), Entry) and entry.dependencies.read_at < cleared:
                 cache.outermost.remove(key)
 
     def _run(self) -> None:

@@ -1,10 +1,11 @@
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from django.db import connections
 
 from ..core.keys import CacheKey
 from ..core.reasons import Bypass, Reason
+from ..engine.queries import SQLQuery
 from ..runtime import Runtime
 from .fast.planning import plan_results
 from .reads import QuerySetRead, check_wanted
@@ -39,7 +40,7 @@ def explain_queryset(runtime: Runtime, queryset: Any) -> Explanation:
         plan = plan_results(read, queryset.query.clone())
         if not plan.sql:
             raise Bypass(Reason.EMPTY)
-        key, tables = queryset._cache_key(read, plan), plan.statement.footprint.tables
+        key, tables = queryset._cache_key(read, plan), cast(SQLQuery, plan).expected.tables
     except Bypass as why:
         return Explanation(
             namespace.name if namespace else None, reason=why.reason.value, description=f"Not cached: {why}."

@@ -6,19 +6,13 @@ from enum import Enum, auto
 from functools import partial
 from typing import Any, Self, TypeVar, cast
 
-from django.db import Error, connections
+from django.db import connections
 from django.db.models.query import MAX_GET_RESULTS
 
 from ..conf import values
-from ..core.entry import Entry
-from ..core.frozen import thaw
 from ..core.keys import CacheKey
 from ..core.reasons import Bypass, Reason
-from ..engine.admission import check_cacheable, check_storable_load, context_of
-from ..engine.reads import Lookup, as_bypass
-from ..engine.recorder import note_empty, refuse_recording
-from ..engine.repeats import repeats_of
-from ..engine.selects import analyse
+from ..engine.queries import QueryRunner, SQLQuery
 from . import sharing
 from .compilers import intercepting
 from .django_internals import Key, Method, Rows, SQLCompiler
@@ -26,7 +20,7 @@ from .fast import planning, verification
 from .fast.plans import Plan
 from .fast.queries import leave_as_compiled
 from .fast.rows import STOCK_ITERABLES, evaluate
-from .reads import QuerySetRead, count_bypass, wants_a_row
+from .reads import QuerySetRead
 
 Q = TypeVar("Q")
 
@@ -63,59 +57,7 @@ class CachedQuerySetMixin(ABC):  # noqa: B024
         """Return all that decides the rows, or raise Bypass if they must come from the database."""
         if plan.has_nocache_part:
             raise Bypass(Reason.NOCACHE)
-        database = read.state.identity(read.runtime).entries  # It may have connected since read.use().
-        context = (plan.width, *context_of(read.runtime, read.state))
-        if (key := plan.key) is None or key.context != context or key.database != database:
-            plan.statement = analyse(read.runtime, read.identity, read.namespace, plan.sql, len(plan.params))
-            params = plan.statement.key_params(plan.params)
-            plan.repeats = repeats_of(plan.sql)
-            plan.key = key = CacheKey(database, read.model._meta.label, plan.sql, params, context)
-        return key
-
-    def _cached_rows(self, read: QuerySetRead, plan: Plan) -> Rows:
-        """Return the plan's rows: from the first level, the namespace's cache or the database."""
-        if not plan.sql:
-            note_empty(read.queryset)
-            return ()
-        runtime, namespace, state, lookup = read.runtime, read.namespace, read.state, None
-        try:
-            try:
-                if plan.key is None:  # Refuse the SQL first, as admit() may ask the database.
-                    analyse(runtime, read.identity, namespace, plan.sql, len(plan.params))
-                check_cacheable(runtime, state, read.model._meta.db_table)
-                key = self._cache_key(read, plan)
-                footprint = plan.statement.footprint
-                lookup = runtime.versions.lookup_class(
-                    runtime, state.manager, namespace, key, footprint, read.timeout
-                )
-                if wants_a_row.get():
-                    lookup.accepts = _has_rows
-                if (entry := lookup.find() or lookup.wait()) is None:
-                    check_storable_load(runtime, state, footprint.tables)
-                    stores = plan.repeats.is_worth_storing(lookup)
-                else:
-                    rows: Rows = thaw(entry.value)
-                    read.entry, plan.repeats.misses = entry, 0
-                    namespace.counters.hit(read.model, key, entry, lookup.is_local)
-                    read.note(lookup)
-                    lookup.close()
-                    return rows
-            except Error:
-                raise
-            except Exception as error:
-                count_bypass(namespace, read.model, as_bypass(error))
-            else:
-                rows = read.load_and_store(plan, lookup, stores=stores)
-                lookup.close()
-                return rows
-            if lookup is not None:
-                lookup.close()
-            return read.load(plan)
-        except BaseException:  # Not `finally`, which an interruption could cut short.
-            if lookup is not None:
-                lookup.close()
-            refuse_recording(Bypass(Reason.CONNECTION_STATE, "has raised an error"))  # The body may catch it.
-            raise
+        return QueryRunner.cache_key(read, cast(SQLQuery, plan))
 
     def _cached_results(self, read: QuerySetRead) -> list[Any]:
         """Evaluate the queryset."""
@@ -133,7 +75,7 @@ class CachedQuerySetMixin(ABC):  # noqa: B024
             read.use(compiler.connection)
             plan = planning.plan_results(read, compiler.query)
             plan.layout.prepare(compiler)
-            return self._cached_rows(read, plan)
+            return read.rows(plan)
 
         results = intercepting(query, rows_of, partial(evaluate, queryset))
         sharing.tie(read, None, results)
@@ -141,7 +83,7 @@ class CachedQuerySetMixin(ABC):  # noqa: B024
 
     def _cached_results_of(self, read: QuerySetRead, plan: Plan, slowly: Method) -> list[Any]:
         """`slowly` is Django's own way from the queryset to the same results."""
-        rows = self._cached_rows(read, plan)
+        rows = read.rows(plan)
         is_tied = read.namespace.cache.keeps_instances
         if is_tied and (shared := sharing.shared_instances(read, plan.layout)) is not None:
             return shared
@@ -179,11 +121,11 @@ class CachedQuerySetMixin(ABC):  # noqa: B024
             return method(queryset, *args, **kwargs)
 
         def rows_of(compiler: SQLCompiler) -> Rows:
-            return self._cached_rows(read, planning.plan_summary(read, key, compiler, (args, kwargs)))
+            return read.rows(planning.plan_summary(read, key, compiler, (args, kwargs)))
 
         if (plan := planning.remembered_plan(read, key)) is None:
             return intercepting(read.model, rows_of, partial(slowly, read.queryset))
-        rows = self._cached_rows(read, plan)
+        rows = read.rows(plan)
         result = plan.layout.summary(method.__name__, rows, read.connection)
         if verification.IS_ON:
             verification.compare(read, plan, rows, result, slowly)
@@ -194,7 +136,3 @@ def marked(queryset: Q, **options: object) -> Q:
     clone = cast(Any, queryset)._chain()
     clone.query.l2cache = {**clone.query.l2cache, **options}
     return cast(Q, clone)
-
-
-def _has_rows(lookup: Lookup, entry: Entry) -> bool:
-    return bool(thaw(entry.value))

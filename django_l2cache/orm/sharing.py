@@ -9,7 +9,7 @@ from django.db.models import Model
 from django.db.models.query import ModelIterable
 
 from ..caches import WeakCache
-from ..engine.recorder import current_recorder
+from ..engine.recorder import running_code
 from .fast.rows import Layout
 from .loaded import loaded_sizes
 from .reads import QuerySetRead
@@ -37,8 +37,9 @@ class Shared:
 
 
 def shared_instances(read: QuerySetRead, layout: Layout) -> list[Any] | None:
-    shared: Shared | None = read.entry.instances if read.entry else None
-    return shared.instances() if shared is not None and shared.signature == _signature(read, layout) else None
+    shared = read.entry.instances if read.entry else None
+    is_alike = isinstance(shared, Shared) and shared.signature == _signature(read, layout)
+    return shared.instances() if isinstance(shared, Shared) and is_alike else None
 
 
 def tie(read: QuerySetRead, layout: Layout | None, results: list[Any]) -> None:
@@ -65,7 +66,7 @@ def _signature(read: QuerySetRead, layout: Layout | None) -> object:
     ):
         return None
     # A cached function would not see what another caller loads onto a shared instance.
-    if queryset._known_related_objects or current_recorder.get() is not None:
+    if queryset._known_related_objects or running_code():
         return None
     return read.connection.alias, getattr(queryset, "_fetch_mode", None), layout
 

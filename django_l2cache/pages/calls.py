@@ -7,24 +7,24 @@ those parts looks again, under the URL and its own values for them; and so on.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from django.core.exceptions import DisallowedHost
 from django.db import DEFAULT_DB_ALIAS, Error, connections
 from django.http import HttpRequest
 
+from ..core.dependencies import ConnectionKey, Dependencies
 from ..core.entry import Entry
 from ..core.frozen import thaw
 from ..core.reasons import Bypass, Reason
 from ..db.state import ConnectionState, connection_state
 from ..engine.admission import check_cacheable
-from ..engine.reads import Lookup
-from ..engine.recorder import Dependency, Source
+from ..engine.freshness import connection_like
+from ..engine.reads import CachedRead
 from ..functions.arguments import active_settings
 from ..functions.calls import CachedCall, CacheTarget, Inputs
 from ..functions.contents import Contents
 from ..functions.messages import PageRecorder
-from ..functions.sources import connection_like
 from ..runtime import current
 from ..runtime.counters import MAX_DETAILS, Counters
 from ..utils.interrupts import reraise_interrupt
@@ -68,16 +68,16 @@ class PageCall(CachedCall):
         params = base = self._params()
         parts: set[VaryField] = set()
         for _ in range(MAX_LOOKUPS):
-            lookup = self.look_up(params)
-            if (entry := lookup.find()) is None and not refusals.is_recent(self.url):
-                entry = lookup.wait(may_block=may_block)
+            read = self.new_read(params)
+            if (entry := read.find()) is None and not refusals.is_recent(self.url):
+                entry = read.wait(may_block=may_block)
             if entry is None:
                 return None
-            variant: Variant = entry.sources.page
+            variant = cast(Variant, entry.variant)
             if self.arrival.digest(variant.parts) == variant.digest:
                 refusals.forget(self.url)
                 return entry
-            lookup.close()
+            read.close()
             parts.update(variant.parts)
             ordered = sorted(parts, key=str)
             params = (
@@ -104,9 +104,9 @@ class PageCall(CachedCall):
             check_cacheable(self.runtime, self._outside[0], None)
         return self._outside
 
-    def copy(self, entry: Entry, dependency: Dependency) -> object:
+    def copy(self, entry: Entry, dependencies: Dependencies) -> object:
         response = responses.rebuilt(thaw(entry.value))
-        has_all = entry.sources.page.checks_conditions
+        has_all = cast(Variant, entry.variant).checks_conditions
         if has_all and (outer := vars(self.request).get(WATCH)):
             outer.checks_conditions = True
         return responses.answering_conditions(self.request, response, has_all=has_all)
@@ -118,7 +118,7 @@ class PageCall(CachedCall):
         self.undo.append(self.watch.stop)
         self.watch.start()
 
-    def keep(self, lookup: Lookup, cost: float) -> None:
+    def keep(self, read: CachedRead, cost: float) -> None:
         response, watch = self.result, self.watch
         if trait := personal_trait(self.request):
             raise Bypass(Reason.PAGE_REQUEST, trait)
@@ -134,9 +134,9 @@ class PageCall(CachedCall):
         }
         parts = tuple(sorted(watch.parts | named, key=str))
         variant = Variant(parts, self.arrival.digest(parts), watch.checks_conditions)
-        lookup.key_length += PART_WEIGHT * len(parts)
-        self._loosen_sources()
-        self.put(lookup, value, cost, variant)
+        self.put(
+            read, value, self._loosened(self.recorder.dependencies()), cost, variant, PART_WEIGHT * len(parts)
+        )
         refusals.forget(self.url)
         response.headers.setdefault("ETag", value[3][-1][1])
         self.result = responses.answering_conditions(self.request, response, has_all=False)
@@ -160,7 +160,7 @@ class PageCall(CachedCall):
         rest = " ".join((request.path_info, *sorted(self.arrival.attributes)))
         return ("method", request.method), ("url", url), ("query", query), ("request", rest)
 
-    def _loosen_sources(self) -> None:
+    def _loosened(self, dependencies: Dependencies) -> Dependencies:
         """
         Let a hit skip the code that chose the tenant or the database.
 
@@ -168,16 +168,15 @@ class PageCall(CachedCall):
         """
         before = self._outside
         has_changed = self.connection() != before
-        self.recorder.sources = {
-            source._replace(routed_by=None, context=None)
-            if has_changed or not self._is_at_hand(source)
-            else source
-            for source in self.recorder.sources
-        }
+        keys = [
+            key._replace(routed_by=None, context=None) if has_changed or not self._is_at_hand(key) else key
+            for key in dependencies.connections
+        ]
+        return dependencies._replace(connections=tuple(dict.fromkeys(keys)))
 
-    def _is_at_hand(self, source: Source) -> bool:
+    def _is_at_hand(self, key: ConnectionKey) -> bool:
         try:
-            return connection_like(self.runtime, source) is not None
+            return connection_like(self.runtime, key) is not None
         except (Bypass, Error):
             raise
         except Exception as error:

@@ -1,50 +1,48 @@
 """The settings, brought to life: namespaces, tables and the version store of this process."""
 
-import logging
 from functools import cached_property
 from threading import RLock
-from typing import TYPE_CHECKING, Any
 
+import django
 from django.apps import apps
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
-from django.utils.module_loading import import_string
+from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.backends.utils import CursorWrapper
+from django.db.models import Model
 
 from .. import signals
 from ..conf import Config, Problem, parse
 from ..conf.membership import assign_models
 from ..conf.tables import Tables
 from ..core import slots
+from ..core.reasons import Bypass, Reason
+from ..core.versions import WHOLE_DATABASE, Invalidation
+from ..db.schema import SchemaReading
 from ..stores.base import VersionStore
 from ..stores.counts import NoSharedCounts, SharedCounts
-from ..utils.interrupts import reraise_interrupt
-from ..utils.memo import Memo
+from ..stores.file import places
+from ..stores.leases.registry import Leases
+from ..utils import memo, patches
+from ..utils.interrupts import ignore_faults
 from .counters import Counters
 from .namespaces import Namespace, NamespaceCache
 from .sampling import Sampler
 
-if TYPE_CHECKING:
-    from ..engine.writes import Invalidation
-    from ..stores.leases.registry import Leases
+Membership = dict[type[Model], str]  # Each cached model, to the name of its namespace.
 
-logger = logging.getLogger("django_l2cache")
-
-WHOLE_DATABASE = "*"
-# Imported only when chosen, since each needs packages of its own.
-STORES = {
-    "file": "django_l2cache.stores.file.places.open_store",
-    "redis": "django_l2cache.stores.redis.redis_store",
-    "database": "django_l2cache.stores.postgres.open_store",
-}
+# Writes are seen through these private methods. A Django without one of them would write unseen.
+SEES_ALL_WRITES = all(hasattr(CursorWrapper, name) for name in ("_execute", "_executemany")) and all(
+    hasattr(BaseDatabaseWrapper, name) for name in ("_commit", "_rollback")
+)
 
 
 class Runtime:
-    def __init__(self, config: Config, membership: dict[Any, str]) -> None:
+    def __init__(self, config: Config, membership: Membership) -> None:
         self.config = config
         self.tables = Tables(config, membership)
+        self.functions = config.trusted_functions
         self.sampler = Sampler(self.tables.known)
-        self.functions = frozenset(name.casefold() for name in config.deterministic_functions)
-        self.has_first_level = config.local_cache_scope == "request"
         self.caches = {
             name: NamespaceCache(name, options, slots.of_cache(config.key_prefix, name))
             for name, options in config.namespaces.items()
@@ -57,25 +55,20 @@ class Runtime:
         self.namespace_of = {model: self.namespaces[name] for model, name in membership.items()}
         for model, namespace in self.namespace_of.items():
             namespace.models.append(model)
-
-        self.store: VersionStore | None = None  # None only while there are no namespaces.
+        # The store is None only while there are no namespaces.
+        self.store = self._open_store(config.version_store) if config.namespaces else None
+        self.leases = Leases(config, self.tables, self.store, list(membership))
+        self.catalogs: dict[str, SchemaReading] = {}  # What each database's catalog said when it was read.
+        self.stopped: Bypass | None = None  # Why no read may use the cache.
+        if not SEES_ALL_WRITES:
+            self.stopped = Bypass(Reason.UNTESTED_DJANGO, django.get_version())
+        memo.set_budget(sum(cache.options.max_bytes for cache in self.caches.values()))
         if config.namespaces:
-            self.store = import_string(STORES[config.version_store])(config)
-
-        # What the ORM layer has worked out. It holds only for these settings, so it lives here.
-        self.footprints: Memo[Any] = Memo()
-        self.plans: Memo[Any] = Memo()
-        self.catalogs: dict[str, Any] = {}
-
-    @cached_property
-    def leases(self) -> "Leases":
-        from ..stores.leases.registry import Leases  # It needs the connections, which need this module.
-
-        return Leases(self)
+            install_query_patches(has_fast_paths=config.fast_paths)
 
     @cached_property
     def versions(self) -> VersionStore:
-        """The store, for those who have a namespace in hand."""
+        """The store, for callers who have a namespace in hand."""
         assert self.store is not None
         return self.store
 
@@ -84,7 +77,7 @@ class Runtime:
         config = self.config
         kind = "redis" if config.version_store == "redis" else "file"  # No table is installed yet.
         try:
-            store = self.store or import_string(STORES[kind])(config)
+            store = self.store or self._open_store(kind)
         except ImproperlyConfigured as error:
             return NoSharedCounts(str(error))
         return store.shared_counts(config.key_prefix)
@@ -95,32 +88,48 @@ class Runtime:
             raise ValueError(f"There is no namespace {name!r}. L2CACHE['NAMESPACES'] has: {valid}.")
         return self.namespaces[name]
 
-    def note_invalidation(self, alias: str | None, invalidation: "Invalidation") -> None:
-        """Account for a change that has reached the store, and free the chains that it cleared."""
-        causes: dict[str, list[str]] = {}
-        tables, caches = invalidation.tables, invalidation.caches
+    def note_invalidation(self, alias: str | None, invalidation: Invalidation) -> None:
+        """Account for an invalidation that has reached the store, and free the caches that it cleared."""
+        causes: dict[str, list[str]] = {}  # Each namespace that it concerns, to the tables by which it does.
         if invalidation.alters_schema:
             self.catalogs.clear()
-        for table in tables:
+        for table in invalidation.tables:
             for name in self.namespaces if table == WHOLE_DATABASE else self.tables.dependants.get(table, ()):
                 causes.setdefault(name, []).append(table)
-        for cache in caches & self.caches.keys():
-            try:
-                self.caches[cache].outermost.clear()
-            except Exception as error:  # Its entries are invalid already, and the write has been committed.
-                reraise_interrupt(error)
-                logger.exception("The cache %r could not be cleared.", cache)
-            causes |= {
-                n.name: causes.get(n.name, []) for n in self.namespaces.values() if n.cache.name == cache
-            }
-        for name, found in causes.items():
-            self.namespaces[name].counters.invalidated(found)
+        for name in invalidation.caches:
+            if (cache := self.caches.get(name)) is None:  # The settings have changed since the write.
+                continue
+            with ignore_faults("clearing %r", name):  # The entries are outdated already.
+                cache.outermost.clear()
+            for namespace in self.namespaces.values():
+                if namespace.cache is cache:
+                    causes.setdefault(namespace.name, [])
+        for name, tables in causes.items():
+            self.namespaces[name].counters.invalidated(tables)
         if causes and signals.cache_invalidation.receivers:
-            details = {"using": alias, "tables": tables, "namespaces": frozenset(causes)}
+            details = {"using": alias, "tables": invalidation.tables, "namespaces": frozenset(causes)}
             signals.cache_invalidation.send_robust(None, **details)
 
+    def _open_store(self, kind: str) -> VersionStore:
+        # These two are imported only when they are chosen, since Redis needs a package of its own.
+        if kind == "redis":
+            from ..stores.redis import redis_store
 
-def read_settings() -> tuple[Config, dict[Any, str], list[Problem]]:
+            return redis_store(self.config)
+        if kind == "database":
+            from ..stores.postgres.store import DatabaseStore
+
+            return DatabaseStore(self.config, self.tables)
+        return places.open_store(self.config)
+
+
+def install_query_patches(*, has_fast_paths: bool) -> None:
+    patches.install(patches.Feature.QUERIES)
+    if has_fast_paths and patches.is_tested_django():
+        patches.install(patches.Feature.FAST_PATHS)
+
+
+def read_settings() -> tuple[Config, Membership, list[Problem]]:
     config, problems = parse(getattr(settings, "L2CACHE", {}))
     membership, model_problems = assign_models(config)
     return config, membership, problems + model_problems

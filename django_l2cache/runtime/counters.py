@@ -3,15 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from .. import signals
 from ..core.entry import Entry
+from ..core.keys import CacheKey
 from ..core.reasons import Bypass
 from ..utils.forks import repair_after_fork
-
-if TYPE_CHECKING:
-    from ..core.keys import CacheKey
 
 MAX_DETAILS = 200
 # When queries must be forgotten, a rare one that saves much time ranks with a frequent one.
@@ -60,7 +58,7 @@ class ReadCounts:
         return self.hits / self.reads if self.reads else 0.0
 
 
-class Query(NamedTuple):
+class QueryCounts(NamedTuple):
     model: str  # Its label; PAGES for a page; empty for a function or fragment.
     own: ReadCounts
     of_model: ReadCounts
@@ -79,7 +77,7 @@ class Counters:
         self.uncached: Counter[tuple[str, str, str]] = Counter()  # Both kinds, by reason, detail and model.
         self.invalidated_by: Counter[str] = Counter()
         self.tables_read: dict[str, set[str]] = {}  # By the model whose queries read them.
-        self.queries: dict[str, Query] = {}  # The busiest, by SQL.
+        self.queries: dict[str, QueryCounts] = {}  # The busiest, by SQL.
         self.models: dict[str, ReadCounts] = {}  # By label.
         self._has_counted = False
 
@@ -90,7 +88,7 @@ class Counters:
     def after_fork(self) -> None:
         self.reset()  # Or a sum over workers would count the parent's reads once for each.
 
-    def hit(self, sender: object, key: "CacheKey", entry: Entry, local: bool) -> None:
+    def hit(self, sender: object, key: CacheKey, entry: Entry, local: bool) -> None:
         if local:
             self.local_hits += 1
         else:
@@ -104,7 +102,7 @@ class Counters:
         if signals.cache_hit.receivers:
             signals.cache_hit.send_robust(sender, namespace=self.namespace, key=key, local=local)
 
-    def miss(self, sender: object, key: "CacheKey", duration: float, tables: Iterable[str]) -> None:
+    def miss(self, sender: object, key: CacheKey, duration: float, tables: Iterable[str]) -> None:
         self.misses += 1
         model, own, of_model = self.queries.get(key.sql) or self._new_query(key)
         self.tables_read.setdefault(model, set()).update(tables)
@@ -142,11 +140,11 @@ class Counters:
             for callback in on_first_count:
                 callback()
 
-    def _new_query(self, key: "CacheKey") -> Query:
+    def _new_query(self, key: CacheKey) -> QueryCounts:
         self._note_counting()  # The first hit or miss is of a new query, so hit() need not check.
         if len(self.queries) >= MAX_DETAILS:
             busiest = sorted(self.queries.copy().items(), key=lambda item: -item[1].own.weight)
             self.queries = dict(busiest[: MAX_DETAILS // 2])
         model = key.model or (PAGES if key.sql.startswith(PAGE) else "")
-        query = Query(model, ReadCounts(), self.models.setdefault(model, ReadCounts()))
+        query = QueryCounts(model, ReadCounts(), self.models.setdefault(model, ReadCounts()))
         return self.queries.setdefault(key.sql, query)

@@ -1,9 +1,10 @@
 """Namespaces, and the decorator chains that they own or refer to."""
 
+import math
 import sys
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TypeVar, cast
 
 from django.db.models import Model
 
@@ -11,16 +12,14 @@ from .. import caches
 from ..conf import NamespaceOptions
 from ..conf.options import EVICTIONS, accepted_options
 from ..core.entry import Entry
+from ..core.keys import CacheKey
 from .counters import Counters
-
-if TYPE_CHECKING:
-    from ..core.keys import CacheKey
 
 Layer = TypeVar("Layer", bound=caches.Cache)
 
 
 class NamespaceCache:
-    """One cache: its store, and the decorators around it."""
+    """The second-level cache of a namespace: a base store, and the chain of decorators around it."""
 
     def __init__(self, name: str, options: NamespaceOptions, slot: int) -> None:
         self.name = name
@@ -29,7 +28,7 @@ class NamespaceCache:
         self.max_entry_bytes = min(options.max_entry_bytes, options.max_bytes)
         self.keeps_instances = options.read_only or options.eviction is caches.WeakCache
         self.store: caches.Cache = options.type(name, **accepted_options(options.type, options.options))
-        self.outermost = self.store  # The outermost layer.
+        self.outermost = self.store  # Reads and writes enter the chain here.
         self.layers: list[caches.Cache] = [self.store]  # Outermost first.
         self.bounds: caches.FifoCache = self._add_eviction()
         for decorator in options.decorators:
@@ -50,7 +49,11 @@ class NamespaceCache:
             self.lock_holder.locked(self.scheduled.clear_if_due)
         return self.lock_holder.locked(self.bounds.size)
 
-    def keys(self) -> "list[CacheKey]":
+    def next_flush(self) -> float:
+        """Return when FLUSH_INTERVAL next ends all entries. Their copies elsewhere must end then too."""
+        return self.scheduled.cleared_at + self.scheduled.interval if self.scheduled else math.inf
+
+    def keys(self) -> list[CacheKey]:
         return cast("list[CacheKey]", self.lock_holder.locked(self.bounds.keys))
 
     def peek(self, key: Hashable) -> Entry | None:
@@ -82,7 +85,9 @@ class NamespaceCache:
 @dataclass(eq=False)
 class Namespace:
     name: str
-    options: NamespaceOptions  # Its own; those of its cache are chain.options.
+    options: NamespaceOptions  # Its own; those of its cache are cache.options.
     cache: NamespaceCache
     counters: Counters
     models: list[type[Model]] = field(default_factory=list)
+    # It stands for this namespace in the keys of memos, which must not keep replaced settings alive.
+    token: object = field(default_factory=object)

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from sys import getsizeof
 
-from ..utils.memo import Memo
+from ..utils.memo import STATEMENTS, Memo
 from . import assignments, writes
 from .assignments import TEMPORARY, Assignment, Value
 from .routines import calls_and_sources_in
@@ -69,14 +70,25 @@ class ParsedSQL:
 
 
 ANYTHING = ParsedSQL(writes_anything=True, may_commit=True, is_several=True)
-_parsed: Memo[ParsedSQL] = Memo()
+PARSED_BYTES = 2500  # What the outcome of parsing a write takes.
+_plain_reads: dict[str, ParsedSQL] = {}
+_parsed: Memo[ParsedSQL] = Memo(STATEMENTS)
 
 
 def parse_sql(vendor: str, sql: str | None) -> ParsedSQL:
     """None stands for a statement whose text is not known."""
     if sql is None:
         return ANYTHING
-    return _parsed.get((vendor, sql)) or _parsed.keep((vendor, sql), _parse_sql(vendor, sql), len(sql))
+    if (parsed := _parsed.get(key := (vendor, sql))) is None:
+        parsed = _parse_sql(vendor, sql)
+        # Most statements are plain reads, and one object serves for all that begin with the same word.
+        parsed = _plain_reads.setdefault(parsed.verb, parsed) if _is_shareable(parsed) else parsed
+        _parsed.keep(key, parsed, getsizeof(sql) + (0 if _is_shareable(parsed) else PARSED_BYTES))
+    return parsed
+
+
+def _is_shareable(parsed: ParsedSQL) -> bool:
+    return parsed.is_plain_read and not parsed.is_several and parsed.verb in READS
 
 
 def _parse_sql(vendor: str, sql: str) -> ParsedSQL:

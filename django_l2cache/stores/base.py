@@ -1,50 +1,94 @@
-"""
-The protocol that all version stores speak.
-
-A store has one clock. A change advances it and gives the new time to some slots. A result is fresh
-while `newest <= the clock from before it was read <= the clock now`, where `newest` is the highest version
-among its slots. Each epoch of a store counts from a random point, so other epochs' times fail that test.
-"""
+"""The interface behind which each version store plugs in. core/versions.py says what a version is."""
 
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from threading import RLock
-from typing import TYPE_CHECKING
 
+from django.db.backends.base.base import BaseDatabaseWrapper
+
+from ..core.entry import Entry
 from ..core.reasons import Notice
+from ..core.versions import MARKED, Versions
+from ..db.state import ConnectionState
+from .counts import SharedCounts, StoreError
 
-if TYPE_CHECKING:
-    from django.db.backends.base.base import BaseDatabaseWrapper
-
-    from ..db.staging import Loaded
-    from ..engine.reads import Lookup
-    from .counts import SharedCounts
+__all__ = ["MARKED", "MARK_PERIOD", "Mark", "StoreError", "StoreView", "VersionStore"]
 
 logger = logging.getLogger("django_l2cache")
 
-# Stands for the version of a slot whose writer is committing: newer than every clock.
-MARKED = 1 << 128
-
-# A mark belongs to the period in which it was placed, and lapses at the end of the next one.
+# A mark belongs to the period in which it was placed, and lapses at the end of the next one. In seconds.
 MARK_PERIOD = 5
 
 
-class StoreError(Exception):
-    """The version store cannot be used just now."""
+class StoreView(ABC):
+    """
+    The versions as one connection may see them during one read. Each method may raise StoreError.
+
+    A view only answers. The reader decides from the answers what is fresh.
+    """
+
+    # The slots that the store itself knows the connection's open transaction to have written.
+    uncommitted: frozenset[int] = frozenset()
+    is_loading_elsewhere = False  # Whether a process on another host has claimed the key.
+
+    @abstractmethod
+    def versions(self, slots: Sequence[int]) -> Versions: ...
+
+    def versions_of(self, entry: Entry) -> Versions:
+        """Answer for an entry that this process holds."""
+        return self.versions(entry.dependencies.slots)
+
+    def versions_before_load(self, slots: Sequence[int], tables: Sequence[str]) -> Versions:
+        """Answer for a result that is about to be loaded. Raise Bypass if a table cannot be followed."""
+        return self.versions(slots)
+
+    def shared_entry(self, name: bytes, slots: Sequence[int]) -> Entry | None:
+        """Return the entry that another process has shared under this name. It may be outdated."""
+        return None
+
+    def share(self, entry: Entry) -> None:  # noqa: B027
+        """Offer the entry that this read has loaded to other processes."""
+
+    def through(self, other: ConnectionState, tables: tuple[str, ...]) -> "StoreView":
+        """Return the view of another connection that the same result was read from."""
+        return self
+
+    def may_be_newer_than_snapshot(self, entry: Entry) -> bool:
+        """Tell whether the entry may hold commits that the transaction's snapshot hides from this view."""
+        return False
+
+    def has_seen_write(self) -> bool:
+        """Tell whether the store knows the connection to have written since this view was made."""
+        return False
+
+    def forget(self) -> None:  # noqa: B027
+        """The reader has waited, so the next answer must come from the store again."""
+
+    def close(self) -> None:  # noqa: B027
+        """Give up any claim on the key. It may be called again."""
 
 
 class VersionStore(ABC):
     kind: str
-    location: str  # Fit to show: no password.
-    lookup_class: "type[Lookup]"  # How a read checks its entry against this store.
+    location: str  # It is shown to people, so it holds no password.
     is_local = False  # Whether reading or changing a version is too cheap to be worth avoiding.
-    sees_writes = False  # Whether it learns of writes from the database, and not from those who make them.
+    # Whether the database itself tells it of writes. It then also learns the keys of inserted rows, of what
+    # triggers write, and of the tables behind views, and a replica's versions are as old as its rows.
+    sees_writes = False
 
     @abstractmethod
-    def read(self, slots: Sequence[int]) -> tuple[int, int]:
-        """Return the newest version among the slots, and the clock."""
+    def view(self, state: ConnectionState, tables: tuple[str, ...], claim_for: float | None) -> StoreView:
+        """
+        Begin a read of these tables on this connection.
+
+        With `claim_for`, a miss claims its key for so many seconds, so that other hosts wait for it.
+        """
+
+    @abstractmethod
+    def read(self, slots: Sequence[int]) -> Versions:
+        """Return the versions as they are now, for a caller who is not reading a result."""
 
     @abstractmethod
     def change(
@@ -64,7 +108,7 @@ class VersionStore(ABC):
 
     @abstractmethod
     def record_lost_write(self) -> None:
-        """Note that a change was lost. Nothing is served until a new epoch has made up for it."""
+        """Note that an invalidation was lost. Nothing is served until a new epoch has made up for it."""
 
     @abstractmethod
     def age(self, slots: Sequence[int]) -> float:
@@ -79,19 +123,19 @@ class VersionStore(ABC):
         """Name the store so that only processes that share its versions get the same name."""
 
     @abstractmethod
-    def shared_counts(self, project: str) -> "SharedCounts":
+    def shared_counts(self, project: str) -> SharedCounts:
         """Return the place where the processes of this store share their figures."""
 
-    def mark(self, slots: Collection[int], connection: "BaseDatabaseWrapper") -> "Mark":
+    def mark(self, slots: Collection[int], connection: BaseDatabaseWrapper) -> "Mark":
         """Return the mark, not yet placed, for a write that this connection is about to commit."""
         return Mark(self, slots)
 
-    def invalidate(self, slots: Collection[int], connection: "BaseDatabaseWrapper | None") -> None:
+    def invalidate(self, slots: Collection[int], connection: BaseDatabaseWrapper | None) -> None:
         """Change the slots in one step. `connection` is to the database that they concern, if any."""
         self.change(slots)
 
-    def share_entries(self, batch: "Sequence[Loaded]") -> None:  # noqa: B027
-        """Offer new entries to other processes, if the store keeps copies."""
+    def share_entries(self, entries: Sequence[Entry]) -> None:  # noqa: B027
+        """Offer a committed transaction's entries to other processes, if the store keeps copies."""
 
     def notices(self) -> list[Notice]:
         """Say what keeps the store from caching as it should. It may ask the database."""
@@ -130,7 +174,7 @@ class Mark:
             self._store.change(self.slots, lift=self.abandon(), receipt=self._receipt)
         except StoreError as error:
             self._receipt.clear()
-            logger.warning("An invalidation is owed to the version store: %s", error)
+            logger.warning("An invalidation has not reached the version store: %s", error)
             self._store.record_lost_write()
 
     def abandon(self) -> int | None:

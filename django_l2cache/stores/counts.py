@@ -6,10 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 
-from .base import StoreError
-
 Field = tuple[str, ...]
 Counts = dict[Field, float]
+
+
+class StoreError(Exception):
+    """The version store cannot be used just now."""
 
 
 class SharedCounts(ABC):

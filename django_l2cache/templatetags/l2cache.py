@@ -15,7 +15,7 @@ from django.utils.safestring import SafeString
 
 from ..core.keys import digest_of
 from ..core.reasons import Bypass, Reason
-from ..engine.recorder import Recorder, refuse_recording
+from ..engine.recorder import Recorder, mark_uncacheable
 from ..functions.calls import CachedCall, CacheTarget
 from ..functions.fragments import IDENTIFYING, OPTIONS, fragment_call
 from ..functions.secrets import NAMES
@@ -108,7 +108,7 @@ class Fragment(Node):
         is_following = "forloop" in context and (cycles or _loop_followers(context) != followers)
         if is_following or any(reset.node not in cycles for reset in resets):
             self.follows_loop = True
-            call.recorder.refuse_alone(FOLLOWS_LOOP)
+            call.recorder.mark_uncacheable(FOLLOWS_LOOP, propagate=False)
         return str.__str__(text)
 
 
@@ -160,7 +160,7 @@ def _watching_variables(context: Any, recorder: Recorder) -> Iterator[None]:
         context.pop()
         assigned = _changes(top, spies)
         if assigned or any(_changes(layer, old) for layer, old in before):
-            recorder.refuse_alone(SETS_VARIABLE)
+            recorder.mark_uncacheable(SETS_VARIABLE, propagate=False)
         for name, value in assigned.items():  # The rest of the page sees them, as it would without the tag.
             context[name] = value
 
@@ -171,7 +171,7 @@ def _changes(layer: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
 
 def _reveal(value: object, why: Bypass, recorder: Recorder | None = None) -> object:
     if recorder is None:
-        refuse_recording(why)
+        mark_uncacheable(why)
     else:
-        recorder.refuse_alone(why)
+        recorder.mark_uncacheable(why, propagate=False)
     return value

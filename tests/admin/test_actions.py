@@ -133,7 +133,7 @@ def test_a_store_that_fails_midway_is_reported_under_atomic_requests(
         patch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
         patch.setattr(store, "change", fail)
         patch.setattr(store, "invalidate", fail)
-        patch.setattr(store, "owe", lambda: None)
+        patch.setattr(store, "record_lost_write", lambda: None)
         assert "may not have been told" in text_of(operator.post(url("clear"), follow=True))
     assert log() == []
 

@@ -73,7 +73,8 @@ def test_an_entry_says_when_it_is_no_longer_served(operator):
     Tag.objects.count()
     Author.objects.update(age=1)
     chain = current().caches["library"]
-    chain.peek(chain.keys()[0]).created -= 301
+    entry = chain.peek(chain.keys()[0])
+    entry.dependencies = entry.dependencies._replace(expires=entry.created)
     assert [row["state"] for row in rows(operator)] == ["fresh", "outdated", "expired"]
 
 

@@ -11,6 +11,7 @@ from django.db import Error, connections
 from django.db.models import Model
 
 from ...conf.tables import table_of
+from ...core.versions import WHOLE_DATABASE
 from ...monitoring import operations
 from ...monitoring.advice import advise as advise_models
 from ...monitoring.advice import warnings_on
@@ -19,7 +20,7 @@ from ...monitoring.figures import Figures, Totals, read_totals
 from ...monitoring.listings import busiest_pages, by_reason
 from ...monitoring.notices import read_notices
 from ...monitoring.proposal import settings_block
-from ...runtime import WHOLE_DATABASE, current
+from ...runtime import current
 from ...stores.base import StoreError
 from ...stores.postgres import installing
 from ..layout import MEASURES, advice_lines, notice_lines, outline, stats_lines

@@ -5,8 +5,9 @@ from collections.abc import Collection, Sequence
 from functools import cache
 
 from ...core.reasons import Notice
-from ...engine.reads import Lookup
-from ..base import StoreError, VersionStore
+from ...core.versions import Versions
+from ...db.state import ConnectionState
+from ..base import StoreError, StoreView, VersionStore
 from ..counts import NoSharedCounts, SharedCounts
 
 logger = logging.getLogger("django_l2cache")
@@ -17,14 +18,15 @@ class AbsentStore(VersionStore):
 
     kind = "none"
     location = "no directory can be written"
-    lookup_class = Lookup
 
     def __init__(self, cause: str, remedy: str) -> None:
         self._notice = Notice("no_store", f"Nothing is cached. {cause}.", remedy)
 
-    def read(self, slots: Sequence[int]) -> tuple[int, int]:
-        _warn_once(self._notice)
-        raise StoreError(self._notice.text)
+    def view(self, state: ConnectionState, tables: tuple[str, ...], claim_for: float | None) -> StoreView:
+        raise self._refusal()
+
+    def read(self, slots: Sequence[int]) -> Versions:
+        raise self._refusal()
 
     def change(
         self,
@@ -53,6 +55,10 @@ class AbsentStore(VersionStore):
 
     def notices(self) -> list[Notice]:
         return [self._notice]
+
+    def _refusal(self) -> StoreError:
+        _warn_once(self._notice)
+        return StoreError(self._notice.text)
 
 
 @cache

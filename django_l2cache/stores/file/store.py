@@ -18,13 +18,15 @@ from pathlib import Path
 from threading import RLock
 from typing import TypeVar, TypeVarTuple
 
+from ...core.entry import Entry
 from ...core.slots import COUNT
-from ...engine.reads import Lookup
+from ...core.versions import MARKED, Versions
+from ...db.state import ConnectionState
 from ...utils.clock import monotonic_ns
 from ...utils.forks import repair_after_fork
 from ...utils.interrupts import reraise_interrupt, suppress_faults
 from ...utils.locks import is_held
-from ..base import MARK_PERIOD, MARKED, StoreError, VersionStore
+from ..base import MARK_PERIOD, StoreError, StoreView, VersionStore
 from . import directory as files
 from .counts import FileCounts
 
@@ -43,11 +45,10 @@ MARK_BITS = 24  # A cell is its period, then this many bits that count marks.
 MARK_COUNT = (1 << MARK_BITS) - 1
 
 
-class MappedStore(VersionStore):
-    """It makes its directory and file when they are first needed."""
+class MappedStore(VersionStore, StoreView):
+    """The directory and the file are made when they are first needed. All reads see the same versions."""
 
     kind = "file"
-    lookup_class = Lookup
     is_local = True
     _words: memoryview
 
@@ -59,21 +60,27 @@ class MappedStore(VersionStore):
         self._descriptor = -1
         self._inode: int | None = None
         self._seen = (0, 0)  # An epoch and its clock, by which a restored copy of the file shows.
-        self._is_owing = False
+        self._has_lost_write = False
         self.after_fork()
         repair_after_fork(self)
 
     def after_fork(self) -> None:
         self._thread_lock = RLock()
 
-    def read(self, slots: Sequence[int]) -> tuple[int, int]:
+    def view(self, state: ConnectionState, tables: tuple[str, ...], claim_for: float | None) -> StoreView:
+        return self
+
+    def versions_of(self, entry: Entry) -> Versions:
+        return self.read(entry.dependencies.slots)
+
+    def read(self, slots: Sequence[int]) -> Versions:
         # The file may have been replaced, or cut short: touching the mapping would then kill the process.
         try:
             status = os.stat(self._path)
         except OSError as error:
             reraise_interrupt(error)
             return self.locked(self._read_and_mend, slots)
-        if status.st_ino != self._inode or status.st_size < FILE_SIZE or self._is_owing:
+        if status.st_ino != self._inode or status.st_size < FILE_SIZE or self._has_lost_write:
             return self.locked(self._read_and_mend, slots)
         words = self._words
         newest = epoch = words[EPOCH]
@@ -86,7 +93,10 @@ class MappedStore(VersionStore):
         clock = words[CLOCK]
         if newest > clock or not ((epoch, clock) == self._seen or self._is_sound(words, epoch, clock)):
             return self.locked(self._read_and_mend, slots)
-        return newest, clock
+        return Versions(newest, clock)
+
+    def versions(self, slots: Sequence[int]) -> Versions:
+        return self.read(slots)
 
     def change(
         self,
@@ -99,7 +109,7 @@ class MappedStore(VersionStore):
         return self.locked(self._change, slots, mark, lift, [] if receipt is None else receipt)
 
     def record_lost_write(self) -> None:
-        self._is_owing = True
+        self._has_lost_write = True
 
     def age(self, slots: Sequence[int]) -> float:
         return self.locked(self._age, slots)
@@ -108,7 +118,7 @@ class MappedStore(VersionStore):
         if self._inode is None and not os.path.exists(self._path):  # A system check may be asking.
             return 0
         try:
-            return self.read(())[1]
+            return self.read(()).now
         except StoreError:
             return 0
 
@@ -152,18 +162,18 @@ class MappedStore(VersionStore):
         # The clock restarts with the machine, so a time in the future is from before that.
         return (now - max((time for time in times if time <= now), default=0)) / 1e9
 
-    def _read_and_mend(self, slots: Sequence[int]) -> tuple[int, int]:
+    def _read_and_mend(self, slots: Sequence[int]) -> Versions:
         """Read when a slot is marked or the file is not as expected."""
         words, period = self._words, _period(monotonic_ns())
         newest = words[EPOCH]
         for slot in slots:
             version, place = words[VERSIONS + slot], CELLS + 2 * slot
             if version & 1 and _has_marks(words[place], words[place + 1], period):
-                return MARKED, words[CLOCK]
+                return Versions(MARKED, words[CLOCK])
             if version & 1 or not words[EPOCH] <= version <= words[CLOCK]:  # Lapsed, or damaged.
                 self._change((slot,), False, None, [])
             newest = max(newest, words[VERSIONS + slot])
-        return newest, words[CLOCK]
+        return Versions(newest, words[CLOCK])
 
     def _change(self, slots: Collection[int], mark: bool, lift: int | None, receipt: list[int]) -> int:
         words, now = self._words, monotonic_ns()
@@ -235,14 +245,14 @@ class MappedStore(VersionStore):
             files.lock(self._descriptor)  # Closing an earlier mapping of this file has dropped the lock.
             self._inode = os.fstat(self._descriptor).st_ino
         words = self._words
-        if self._is_owing or not self._is_sound(words, words[EPOCH], words[CLOCK]):
+        if self._has_lost_write or not self._is_sound(words, words[EPOCH], words[CLOCK]):
             epoch = (secrets.randbits(61) + 1) * 2
             words[SEAL] = 0
             words[VERSIONS:CHANGED_AT] = array("Q", [epoch]) * COUNT
             words[EPOCH] = words[CLOCK] = epoch
             words[STARTED_AT] = monotonic_ns()
             words[SEAL] = epoch ^ MAGIC
-            self._is_owing = False
+            self._has_lost_write = False
 
 
 def _store(words: memoryview, new: dict[int, int], receipt: list[int], standing: list[int]) -> None:

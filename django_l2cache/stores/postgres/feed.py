@@ -22,7 +22,6 @@ from .survey import Survey
 from .wire import ask, is_idle, status_of
 
 if TYPE_CHECKING:
-    from ...runtime import Runtime
     from .store import DatabaseStore
 
 logger = logging.getLogger("django_l2cache")
@@ -55,8 +54,8 @@ class View(NamedTuple):
 class Feed:
     """Follows the log of one database, as connections with equal settings reach it."""
 
-    def __init__(self, store: "DatabaseStore", runtime: "Runtime", database: str) -> None:
-        self._store, self._runtime, self.database = store, runtime, database
+    def __init__(self, store: "DatabaseStore", database: str) -> None:
+        self._store, self.database = store, database
         self.mirror: Mirror | None = None
         self.retry_at = 0.0
         self._home = ""
@@ -137,7 +136,7 @@ class Feed:
         raise StoreError("The database's tables, or its server, keep changing.")
 
     def _start(self, answer: Answer, survey: Survey) -> View:
-        self.mirror = mirror = Mirror(self._store, self._runtime, self.database, answer, survey)
+        self.mirror = mirror = Mirror(self._store, self.database, answer, survey)
         self._note_checked(mirror, ALL, answer.token)
         return self._view(mirror, answer, True)
 
@@ -167,7 +166,7 @@ class Feed:
 
     def _survey(self, connection: BaseDatabaseWrapper, home: str) -> Survey:
         try:
-            return Survey(connection, self._runtime.tables, self._runtime.functions, home)
+            return Survey(connection, self._store.tables, self._store.config.trusted_functions, home)
         except StoreError as error:
             logger.warning("The tables of %r cannot be examined: %s", connection.alias, error)
             self._pause()

@@ -13,7 +13,6 @@ from .changes import Answer
 from .survey import Survey
 
 if TYPE_CHECKING:
-    from ...runtime import Runtime
     from .store import DatabaseStore
 
 
@@ -25,10 +24,8 @@ class Mirror:
     versions are still to be raised, and after an interruption the change is made again.
     """
 
-    def __init__(
-        self, store: "DatabaseStore", runtime: "Runtime", database: str, answer: Answer, survey: Survey
-    ) -> None:
-        self._store, self._runtime, self._database = store, runtime, database
+    def __init__(self, store: "DatabaseStore", database: str, answer: Answer, survey: Survey) -> None:
+        self._store, self._database = store, database
         self.server, self.position, self.survey = answer.server, answer.position, survey
         self._floor = store.clock = store.clock + 1  # Nothing is known of what came before.
         self._versions = array("q", bytes(8 * slots.COUNT))
@@ -84,7 +81,7 @@ class Mirror:
 
     def _of_keys(self, table: str, columns: str | None, keys: Any) -> list[int] | None:
         """Return None unless the row has every key column that this release's queries go by."""
-        tables, found = self._runtime.tables, []
+        tables, found = self._store.tables, []
         try:
             places = {name.casefold(): place for place, name in enumerate(json.loads(columns or "[]"))}
             for column in key_columns(tables)[table]:
@@ -96,12 +93,13 @@ class Mirror:
         return found or None
 
     def _of_tables(self, names: Iterable[str], *, any_row: bool) -> list[int]:
-        runtime, found = self._runtime, []
+        config, found = self._store.config, []
         for table in names:
-            if dependants := runtime.tables.dependants.get(table):
+            if dependants := self._store.tables.dependants.get(table):
                 found.append(slots.of_table(self._database, table))
                 if any_row:
                     found.append(slots.of_unknown_rows(self._database, table))
-                caches = (runtime.namespaces[name].cache for name in dependants)
-                found += (cache.slot for cache in caches if cache.options.flush_scope == "namespace")
+                for owner in map(config.owner_of, dependants):
+                    if config.namespaces[owner].flush_scope == "namespace":
+                        found.append(slots.of_cache(config.key_prefix, owner))
         return found

@@ -10,12 +10,12 @@ from django.db import Error, connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ...conf import Config
+from ...conf.tables import Tables
 from ...core import slots as slot_of
 from ...core.reasons import Bypass, Notice
+from ...core.versions import Versions
 from ...db.identity import databases_of
-from ...db.state import connection_state
-from ...engine.admission import check_cacheable
-from ...runtime import Runtime, current
+from ...db.state import ConnectionState, connection_state
 from ...utils.forks import repair_after_fork
 from ...utils.interrupts import reraise_interrupt, suppress_faults
 from ..base import Mark, StoreError, VersionStore
@@ -24,7 +24,7 @@ from .counts import DatabaseCounts
 from .feed import Feed
 from .installing import primaries, problems_of
 from .log import HOME, INVALIDATE, MAX_KEYS
-from .lookup import DatabaseLookup, reader_of
+from .view import LogView, reader_of
 from .wire import IN_TRANSACTION, ask, identifier, is_idle, status_of
 
 logger = logging.getLogger("django_l2cache")
@@ -34,11 +34,10 @@ WRITTEN = slot_of.COUNT  # Stands in a change for the tables that a statement wr
 
 class DatabaseStore(VersionStore):
     kind = "database"
-    lookup_class = DatabaseLookup
     sees_writes = True
 
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, config: Config, tables: Tables) -> None:
+        self.config, self.tables = config, tables
         self._cache_slots = {slot_of.of_cache(config.key_prefix, name) for name in config.namespaces}
         self._owed: set[str] = set()  # Aliases whose logs lack an invalidation.
         self.last_write = object()  # Replaced whenever this process has written.
@@ -52,21 +51,26 @@ class DatabaseStore(VersionStore):
         self._feeds: dict[str, Feed] = {}
         self.clock = (1 << 61) + secrets.randbits(61)
 
-    def feed(self, runtime: Runtime, name: str, database: str) -> Feed:
-        return self._feeds.get(name) or self._feeds.setdefault(name, Feed(self, runtime, database))
+    def feed(self, name: str, database: str) -> Feed:
+        return self._feeds.get(name) or self._feeds.setdefault(name, Feed(self, database))
 
-    def read(self, slots: Sequence[int]) -> tuple[int, int]:
-        runtime, aliases = current(), primaries(self._config)
-        names = {alias: connection_state(connections[alias]).identity(runtime).versions for alias in aliases}
+    def view(self, state: ConnectionState, tables: tuple[str, ...], claim_for: float | None) -> LogView:
+        return LogView(reader_of(self, state), tables)
+
+    def read(self, slots: Sequence[int]) -> Versions:
+        aliases = primaries(self.config)
+        names = {
+            alias: connection_state(connections[alias]).identity(self.config).versions for alias in aliases
+        }
         concerned = [alias for alias in aliases if slot_of.of_database(names[alias]) in slots]
         mirrors = []
         for alias in concerned or aliases[:1]:
-            with borrowed(alias, is_apart=not _may_read_log(runtime, connections[alias])) as connection:
-                mirrors.append(reader_of(runtime, connection).catch_up(()).mirror)
+            with borrowed(alias, is_apart=not _may_read_log(connections[alias])) as connection:
+                mirrors.append(reader_of(self, connection_state(connection)).catch_up(()).mirror)
         if self._owed:
             self._tell(sorted(self._owed), ())
         clock = self.clock
-        return max((mirror.newest(slots) for mirror in mirrors), default=clock), clock
+        return Versions(max((mirror.newest(slots) for mirror in mirrors), default=clock), clock)
 
     def change(
         self,
@@ -86,15 +90,15 @@ class DatabaseStore(VersionStore):
         try:
             if logged := [slot for slot in slots if slot != WRITTEN]:
                 if connection is None or not self._cache_slots.isdisjoint(logged):
-                    self._tell(primaries(self._config), logged)
+                    self._tell(primaries(self.config), logged)
                 # Django creates and drops databases through an alias of its own, where nothing is cached.
                 elif connection.vendor == "postgresql" and connection.alias in connections:
-                    self._tell([self._config.replicas.get(connection.alias, connection.alias)], logged)
+                    self._tell([self.config.replicas.get(connection.alias, connection.alias)], logged)
         finally:
             self.last_write = object()
 
     def record_lost_write(self) -> None:
-        """Others are told of everything once their database answers again. See pay()."""
+        """Others are told of everything once their database answers again. See recover()."""
         for feed in list(self._feeds.values()):
             feed.mirror = None
 
@@ -113,14 +117,14 @@ class DatabaseStore(VersionStore):
         return "database"  # Whoever reaches the same database reads the same log.
 
     def shared_counts(self, project: str) -> DatabaseCounts:
-        return DatabaseCounts(next(iter(primaries(self._config)), None), project, self._is_elsewhere)
+        return DatabaseCounts(next(iter(primaries(self.config)), None), project, self._is_elsewhere)
 
     def notices(self) -> list[Notice]:
-        runtime, found = current(), []
-        for alias in primaries(self._config):
+        found = []
+        for alias in primaries(self.config):
             try:
                 with borrowed(alias) as connection:
-                    found += problems_of(connection, runtime.config, runtime.tables)
+                    found += problems_of(connection, self.config, self.tables)
             except StoreError as error:
                 found.append(Notice("store_unavailable", str(error), "Check the connection's settings."))
         return found
@@ -151,11 +155,13 @@ class DatabaseStore(VersionStore):
             raise failure
 
 
-def _may_read_log(runtime: Runtime, connection: BaseDatabaseWrapper) -> bool:
+def _may_read_log(connection: BaseDatabaseWrapper) -> bool:
     """A SERIALIZABLE transaction may not: writers would then conflict with it."""
     if status_of(connection.connection) == IN_TRANSACTION:
+        state = connection_state(connection)
         try:
-            check_cacheable(runtime, connection_state(connection), None)
+            if (transaction := state.transaction_for()) is not None:
+                state.check_transaction(transaction, None)
         except (Bypass, Error) as error:
             reraise_interrupt(error)
             return False

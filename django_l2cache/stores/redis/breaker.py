@@ -15,7 +15,7 @@ from .node import Fault
 logger = logging.getLogger("django_l2cache")
 
 PROBE_EVERY = 0.25
-PROBE_WHILE_WANTED = 60.0  # Seconds after the last caller, unless a change is owed.
+PROBE_WHILE_WANTED = 60.0  # Seconds after the last caller, unless a write was lost.
 
 
 class Breaker:
@@ -23,7 +23,7 @@ class Breaker:
 
     def __init__(self, recover: Callable[[], None]) -> None:
         self.is_open = False
-        self._is_owing = False
+        self._has_lost_write = False
         self.cause = ""
         self._recover = recover
         self._is_slow = False  # Whether the last attempt took long to fail.
@@ -43,9 +43,9 @@ class Breaker:
             self._trips += 1
             if fault is not None:
                 self.cause, self._is_slow = str(fault), fault.is_timeout
-            elif not self._is_owing:
-                atexit.register(self._settle)
-                self._is_owing = True
+            elif not self._has_lost_write:
+                atexit.register(self._recover_at_exit)
+                self._has_lost_write = True
         if not was_open:
             logger.warning("Redis is away, so reads go to the database. %s", self.cause)
         self._keep_probing()
@@ -59,12 +59,12 @@ class Breaker:
         return not self.is_open
 
     def close(self) -> None:
-        """Give up, with whatever is owed."""
-        atexit.unregister(self._settle)
+        """Give up, even if Redis has not heard of a lost write."""
+        atexit.unregister(self._recover_at_exit)
         with self._lock:
             if self._stop is not None:
                 self._stop.set()
-            self._stop, self._is_owing = None, False
+            self._stop, self._has_lost_write = None, False
 
     def _attempt(self) -> None:
         trips, began = self._trips, monotonic()
@@ -81,8 +81,8 @@ class Breaker:
             # A change that was lost meanwhile is not made up for.
             if trips != self._trips or not self.is_open:
                 return
-            self.is_open = self._is_owing = False
-            atexit.unregister(self._settle)
+            self.is_open = self._has_lost_write = False
+            atexit.unregister(self._recover_at_exit)
         logger.warning("Redis is back. Nothing from before the outage will be served.")
 
     def _keep_probing(self) -> None:
@@ -98,16 +98,16 @@ class Breaker:
             if self.is_open:
                 self._attempt()
             with self._lock:
-                is_wanted = self._is_owing or monotonic() - self._wanted_at < PROBE_WHILE_WANTED
+                is_wanted = self._has_lost_write or monotonic() - self._wanted_at < PROBE_WHILE_WANTED
                 if self._stop is not stop:  # Its start was interrupted, and the next caller starts another.
                     return
                 if not (self.is_open and is_wanted):
                     self._stop = None
                     return
 
-    def _settle(self) -> None:
+    def _recover_at_exit(self) -> None:
         self._attempt()
-        if self._is_owing:
+        if self._has_lost_write:
             logger.error(
                 "This process exits with an invalidation that Redis has not received. %s", self.cause
             )

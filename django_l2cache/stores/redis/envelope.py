@@ -3,6 +3,7 @@
 import hmac
 import pickle
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import django
@@ -13,7 +14,7 @@ from ...core.frozen import dumps
 from ...utils.interrupts import reraise_interrupt
 from .mirror import CLOCK_MASK, EPOCH_SHIFT
 
-FORMAT = 1  # Raise it when what is pickled changes. Entries of other formats have other keys.
+FORMAT = 2  # Raise it when what is pickled changes. Entries of other formats have other keys.
 MAX_LIFETIME = 24 * 60 * 60.0  # Every key expires, also under TIMEOUT None.
 COMPRESS_FROM = 1024 * 1024  # Below this, a fetch measures slower with compression than without.
 SIGNATURE_LENGTH = 32
@@ -30,27 +31,26 @@ class Envelope:
 
     def wrap(self, name: bytes, entry: Entry) -> bytes:
         """The first line is for the Lua script, which leaves a stale entry where it is."""
-        stamp = b"%d %d" % (entry.clock >> EPOCH_SHIFT, entry.clock & CLOCK_MASK)
-        header = stamp + b" %06d" * len(entry.slots) % tuple(entry.slots) + b"\n"
-        lifetime = min(entry.lifetime, MAX_LIFETIME)
-        fields = (entry.value, entry.slots, entry.clock, lifetime, entry.tables, entry.cost, entry.nbytes)
-        return header + self._seal((*fields, entry.is_frozen, entry.sources), name + header)
+        slots, read_at = entry.dependencies.slots, entry.dependencies.read_at
+        stamp = b"%d %d" % (read_at >> EPOCH_SHIFT, read_at & CLOCK_MASK)
+        header = stamp + b" %06d" * len(slots) % slots + b"\n"
+        # Another host has another clock, so the copy's times count from its creation.
+        dependencies = entry.dependencies._replace(expires=min(entry.lifetime, MAX_LIFETIME))
+        copy = replace(entry, dependencies=dependencies, created=0.0, hits=0, instances=None)
+        return header + self._seal(copy, name + header)
 
     def unwrap(self, name: bytes, wrapped: object, ttl: object, asked_at: float) -> Entry | None:
         """Take the replies to GET and PTTL. The second gives the age, so the hosts' clocks need not agree."""
         if not isinstance(wrapped, bytes) or not isinstance(ttl, int):
             return None
         length = wrapped.find(b"\n") + 1
-        fields = self._unseal(memoryview(wrapped)[length:], name + wrapped[:length])
-        if fields is None:
+        entry: Entry | None = self._unseal(memoryview(wrapped)[length:], name + wrapped[:length])
+        if entry is None or not 0 < ttl <= entry.lifetime * 1000:
             return None
-        value, slots, clock, lifetime, tables, cost, nbytes, is_frozen, sources = fields
-        if not 0 < ttl <= lifetime * 1000:
-            return None
-        created = asked_at - lifetime + ttl / 1000
-        return Entry(
-            value, slots, clock, created, lifetime, tables, cost, nbytes, 0, is_frozen, name, sources
-        )
+        expires = asked_at + ttl / 1000
+        entry.name, entry.created, entry.finished = name, expires - entry.lifetime, asked_at
+        entry.dependencies = entry.dependencies._replace(expires=expires)
+        return entry
 
     def _seal(self, value: object, context: bytes) -> bytes:
         pickled = dumps(value)

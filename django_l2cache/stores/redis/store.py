@@ -3,43 +3,33 @@
 import logging
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 from django.conf import settings
 
 from ...conf import Config
 from ...core.entry import Entry
-from ...db.staging import Loaded
+from ...core.versions import MARKED, Versions
+from ...db.state import ConnectionState
 from ...utils.clock import monotonic
 from ...utils.interrupts import reraise_interrupt
-from ..base import MARKED, StoreError, VersionStore
+from ..base import StoreError, VersionStore
 from .change import VersionChange
 from .commands import AGE, CATCH_UP, FETCH, Argument, Command, pack
 from .counts import RedisCounts
 from .entries import Entries
 from .envelope import Envelope
 from .link import Link
-from .lookup import RedisLookup
 from .mirror import CLOCK_MASK, EPOCH_SHIFT, Mirror
+from .view import Fetched, RedisView
 
 logger = logging.getLogger("django_l2cache")
 
 MAX_CHANGES = 2000  # Further behind than this, a mirror starts again.
 
 
-@dataclass(slots=True)
-class Fetched:
-    versions: dict[int, int]
-    clock: int
-    entry: Entry | None = None
-    has_lock: bool = False
-    is_locked_by_other: bool = False
-
-
 class RedisStore(VersionStore):
     kind = "redis"
-    lookup_class = RedisLookup
 
     def __init__(self, config: Config, secret: str | bytes) -> None:
         self._prefix = config.key_prefix
@@ -48,7 +38,7 @@ class RedisStore(VersionStore):
         self.share_entries_as(config)
         self._mirror = Mirror()
         self._link = Link(config, self._key, on_recovery=self._mirror.forget)
-        self._is_mirrored = config.validate == "request"
+        self.is_mirrored = config.validate == "request"
         self._is_cluster = config.redis_options.cluster
         self._clock = 0
         self.location = self._link.location
@@ -58,9 +48,13 @@ class RedisStore(VersionStore):
         self._envelope = Envelope(self._secret, config)
         self._entries = Entries(self._prefix, self._key, self._envelope)
 
-    def read(self, slots: Sequence[int]) -> tuple[int, int]:
+    def view(self, state: ConnectionState, tables: tuple[str, ...], claim_for: float | None) -> RedisView:
+        transaction = state.manager.transaction
+        return RedisView(self, claim_for, has_snapshot=bool(transaction and transaction.has_snapshot))
+
+    def read(self, slots: Sequence[int]) -> Versions:
         fetched = self._read(slots)
-        return max(fetched.versions.values(), default=fetched.clock & ~CLOCK_MASK), fetched.clock
+        return Versions(max(fetched.versions.values(), default=fetched.clock & ~CLOCK_MASK), fetched.clock)
 
     def change(
         self,
@@ -95,9 +89,9 @@ class RedisStore(VersionStore):
     def shared_counts(self, project: str) -> RedisCounts:
         return RedisCounts(self)
 
-    def share_entries(self, batch: Sequence[Loaded]) -> None:
+    def share_entries(self, entries: Sequence[Entry]) -> None:
         now = monotonic()
-        copies = [(entry.name, entry, entry.created + entry.lifetime - now) for _, _, entry in batch]
+        copies = [(entry.name, entry, entry.dependencies.expires - now) for entry in entries]
         if copies := [copy for copy in copies if copy[2] > 0]:
             with suppress(StoreError):
                 self.publish(copies)
@@ -146,10 +140,10 @@ class RedisStore(VersionStore):
         self._clock = epoch << EPOCH_SHIFT | clock
         self._mirror.advance(generation, epoch, clock, changes)
 
-    def read_mirror(self, slots: Sequence[int]) -> tuple[int, int]:
+    def read_mirror(self, slots: Sequence[int]) -> Versions:
         """As read(), without a round trip. A slot that this process has not fetched counts as marked."""
         self._link.check()
-        return self._mirror.read(slots)
+        return Versions(*self._mirror.read(slots))
 
     def mirror_clock(self) -> int:
         """Return the time up to which read_mirror() knows of every change."""
@@ -167,7 +161,7 @@ class RedisStore(VersionStore):
         return reply
 
     def close(self) -> None:
-        """Drop the connections, and whatever is owed."""
+        """Drop the connections, even if Redis has not heard of a lost write."""
         self._link.close()
 
     def _note(self, change: VersionChange, generation: int, receipt: list[int]) -> int:
@@ -179,7 +173,7 @@ class RedisStore(VersionStore):
         epoch, clock, time = reply
         receipt[:] = [time] if change.mark else []
         self._clock = epoch << EPOCH_SHIFT | clock
-        if self._is_mirrored:
+        if self.is_mirrored:
             self._mirror.learn(
                 generation, epoch, clock, ((slot, clock + change.mark) for slot in change.slots)
             )
@@ -190,7 +184,7 @@ class RedisStore(VersionStore):
     ) -> Fetched:
         if held:
             fetched = self._read(slots)
-            if max(fetched.versions.values(), default=held) <= held <= fetched.clock:
+            if Versions(max(fetched.versions.values(), default=held), fetched.clock).unchanged_since(held):
                 return fetched
         generation, asked_at = self._mirror.generation, monotonic()
         batch = self._entries.getting(name, lock_for)
@@ -209,7 +203,7 @@ class RedisStore(VersionStore):
         if reply is None:
             raise self._quiet()
         epoch, clock, *versions = reply
-        if self._is_mirrored:
+        if self.is_mirrored:
             self._mirror.learn(generation, epoch, clock, zip(slots, versions, strict=True))
         base = epoch << EPOCH_SHIFT
         self._clock = clock = base | clock

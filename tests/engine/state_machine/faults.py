@@ -1,13 +1,15 @@
 """The protocol, each time with one step removed. Each function returns a patch."""
 
+from contextlib import contextmanager
 from unittest import mock
 
 from django.conf import settings
 
 from django_l2cache.db.first_level import FirstLevelCache
-from django_l2cache.engine.reads import Lookup
+from django_l2cache.db.manager import Transaction
+from django_l2cache.engine import freshness
+from django_l2cache.engine.reads import CachedRead
 from django_l2cache.stores.base import Mark
-from django_l2cache.stores.postgres.lookup import DatabaseLookup
 from django_l2cache.stores.postgres.mirror import Mirror
 from django_l2cache.stores.postgres.position import Position
 
@@ -19,21 +21,37 @@ def no_mark_before_commit():
 
 
 def versions_noted_after_the_query():
-    store = Lookup.store
+    store = CachedRead.store
 
-    def store_with_a_later_clock(lookup, *args, **kwargs):
-        _, lookup.clock = lookup.runtime.versions.read(lookup.footprint.slots)
-        return store(lookup, *args, **kwargs)
+    def store_with_a_later_clock(read, value, dependencies, **kwargs):
+        now = read.runtime.versions.read(dependencies.slots).now
+        return store(read, value, dependencies._replace(read_at=now), **kwargs)
 
-    return mock.patch.object(Lookup, "store", store_with_a_later_clock)
+    return mock.patch.object(CachedRead, "store", store_with_a_later_clock)
 
 
 def snapshots_ignored():
-    return _lookups_with(snapshot=None)
+    never = property(lambda transaction: vars(transaction).get("seen") and False, _note_snapshot)
+    return mock.patch.object(Transaction, "has_snapshot", never, create=True)
 
 
+def _note_snapshot(transaction, has_snapshot):
+    vars(transaction)["seen"] = None if has_snapshot is None else True
+
+
+@contextmanager
 def own_writes_ignored():
-    return _lookups_with(is_own=False, is_shared=True)
+    open_view = CachedRead._open_view
+
+    def open_view_and_share(read):
+        open_view(read)
+        read.reads_own_writes, read._uses_second_level = False, True
+
+    with (
+        mock.patch.object(CachedRead, "_open_view", open_view_and_share),
+        mock.patch.object(freshness, "has_uncommitted_write", lambda *args: False),
+    ):
+        yield
 
 
 def first_level_never_cleared():
@@ -47,20 +65,6 @@ def running_transactions_forgotten():
 def only_the_last_keys_of_a_transaction():
     of_keys = Mirror._of_keys
     return mock.patch.object(Mirror, "_of_keys", lambda *args: of_keys(*args[:-1], args[-1][-1:]))
-
-
-def _lookups_with(**attributes):
-    kind, step = (DatabaseLookup, "_catch_up") if IS_LOGGED else (Lookup, "__init__")
-    init = getattr(kind, step)
-
-    def init_and_overwrite(lookup, *args, **kwargs):
-        init(lookup, *args, **kwargs)
-        for name, value in attributes.items():
-            setattr(lookup, name, value)
-        if IS_LOGGED and "is_own" in attributes:  # The log tells of them too.
-            lookup.view = lookup.view._replace(own_slots=frozenset())
-
-    return mock.patch.object(kind, step, init_and_overwrite)
 
 
 FAULTS = [

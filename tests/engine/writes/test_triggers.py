@@ -262,7 +262,7 @@ def test_a_trigger_that_is_younger_than_the_snapshot(trigger, other):
 def test_a_trigger_that_is_added_while_the_write_waits(trigger, other, monkeypatch, block):
     def migrate_after(*args):
         monkeypatch.undo()
-        found = effects.of_script(*args)
+        found = effects.of_statement(*args)
         other.run(trigger, BUMP)
         assert other.run(warm, value) == 0
         return found

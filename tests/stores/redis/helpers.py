@@ -2,6 +2,7 @@ from contextlib import suppress
 from time import monotonic
 from types import SimpleNamespace
 
+from django_l2cache.core.dependencies import Dependencies
 from django_l2cache.core.entry import Entry
 from django_l2cache.stores.base import StoreError
 from tests.support.queries import counted
@@ -19,7 +20,10 @@ def at(url):
 
 
 def entry_for(store, value="rows", slots=SLOTS, lifetime=60.0):
-    entry = Entry(value, slots, store.read(slots)[1], monotonic(), lifetime, ("table",), 0.25)
+    now = monotonic()
+    entry = Entry(
+        value, Dependencies(slots, slots, ("table",), store.read(slots).now, now + lifetime), now, 0.25
+    )
     entry.freeze()
     return entry
 
@@ -32,8 +36,8 @@ def published(store, name=NAME, **options):
 
 def is_fresh(store, entry):
     with suppress(StoreError):
-        fetched = store.fetch(NAME, entry.slots, entry.clock, None)
-        return max(fetched.versions.values()) <= entry.clock <= fetched.clock
+        fetched = store.fetch(NAME, entry.dependencies.slots, entry.dependencies.read_at, None)
+        return max(fetched.versions.values()) <= entry.dependencies.read_at <= fetched.clock
     return False
 
 

@@ -37,8 +37,10 @@ def test_an_entry_reaches_another_process_whole(server, new_store, value):
     fetched = new_store(server).fetch(NAME, (), None, None)
     got = fetched.entry
     assert thaw(got.value) == value
-    for field in ("slots", "clock", "lifetime", "tables", "cost", "nbytes", "is_frozen"):
+    for field in ("cost", "nbytes", "is_frozen"):
         assert getattr(got, field) == getattr(sent, field)
+    assert got.dependencies._replace(expires=0) == sent.dependencies._replace(expires=0)
+    assert got.lifetime == pytest.approx(sent.lifetime)
     assert fetched.versions.keys() == set(SLOTS)
 
 
@@ -47,10 +49,13 @@ def test_rows_travel_only_to_those_whose_copy_is_stale(server, new_store):
     old = entry_for(store)
     store.change([7])
     new = published(store)
-    assert store.fetch(NAME, SLOTS, new.clock, None).entry is None
-    assert store.fetch(NAME, SLOTS, old.clock, None).entry.clock == new.clock
+    assert store.fetch(NAME, SLOTS, new.dependencies.read_at, None).entry is None
+    assert (
+        store.fetch(NAME, SLOTS, old.dependencies.read_at, None).entry.dependencies.read_at
+        == new.dependencies.read_at
+    )
     store.change([7])
-    assert store.fetch(NAME, SLOTS, new.clock, None).entry is None
+    assert store.fetch(NAME, SLOTS, new.dependencies.read_at, None).entry is None
 
 
 def test_a_copy_that_was_read_under_a_mark_is_not_fresh_while_the_mark_stands(server, new_store):
@@ -58,7 +63,7 @@ def test_a_copy_that_was_read_under_a_mark_is_not_fresh_while_the_mark_stands(se
     store.change([7], mark=True)
     store.change([8])
     entry = published(store)
-    fetched = store.fetch(NAME, SLOTS, entry.clock, 60)
+    fetched = store.fetch(NAME, SLOTS, entry.dependencies.read_at, 60)
     assert (fetched.versions[7], fetched.entry, fetched.has_lock) == (MARKED, None, False)
 
 
@@ -71,7 +76,7 @@ def test_an_entry_is_judged_by_its_own_slots(server, new_store):
 
 def test_an_entry_keeps_its_age_on_a_host_with_another_clock(server, new_store, monkeypatch):
     store = new_store(server)
-    entry = entry_for(store, lifetime=1000)
+    entry = entry_for(store, lifetime=600)
     entry.created -= 400
     store.publish([(NAME, entry, 600)])
     monkeypatch.setattr("django_l2cache.stores.redis.store.monotonic", lambda: monotonic() - 7200)

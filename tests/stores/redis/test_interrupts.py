@@ -180,7 +180,7 @@ def test_the_mirror_misses_no_change(server, new_store, kind):
     writer.change([7])
     for _ in at_every_point(kind, store.catch_up):
         store.catch_up()
-        assert store.read_mirror(SLOTS)[0] > entry.clock
+        assert store.read_mirror(SLOTS)[0] > entry.dependencies.read_at
         entry = entry_for(store)
         writer.change([7])
 

@@ -90,7 +90,7 @@ def test_lost_versions_match_nothing(server, new_store, damage):
     entry = published(store)
     server.command(*damage)
     assert not is_fresh(store, entry)
-    assert store.fetch(NAME, SLOTS, entry.clock, None).entry is None
+    assert store.fetch(NAME, SLOTS, entry.dependencies.read_at, None).entry is None
     assert is_fresh(store, entry_for(store))
 
 
@@ -126,7 +126,7 @@ def test_the_past_clock_needs_no_trip(server, new_store, trips):
 def test_more_slots_than_lua_can_unpack(server, new_store):
     store, many = new_store(server), tuple(slots.ROWS[:20_000])
     entry = published(store, slots=many)
-    assert store.fetch(NAME, SLOTS, None, None).entry.slots == many
+    assert store.fetch(NAME, SLOTS, None, None).entry.dependencies.slots == many
     store.change(many[-10_000:])
     assert not is_fresh(store, entry)
 
@@ -176,8 +176,8 @@ class TestMirror:
 
     @staticmethod
     def vouches(store, entry):
-        newest, clock = store.read_mirror(entry.slots)
-        return newest <= entry.clock <= clock
+        newest, clock = store.read_mirror(entry.dependencies.slots)
+        return newest <= entry.dependencies.read_at <= clock
 
     def test_it_learns_of_others_changes_when_it_catches_up(self, server, store, new_store):
         changed, untouched = entry_for(store), entry_for(store, slots=(8,))

@@ -244,7 +244,7 @@ class TestCluster:
         trips.clear()
         store.publish([(name, entry, 60) for name in NAMES])
         assert store.fetch(NAMES[0], SLOTS, None, None).entry.value == "rows"
-        assert store.fetch(NAMES[0], SLOTS, entry.clock, None).entry is None
+        assert store.fetch(NAMES[0], SLOTS, entry.dependencies.read_at, None).entry is None
         assert len([trip for trip in trips if b"CLUSTER" not in trip[0]]) == 3
 
         assert store.fetch(NAME, SLOTS, None, 60).has_lock

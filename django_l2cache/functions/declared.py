@@ -13,24 +13,25 @@ from django.utils.functional import LazyObject
 
 from ..conf.tables import model_named, table_of, tables_of
 from ..core import slots
+from ..core.dependencies import ConnectionKey, Dependencies
 from ..core.names import bare_table
 from ..core.reasons import Bypass, Reason
 from ..db.state import connection_state
 from ..engine.admission import context_of
-from ..engine.recorder import Dependency, Evaluation, Recorder, Source
 from ..engine.selects import slots_of_table
 from ..orm.explaining import explain_queryset
 from ..runtime import Runtime
 from ..sql.parameters import encode, row_key
-from .reuse import COUNTING, EVALUATION, prefetched, use_queryset
+from .recorders import CodeRecorder, Known, QuerySetRecorder
+from .reuse import COUNTING, RECORDER, prefetched, use_queryset
 
 OWN_ATTRIBUTES = frozenset({"_state", "_prefetched_objects_cache", "_django_version"})
 
 
-class Dependencies:
+class DeclaredDependencies:
     """Its methods raise Bypass for a table whose writes the cache cannot follow."""
 
-    def __init__(self, runtime: Runtime, recorder: Recorder) -> None:
+    def __init__(self, runtime: Runtime, recorder: CodeRecorder) -> None:
         self.runtime, self.recorder = runtime, recorder
         self._seen: set[object] = set()
 
@@ -54,10 +55,10 @@ class Dependencies:
         if isinstance(given, BaseManager | QuerySet):
             queryset = given.all() if isinstance(given, BaseManager) else given
             self._add_query(queryset)
-            self._vouch_for(queryset)
+            self._trust_declared(queryset)
             self._add_members(queryset._result_cache or ())
         elif isinstance(given, Page | Paginator):
-            self._vouch_for(given)
+            self._trust_declared(given)
             for part in (vars(given)["object_list"], getattr(given, "paginator", None)):
                 if isinstance(part, QuerySet | Paginator):
                     self.add_declared(part)
@@ -79,20 +80,20 @@ class Dependencies:
         """Add what is loaded onto the instances that the body reused, and its queries without SQL."""
         recorder = self.recorder
         while recorder.reused:
-            evaluation, results = recorder.reused.pop()
+            loaded_by, results = recorder.reused.pop()
             for result in results:
-                self._add_loaded(result, evaluation)
-        for queryset in recorder.empty_queries:
+                self._add_loaded(result, loaded_by)
+        for queryset in recorder.empty_querysets:
             tables = {*tables_of(queryset.model), *_tables_in(queryset.query)}
             self._add(queryset.model, queryset.db, tables)
 
-    def _add_loaded(self, instance: object, evaluation: Evaluation) -> None:
+    def _add_loaded(self, instance: object, loaded_by: QuerySetRecorder) -> None:
         """Whatever the evaluation did not load itself was loaded later, so its clock holds for that too."""
         if not isinstance(instance, Model) or not self._is_new(id(instance._state)):
             return
         meta, state = instance._meta, instance._state
         self._add_model(meta.model, state.db)
-        names = vars(instance).keys() - evaluation.attributes - OWN_ATTRIBUTES
+        names = vars(instance).keys() - loaded_by.attributes - OWN_ATTRIBUTES
         if names and (names := names - {field.attname for field in meta.concrete_fields}):
             raise Bypass(Reason.UNKNOWN_ORIGIN, f"{meta.label}.{min(names)}")
         for relation in meta.related_objects if None in state.fields_cache.values() else ():
@@ -101,17 +102,17 @@ class Dependencies:
         for queryset in prefetched(instance).values():
             use_queryset(queryset, self.recorder)
         for related in _related_to(instance):
-            self._add_loaded(related, evaluation)
+            self._add_loaded(related, loaded_by)
 
-    def _vouch_for(self, given: object) -> None:
+    def _trust_declared(self, given: object) -> None:
         """The caller has said what this was made from, so the body may use it whatever is known of it."""
-        self.recorder.known[id(given)] = given, None
-        for note in (vars(given).get(EVALUATION), vars(given).get(COUNTING)):
-            self.recorder.known[id(note)] = note, None
-            for dependency in note.dependencies if isinstance(note, Evaluation) else ():
-                self.recorder.depend_on(dependency)
+        self.recorder.known[id(given)] = Known(given)
+        for note in (vars(given).get(RECORDER), vars(given).get(COUNTING)):
+            self.recorder.known[id(note)] = Known(note)
+            if isinstance(note, QuerySetRecorder):
+                self.recorder.add(*note.own_parts, *note.parts)
             if isinstance(queryset := getattr(note, "queryset", None), QuerySet):
-                self._vouch_for(queryset)
+                self._trust_declared(queryset)
 
     def _add_query(self, queryset: Any) -> None:
         explanation = explain_queryset(self.runtime, queryset.cache())
@@ -136,7 +137,7 @@ class Dependencies:
         for queryset in prefetched(instance).values():
             if self._is_new((model, alias, queryset.model, *queryset.query.alias_map)):
                 self._add_query(queryset)
-            self._vouch_for(queryset)
+            self._trust_declared(queryset)
             self._add_members(queryset._result_cache or ())
         self._add_members(_related_to(instance))
 
@@ -153,17 +154,21 @@ class Dependencies:
         self, model: type[Model], alias: str, tables: Iterable[str], instance: Model | None = None
     ) -> None:
         runtime, state = self.runtime, connection_state(connections[alias])
-        identity, transaction = state.identity(runtime), state.transaction_for()
+        identity, transaction = state.identity(runtime.config), state.transaction_for()
         database = identity.versions
-        source = Source(alias, None, model._meta.db_table, identity.entries, context_of(runtime, state))
+        key = ConnectionKey(alias, None, model._meta.db_table, identity.entries, context_of(runtime, state))
         for table in tables:
             narrow = wide = slots_of_table(runtime, database, table)
             if instance is not None and (row := self._row_of(table, instance)) is not None:
                 narrow = wide - {slots.of_table(database, table)}
                 narrow |= {slots.of_unknown_rows(database, table), slots.of_row(database, table, row)}
-            if transaction is not None and not transaction.flush_on_commit.slots.isdisjoint(wide):
-                self.recorder.uncommitted.add(alias)
-            self.recorder.depend_on(Dependency(narrow, wide, [table], [source]))
+            has_written = transaction is not None and not transaction.flush_on_commit.slots.isdisjoint(wide)
+            uncommitted = (alias,) if has_written else ()
+            self.recorder.add(
+                Dependencies(
+                    tuple(narrow), tuple(wide), (table,), connections=(key,), uncommitted=uncommitted
+                )
+            )
 
     def _row_of(self, table: str, instance: Any) -> int | None:
         key = self.runtime.tables.primary_keys.get(table)

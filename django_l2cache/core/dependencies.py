@@ -1,0 +1,73 @@
+"""What a result was made from. Queries, querysets, functions, fragments and pages all use this one type."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple, Protocol, TypeVar
+
+T = TypeVar("T")
+
+MAX_SLOTS = 500  # A result that read more rows than this depends on their whole tables.
+EPOCHS_APART = 1 << 40  # No two times of one epoch differ by this much within one call.
+# These two stand in `read_at`. A store accepts neither, and min() passes over the first.
+UNTIMED = 1 << 127  # Nothing was read: the dependency was only declared.
+NEVER_FRESH = 0
+
+
+class ConnectionKey(NamedTuple):
+    """A connection that was read from. The result holds only for a caller who would read from its like."""
+
+    alias: str
+    routed_by: str | None  # The label of the model for which the routers chose the alias, if they did.
+    table: str  # One of the tables that were read.
+    database: str  # As in CacheKey.
+    context: tuple[object, ...] | None  # Its session and tenant. None if a page's own code chose those.
+
+
+class Input(Protocol):
+    """Something outside the database that cached code has read. It is hashable, and can be pickled."""
+
+    def is_unchanged(self) -> bool:
+        """Read it again, and compare."""
+
+
+class Dependencies(NamedTuple):
+    slots: tuple[int, ...]  # Those of rows where the rows are known, and otherwise those of tables.
+    table_slots: tuple[int, ...]  # Every write that changes one of `slots` changes one of these too.
+    tables: tuple[str, ...] = ()
+    read_at: int = UNTIMED  # A time on the store's clock from before the first read.
+    expires: float = math.inf  # On this process's monotonic clock.
+    connections: tuple[ConnectionKey, ...] = ()
+    uncommitted: tuple[str, ...] = ()  # The aliases on which it read what its own transaction had written.
+    inputs: tuple[Input, ...] = ()
+    # True if `expires` only comes from a namespace's TIMEOUT, so that cached code may set a longer one.
+    expires_by_default: bool = False
+
+
+def merge(parts: Sequence[Dependencies], *, has_own_timeout: bool) -> Dependencies:
+    """Return the dependencies of a result that was made from all these parts."""
+    slots = _union(part.slots for part in parts)
+    table_slots = _union(part.table_slots for part in parts)
+    binding = (part for part in parts if not (has_own_timeout and part.expires_by_default))
+    return Dependencies(
+        slots=slots if len(slots) <= MAX_SLOTS else table_slots,
+        table_slots=table_slots,
+        tables=tuple(sorted(_union(part.tables for part in parts))),
+        read_at=_earliest({part.read_at for part in parts} - {UNTIMED}),
+        expires=min((part.expires for part in binding), default=math.inf),
+        connections=_union(part.connections for part in parts),
+        uncommitted=_union(part.uncommitted for part in parts),
+        inputs=_union(part.inputs for part in parts),
+    )
+
+
+def _union(groups: Iterable[Iterable[T]]) -> tuple[T, ...]:
+    """Keep the order in which the items first came."""
+    return tuple(dict.fromkeys(chain.from_iterable(groups)))
+
+
+def _earliest(times: set[int]) -> int:
+    if not times:
+        return UNTIMED
+    # If the store began a new epoch between two reads, the lower time may be the later one.
+    return min(times) if max(times) - min(times) <= EPOCHS_APART else NEVER_FRESH
