@@ -6,6 +6,7 @@ class Reason(StrEnum):
     """Why a read went to the database, or its result was not stored. The values are keys of `bypasses`."""
 
     DISABLED = "disabled"
+    PAUSED = "paused"
     NO_NAMESPACE = "no_namespace"
     NOT_OPTED_IN = "not_opted_in"
     NOCACHE = "nocache"
@@ -69,6 +70,7 @@ def gettext_noop(text: str) -> str:
 
 DESCRIPTIONS = {
     Reason.DISABLED: gettext_noop("ENABLED is False"),
+    Reason.PAUSED: gettext_noop("the cache is paused"),
     Reason.NO_NAMESPACE: gettext_noop("{} is in no namespace"),
     Reason.NOT_OPTED_IN: gettext_noop("USE_CACHE is False and the queryset is not marked cache()"),
     Reason.NOCACHE: gettext_noop("the queryset is marked nocache()"),

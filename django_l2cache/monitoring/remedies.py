@@ -10,6 +10,7 @@ INTENDED = gettext_noop("Nothing: this read has to reach the database.")
 
 REMEDIES = {
     Reason.DISABLED: gettext_noop("Set ENABLED to True."),
+    Reason.PAUSED: gettext_noop("Run manage.py l2cache resume, or resume the cache in the admin."),
     Reason.NO_NAMESPACE: gettext_noop("Add the model to the MODELS of a namespace."),
     Reason.NOT_OPTED_IN: gettext_noop("Call cache() on the queryset, or set USE_CACHE to True."),
     Reason.UNTESTED_DJANGO: gettext_noop("Upgrade django_l2cache to a release that knows this Django."),

@@ -4,6 +4,7 @@ import atexit
 import logging
 import os
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from threading import Event, RLock
@@ -16,8 +17,10 @@ from ..runtime import Runtime, counters, current
 from ..runtime.namespaces import NamespaceCache
 from ..stores.base import MARKED, StoreError
 from ..stores.counts import Counts, SharedCounts
+from ..utils import patches
 from ..utils.clock import monotonic
 from ..utils.forks import repair_after_fork, was_forked
+from ..utils.patches import Feature, patch
 from ..utils.threads import start_thread
 from .reports import CLEARED, GONE_AFTER, RESET, SINCE, counted, growth, held, surplus
 
@@ -61,7 +64,8 @@ class Reporter:
         # No lock, as a query calls this. A second thread would only report more often.
         if not self._is_running:
             self._has_counted = True
-            _report_before_os_exit()
+            if was_forked():
+                patches.install(Feature.FORKED)
             self._is_running = start_thread(self._run, "l2cache-monitoring")
 
     def stop(self) -> None:
@@ -175,10 +179,9 @@ def _report_at_exit() -> None:
             _reporter.report(is_last=True)
 
 
-def _report_before_os_exit() -> None:
-    """The forked children of Celery, RQ and multiprocessing end with os._exit(), which skips atexit."""
-    if not was_forked() or hasattr(exit_at_once := os._exit, "reports"):
-        return
+@patch(os, "_exit", feature=Feature.FORKED)
+def report_before_exit(exit_at_once: Callable[[int], NoReturn]) -> Callable[[int], NoReturn]:
+    """The forked children of Celery, RQ and multiprocessing skip atexit, and would lose their last counts."""
 
     def report_and_exit(status: int) -> NoReturn:
         try:
@@ -186,5 +189,4 @@ def _report_before_os_exit() -> None:
         finally:
             exit_at_once(status)
 
-    report_and_exit.reports = True  # type: ignore[attr-defined]
-    os._exit = report_and_exit
+    return report_and_exit

@@ -8,6 +8,7 @@ To tell a repeat it keeps a hash of each read, and never the SQL or its paramete
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from random import Random
 
@@ -28,6 +29,9 @@ MEASURES = ("reads", "repeats", "writes", "bursts", "seconds")
 # The ORM quotes every name. This is a guess that costs microseconds: no cached result rests on it.
 QUOTED_TABLE = re.compile(r' (?:FROM|JOIN) ((?:["`][^"`]+["`]\.?)+)')
 NEVER_CACHED = (" FOR UPDATE", " FOR NO KEY UPDATE", "RAND()", "RANDOM()")
+
+# The pages that show the figures set this to False, or looking at the advice would change it.
+is_sampling = ContextVar("l2cache_is_sampling", default=True)
 
 
 @dataclass(slots=True)
@@ -62,7 +66,7 @@ class Sampler:
     def read(self, alias: str, sql: str | None, params: object, began: float) -> None:
         """Note a SELECT that the database has just answered. `began` is from utils.clock.monotonic()."""
         self._countdown -= 1
-        if self._countdown > 0 or sql is None:
+        if self._countdown > 0 or sql is None or not is_sampling.get():
             return
         now = monotonic()
         if now >= self._period_end:

@@ -33,6 +33,7 @@ class Feature(StrEnum):
     CACHED_CODE = "at the first call of a cached function, fragment or page"
     POSTGRESQL = "at the first connection to PostgreSQL"
     PSYCOPG = "at the first connection through psycopg 3"
+    FORKED = "when a forked process first has figures to report"
     TEST_DATABASES = "after migrate, which a test runner calls before it copies a database"
 
 
