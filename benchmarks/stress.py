@@ -4,8 +4,10 @@ over. A read is stale if it is older than a write that was committed before the 
 
     python benchmarks/stress.py                          every scenario, briefly
     python benchmarks/stress.py host --reads 1000000     one scenario, for that many reads
+    python benchmarks/stress.py host --audit             with every hit audited
 
-The exit status is 1 after a stale or failed read, a failed or lost write, or if hits do not return.
+The exit status is 1 after a stale or failed read, a failed or lost write, a false alarm of the audit, or if
+hits do not return.
 """
 
 import argparse
@@ -31,6 +33,8 @@ from django.conf import settings  # noqa: E402
 from django.db import connection, models, transaction  # noqa: E402
 from django.test import override_settings  # noqa: E402
 
+import django_l2cache  # noqa: E402
+from django_l2cache.runtime import current  # noqa: E402
 from tests.support import redis_servers  # noqa: E402
 from tests.support.redis_servers import eventually  # noqa: E402
 
@@ -43,6 +47,9 @@ REDIS_TIMEOUT = 1
 COUNTS = (
     "reads",
     "hits",
+    "revalidations",
+    "audits",
+    "mismatches",
     "stale",
     "failed reads",
     "writes",
@@ -65,8 +72,8 @@ class Run:
         self._counts = processes.RawArray("q", (READERS + WRITERS) * len(COUNTS))
         self.committed = processes.RawArray("q", TABLES * ROWS)  # The least value that each row can have.
 
-    def count(self, worker, name):
-        self._counts[worker * len(COUNTS) + COUNTS.index(name)] += 1
+    def count(self, worker, name, more=1):
+        self._counts[worker * len(COUNTS) + COUNTS.index(name)] += more
 
     def total(self, name):
         return sum(self._counts[COUNTS.index(name) :: len(COUNTS)])
@@ -81,6 +88,12 @@ class Run:
         self._is_over.value = True
 
 
+@django_l2cache.cached("stress")
+def values_in_two_tables(model, other, row):
+    """A range depends on its whole table, so a write to another row has this revalidated."""
+    return [each.objects.filter(id__range=(row, row)).get().value for each in (model, other)]
+
+
 def read(run, worker):
     queries = []
 
@@ -90,13 +103,20 @@ def read(run, worker):
         return execute(sql, *args)
 
     connection.execute_wrappers.append(note_query)
+    counters = current().namespace("stress").counters
     while run.goes_on():
         table, row, kind = random.randrange(TABLES), random.randrange(ROWS), random.random()
         objects, least = run.tables[table].objects, run.committed[table * ROWS : (table + 1) * ROWS]
+        other = (table + 1) % TABLES
+        least_in_other = run.committed[other * ROWS + row]
         queries.clear()
+        before = {name: getattr(counters, name) for name in ("revalidations", "audits", "mismatches")}
         try:
             with transaction.atomic() if random.random() < 0.05 else nullcontext():
-                if kind < 0.6:
+                if kind < 0.2:
+                    value, other_value = values_in_two_tables(run.tables[table], run.tables[other], row)
+                    is_stale = value < least[row] or other_value < least_in_other
+                elif kind < 0.6:
                     is_stale = objects.get(pk=row).value < least[row]
                 elif kind < 0.9:
                     values = objects.order_by("pk").values_list("value", flat=True)
@@ -110,7 +130,9 @@ def read(run, worker):
         run.count(worker, "reads")
         if is_stale:
             run.count(worker, "stale")
-        if not queries:
+        for name, count in before.items():
+            run.count(worker, name, getattr(counters, name) - count)
+        if not queries or counters.audits > before["audits"]:
             run.count(worker, "hits")
 
 
@@ -192,7 +214,7 @@ def standalone(stack):
 
 def sentinel(stack):
     """Sentinel promotes the replica: when the master is killed, when it is paused, and on request."""
-    group = stack.enter_context(redis_servers.StatementTracker()).start(down_after=2)
+    group = stack.enter_context(redis_servers.Watched()).start(down_after=2)
 
     def fail_over(stop, revive):
         eventually(lambda: redis_servers.is_in_sync(group.replica), "the replica is in sync")
@@ -254,7 +276,7 @@ def supervise(run, faults, reads, least_faults, calm):
     return caused
 
 
-def stress(scenario, tables, reads, *, has_leases):
+def stress(scenario, tables, reads, *, has_leases, is_audited):
     """Run a scenario, print its figures, and tell whether it passed."""
     with closing(connect()) as database, database:
         for table in (model._meta.db_table for model in tables):
@@ -270,6 +292,7 @@ def stress(scenario, tables, reads, *, has_leases):
             leases.mkdir(exist_ok=True)  # Where the file cannot be made, there are none.
         store, faults = scenario(stack)
         namespaces = {"stress": {"MODELS": ["benchmarks"], "TIMEOUT": None}}
+        store |= {"AUDIT": 1} if is_audited else {}
         stack.enter_context(override_settings(L2CACHE={"NAMESPACES": namespaces, **store}))
         for number in range(READERS + WRITERS):
             worker = processes.Process(target=read if number < READERS else keep_a_writer, args=(run, number))
@@ -283,7 +306,10 @@ def stress(scenario, tables, reads, *, has_leases):
                 run, faults, BRIEF_READS.get(scenario, 0), BRIEF_FAULTS.get(scenario, 0), calm=1
             )
     counts = {name: run.total(name) for name in COUNTS}
-    has_passed = not run.has_failed() and bool(counts["stale"]) == run.is_blind
+    # An audited hit is never stale, so there the control must give mismatches instead.
+    alarm = "mismatches" if is_audited else "stale"
+    has_passed = bool(counts[alarm]) if run.is_blind else not counts["stale"] and not counts["mismatches"]
+    has_passed &= not run.has_failed()
     figures = ", ".join(f"{count:,} {name}" for name, count in {**counts, "Redis faults": caused}.items())
     verdict = "passed" if has_passed else "FAILED"
     print(f"{scenario.__name__}: {verdict} in {time.monotonic() - began:.0f} s\n  {figures}", flush=True)
@@ -296,8 +322,8 @@ def set_up(directory):
     apps = ["django_l2cache", "benchmarks"]
     settings.configure(DATABASES={"default": database}, INSTALLED_APPS=apps, SECRET_KEY=os.urandom(32).hex())
     django.setup()
-    # Outages are expected here, and that a restarted Redis is another store; other faults are not.
-    expected = re.compile("Redis|other version store")
+    # Outages are expected here, and that a restarted Redis is another store. Mismatches are counted.
+    expected = re.compile("Redis|other version store|was wrong")
     logging.getLogger("django_l2cache").addFilter(lambda record: not expected.search(record.getMessage()))
     with closing(connect()) as first:
         first.execute("PRAGMA journal_mode=WAL")
@@ -329,6 +355,7 @@ def main():
         action="store_true",
         help="test the store alone: leases pause caching after a failover, which could hide its faults",
     )
+    parser.add_argument("--audit", action="store_true", help="audit every hit: none may raise a false alarm")
     arguments = parser.parse_args()
     names = arguments.scenarios or list(SCENARIOS)
     if unknown := set(names) - SCENARIOS.keys():
@@ -338,7 +365,13 @@ def main():
     with tempfile.TemporaryDirectory() as directory:
         tables = set_up(directory)
         results = [
-            stress(SCENARIOS[name], tables, arguments.reads, has_leases=not arguments.no_leases)
+            stress(
+                SCENARIOS[name],
+                tables,
+                arguments.reads,
+                has_leases=not arguments.no_leases,
+                is_audited=arguments.audit,
+            )
             for name in names
         ]
     return 0 if all(results) else 1

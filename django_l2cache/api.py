@@ -37,6 +37,9 @@ class Stats(Outcomes):
     invalidations: int
     size: int
     bytes: int
+    audits: int = 0
+    mismatches: int = 0
+    revalidations: int = 0
 
 
 def stats() -> dict[str, Stats]:
@@ -53,6 +56,9 @@ def stats() -> dict[str, Stats]:
             invalidations=counters.invalidations,
             size=cache.size(),
             bytes=cache.bounds.bytes,
+            audits=counters.audits,
+            mismatches=counters.mismatches,
+            revalidations=counters.revalidations,
         )
     return found
 

@@ -91,6 +91,7 @@ class Config:
     namespaces: Mapping[str, NamespaceOptions] = option({}, values.mapping())
     enabled: bool = option(True, values.flag)
     fast_paths: bool = option(True, values.flag)
+    audit: float | None = option(None, values.share)  # None for the default, which tests turn off.
     local_cache_scope: str = option("request", values.choice("request", "statement"))
     # The parser puts the default in: Redis if there is a REDIS_URL, or else the file.
     version_store: str = option("file", values.optional(values.choice("file", "redis", "database")))

@@ -86,6 +86,12 @@ def lifetime(value: object) -> float:
     return math.inf if value is None else seconds(value)
 
 
+def share(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 1:
+        raise Invalid("a number from 0 to 1, such as 0.001 for one in a thousand")
+    return float(value)
+
+
 def path(value: object) -> Path:
     # A relative path would give each working directory a store of its own.
     if not isinstance(value, str | os.PathLike) or not Path(value).expanduser().is_absolute():

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 T = TypeVar("T")
 
 MAX_SLOTS = 500  # A result that read more rows than this depends on their whole tables.
+MAX_QUERIES = 500  # A result that made more queries than this is not revalidated.
 EPOCHS_APART = 1 << 40  # No two times of one epoch differ by this much within one call.
 # These two stand in `read_at`. A store accepts neither, and min() passes over the first.
 UNTIMED = 1 << 127  # Nothing was read: the dependency was only declared.
@@ -22,6 +23,19 @@ class ConnectionKey(NamedTuple):
     table: str  # One of the tables that were read.
     database: str  # As in CacheKey.
     context: tuple[object, ...] | None  # Its session and tenant. None if a page's own code chose those.
+
+
+class RecordedQuery(NamedTuple):
+    """A query that cached code has made, in a form in which it can be asked again."""
+
+    connection: ConnectionKey
+    model: str  # Its label.
+    sql: str
+    params: object  # Frozen, since the code that gave them may change them later.
+    width: int
+    timeout: float
+    key_digest: bytes
+    rows_digest: bytes
 
 
 class Input(Protocol):
@@ -42,6 +56,13 @@ class Dependencies(NamedTuple):
     inputs: tuple[Input, ...] = ()
     # True if `expires` only comes from a namespace's TIMEOUT, so that cached code may set a longer one.
     expires_by_default: bool = False
+    # After a write, these can be asked again to see whether the write has changed their rows.
+    queries: tuple[RecordedQuery, ...] = ()
+    # With `queries`: the slots for which no query answers, such as those of depends_on, clear() and DDL.
+    hard_slots: tuple[int, ...] = ()
+
+    def without_queries(self) -> "Dependencies":
+        return self._replace(queries=(), hard_slots=()) if self.queries else self
 
 
 def merge(parts: Sequence[Dependencies], *, has_own_timeout: bool) -> Dependencies:
@@ -49,6 +70,10 @@ def merge(parts: Sequence[Dependencies], *, has_own_timeout: bool) -> Dependenci
     slots = _union(part.slots for part in parts)
     table_slots = _union(part.table_slots for part in parts)
     binding = (part for part in parts if not (has_own_timeout and part.expires_by_default))
+    queries = _union(part.queries for part in parts)
+    hard_slots = _union(part.hard_slots if part.queries else part.slots for part in parts) if queries else ()
+    if len(queries) > MAX_QUERIES or len(hard_slots) > MAX_SLOTS:
+        queries, hard_slots = (), ()
     return Dependencies(
         slots=slots if len(slots) <= MAX_SLOTS else table_slots,
         table_slots=table_slots,
@@ -58,6 +83,8 @@ def merge(parts: Sequence[Dependencies], *, has_own_timeout: bool) -> Dependenci
         connections=_union(part.connections for part in parts),
         uncommitted=_union(part.uncommitted for part in parts),
         inputs=_union(part.inputs for part in parts),
+        queries=queries,
+        hard_slots=hard_slots,
     )
 
 

@@ -19,6 +19,7 @@ class Entry:
     cost: float  # The seconds that it took to load, which each hit saves.
     finished: float = 0.0  # When the last of its queries had ended.
     name: bytes = b""  # Its key's digest.
+    rows_digest: bytes = b""  # Of a query's rows, once cached code has read them.
     nbytes: int = OVERHEAD
     hits: int = 0
     is_frozen: bool = False

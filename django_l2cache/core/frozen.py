@@ -6,6 +6,7 @@ import ipaddress
 import pickle
 from collections.abc import Callable
 from decimal import Decimal
+from hashlib import blake2b
 from itertools import chain
 from sys import getsizeof
 from typing import Any
@@ -45,6 +46,15 @@ def dumps(value: Any, pickler: Callable[..., pickle.Pickler] | None = None) -> b
     buffer = io.BytesIO()
     (pickler or ValuePickler)(buffer, pickle.HIGHEST_PROTOCOL).dump(value)
     return buffer.getvalue()
+
+
+def digest_of_rows(rows: object) -> bytes:
+    """Tell apart whatever code could: 1 from True, 1.0 from 1.00, and the order of the rows."""
+    buffer = io.BytesIO()
+    pickler = ValuePickler(buffer, pickle.HIGHEST_PROTOCOL)
+    pickler.fast = True  # Otherwise equal values would differ by which of them are the same object.
+    pickler.dump(rows)
+    return blake2b(buffer.getbuffer(), digest_size=16).digest()
 
 
 class ValuePickler(pickle.Pickler):

@@ -8,24 +8,27 @@ from django.db import Error
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models import Model
 
-from ..core.dependencies import ConnectionKey, Dependencies
+from ..core.dependencies import ConnectionKey, Dependencies, RecordedQuery
 from ..core.entry import Entry
-from ..core.frozen import Pickled, thaw
+from ..core.frozen import Pickled, digest_of_rows, freeze, thaw
 from ..core.keys import CacheKey
 from ..core.reasons import Bypass, Reason
+from ..core.slots import RARE
 from ..db.state import connection_state
 from ..runtime import Runtime
 from ..runtime.namespaces import Namespace
+from ..sql.comparing import Rows, proves_difference
 from ..sql.tokens import split_statements, tokenize
 from ..utils.clock import monotonic
-from ..utils.interrupts import call_with
+from ..utils.interrupts import call_with, suppress_faults
+from . import audit
 from .admission import check_cacheable, check_storable_load, context_of
 from .reads import CachedRead, as_bypass
-from .recorder import current_recorder, mark_uncacheable, record
+from .recorder import current_recorder, mark_uncacheable, record, running_code
 from .repeats import Repeats, repeats_of
 from .selects import analyse
 
-Rows = Sequence[Sequence[Any]]
+__all__ = ["QueryRunner", "Rows", "SQLQuery"]
 
 
 class SQLQuery:
@@ -48,6 +51,7 @@ class QueryRunner:
     entry: Entry | None = None  # The one that run() has found or stored.
     has_own_timeout = False  # Whether the caller has given `timeout`.
     needs_rows = False  # Whether only the database may say that there are no rows.
+    is_audited = False  # Whether run() has compared a hit with the database's answer.
     is_routed = False  # Whether the routers have chosen the connection.
 
     def __init__(self, runtime: Runtime, namespace: Namespace, model: type[Model]) -> None:
@@ -68,8 +72,10 @@ class QueryRunner:
                 if (entry := read.find() or read.wait()) is not None:
                     rows = self._take(query, read, entry)
                     read.close()
-                    return rows
-                check_storable_load(self.runtime, self.state, query.expected.tables)
+                    if not self.is_audited:
+                        return rows
+                else:
+                    check_storable_load(self.runtime, self.state, query.expected.tables)
             except Error:
                 raise
             except Exception as error:
@@ -79,6 +85,8 @@ class QueryRunner:
                     read = None
             if read is None:
                 return self.load(query)
+            if entry is not None:
+                return self._audit(query, read, entry, rows)
             rows = self._load_and_store(query, read)
             read.close()
             return rows
@@ -121,6 +129,13 @@ class QueryRunner:
         ):
             raise Bypass(Reason.CONNECTION_STATE, "has an execute wrapper that changes its queries")
 
+    def digest_of(self, rows: Rows) -> bytes:
+        """Return the digest of the rows that run() has returned. An entry keeps its own for later callers."""
+        if (entry := self.entry) is None:
+            return digest_of_rows(rows)
+        entry.rows_digest = entry.rows_digest or digest_of_rows(rows)
+        return entry.rows_digest
+
     def count_bypass(self, why: Bypass) -> None:
         self.namespace.counters.bypass(self.model, self.model._meta.label, why)
         mark_uncacheable(why)
@@ -137,10 +152,37 @@ class QueryRunner:
 
     def _take(self, query: SQLQuery, read: CachedRead, entry: Entry) -> Rows:
         rows: Rows = thaw(entry.value) if type(entry.value) is Pickled else entry.value
-        self.entry, query.repeats.misses = entry, 0
+        query.repeats.misses = 0
+        if audit.is_auditing_code.get():  # The hit of the code around this query has been counted for it.
+            self.is_audited = True
+            return rows
         self.namespace.counters.hit(self.model, read.key, entry, read.is_local)
+        audits = self.runtime.audits
+        audits.countdown -= 1
+        if audits.countdown <= 0 and audits.is_due():
+            self.is_audited = True
+            return rows
+        self.entry = entry
         if current_recorder.get() is not None:
-            self._record(read, entry.dependencies.slots, entry.created, entry.dependencies.expires)
+            self._record(query, read, rows, entry)
+        return rows
+
+    def _audit(self, query: SQLQuery, read: CachedRead, entry: Entry, cached: Rows) -> Rows:
+        session = self.state.manager.session
+        rows = call_with(current_recorder, None, partial(self.load, query))
+
+        def differs() -> bool:
+            self.check_ran_unchanged(query.sql, query.params)
+            if digest_of_rows(rows) == digest_of_rows(cached) or session is not self.state.manager.session:
+                return False
+            check_storable_load(self.runtime, self.state, query.expected.tables)
+            keys = {table: key.column for table, key in self.runtime.tables.primary_keys.items()}
+            return proves_difference(self.identity.vendor, query.sql, cached, rows, keys)
+
+        audit.conclude(read, entry, self.model, differs)
+        read.close()
+        if current_recorder.get() is not None:
+            self._record(query, read, rows, entry)
         return rows
 
     def _load_and_store(self, query: SQLQuery, read: CachedRead) -> Rows:
@@ -173,8 +215,9 @@ class QueryRunner:
             if why.reason not in (Reason.LARGE_RESULT, Reason.UNCOPYABLE):  # Those rows are still right.
                 mark_uncacheable(why)
         if current_recorder.get() is not None:
-            stored = self.entry.dependencies if self.entry else expected._replace(slots=slots)
-            self._record(read, stored.slots, began, stored.expires)
+            self._record(
+                query, read, rows, self.entry or Entry(None, expected._replace(slots=slots), began, cost)
+            )
         return rows
 
     def _connect_and_load(self, query: SQLQuery) -> tuple[float, Rows]:
@@ -183,23 +226,30 @@ class QueryRunner:
             self.connection.ensure_connection()
         return monotonic(), self.load(query)
 
-    def _record(self, read: CachedRead, slots: tuple[int, ...], created: float, expires: float) -> None:
+    def _record(self, query: SQLQuery, read: CachedRead, rows: Rows, entry: Entry) -> None:
         """Make this read a dependency of the cached code or the queryset that is being recorded."""
-        key, expected = read.key, read.expected
-        routed_by = key.model if self.is_routed else None
-        table = self.model._meta.db_table
+        key, stored = read.key, entry.dependencies
+        routed_by, table = key.model if self.is_routed else None, self.model._meta.db_table
+        connection = ConnectionKey(self.connection.alias, routed_by, table, key.database, read.context)
+        queries: tuple[RecordedQuery, ...] = ()
+        if running_code():
+            with suppress_faults(Exception):  # If a value cannot be pickled, the query is not asked again.
+                params, name, digest = freeze(query.params)[0], entry.name or read.name, self.digest_of(rows)
+                asked = (key.model, query.sql, params, query.width, self.timeout)
+                queries = (RecordedQuery(connection, *asked, key_digest=name, rows_digest=digest),)
         record(
             Dependencies(
-                slots,
-                expected.table_slots,
-                expected.tables,
+                stored.slots,
+                stored.table_slots,
+                stored.tables,
                 read.read_at,
-                expires=min(expires, created + self.timeout),
-                connections=(
-                    ConnectionKey(self.connection.alias, routed_by, table, key.database, read.context),
-                ),
+                expires=min(stored.expires, entry.created + self.timeout),
+                connections=(connection,),
                 uncommitted=_uncommitted(read),
                 expires_by_default=not self.has_own_timeout,
+                queries=queries,
+                # The slots of the whole database and of the namespaces are in the range of rare changes.
+                hard_slots=tuple([slot for slot in stored.table_slots if slot in RARE]) if queries else (),
             )
         )
 

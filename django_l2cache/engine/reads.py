@@ -25,6 +25,7 @@ from ..core.dependencies import NEVER_FRESH, Dependencies
 from ..core.entry import OVERHEAD, Entry
 from ..core.keys import CacheKey, digest_of
 from ..core.reasons import Bypass, Reason
+from ..core.scopes import end_shared_checks
 from ..core.versions import MARKED
 from ..db.staging import StagedEntry
 from ..db.state import ConnectionState
@@ -50,11 +51,12 @@ class CachedRead:
     read_at = NEVER_FRESH
     is_local = False  # Whether the entry was found in the first level.
     is_loading_elsewhere = False  # Whether wait() has given up on another caller's load.
-    _name = b""  # The key's digest, which only a miss needs.
+    name = b""  # The key's digest, which only a miss needs.
     _key_length = 0
     _has_view = _is_claiming = False
     _claim: Load | None = None  # This caller's load, for which others wait.
     _for_waiters: Entry | None = None
+    _outdated: Entry | None = None  # A write has outdated it, but its queries can be asked again.
 
     def __init__(
         self,
@@ -66,14 +68,16 @@ class CachedRead:
         expected: Dependencies,
         timeout: float,
         accepts: Callable[[Entry], bool] | None = None,
+        revalidate: Callable[["CachedRead", Entry], Entry | None] | None = None,
     ) -> None:
         """
         `expected` is what the result is known to depend on before it is loaded: for a query everything, and
-        for cached code only its namespace. `accepts` may turn down an entry that is fresh.
+        for cached code only its namespace. `accepts` may turn down an entry that is fresh, and `revalidate`
+        may renew one that is outdated.
         """
-        self.runtime, self.state, self.cache = runtime, state, namespace.cache
+        self.runtime, self.state, self.namespace, self.cache = runtime, state, namespace, namespace.cache
         self.key, self.context, self.expected, self.timeout = key, context, expected, timeout
-        self._accepts = accepts
+        self._accepts, self._revalidate = accepts, revalidate
         self._first_level = state.first_level_in_scope(runtime.config)
         transaction = state.manager.transaction
         self._writes_before = transaction.flush_on_commit if transaction else None
@@ -97,6 +101,8 @@ class CachedRead:
             entry = self._find_in_store()
         if entry is None:
             self._note_clock_before_load()
+            if self._outdated is not None and self._revalidate is not None:
+                entry = self._revalidate(self, self._outdated)
         elif first_level is not None:
             first_level.put(self.key, entry)
         return entry
@@ -132,14 +138,17 @@ class CachedRead:
             raise Bypass(Reason.STORE_UNAVAILABLE)
         expires = min(dependencies.expires, began + self.timeout, self.cache.next_flush())
         # The entry's own slot lets an operator evict it in every process.
-        slots = (*dependencies.slots, slot_of.of_entry(self._name))
+        own_slot = slot_of.of_entry(self.name)
+        hard_slots = (*dependencies.hard_slots, own_slot) if dependencies.queries else ()
         entry = Entry(
             value,
-            dependencies._replace(slots=slots, expires=expires),
+            dependencies._replace(
+                slots=(*dependencies.slots, own_slot), hard_slots=hard_slots, expires=expires
+            ),
             created=began,
             cost=cost,
             finished=monotonic(),
-            name=self._name,
+            name=self.name,
             nbytes=OVERHEAD + self._key_length + extra_bytes,
             variant=variant,
         )
@@ -162,6 +171,17 @@ class CachedRead:
         else:
             _put(staged)
             self.view.share(entry)
+
+    def is_still_fresh(self, entry: Entry) -> bool:
+        """Judge the entry that was found once more, by versions that are asked for now."""
+        end_shared_checks()
+        self.view.forget()
+        return judge(entry, self, is_local=self.is_local).verdict is Verdict.FRESH
+
+    def drop(self) -> None:
+        """Remove the key's entry from this process."""
+        self.state.manager.first_level.clear()
+        self.cache.outermost.remove(self.key)
 
     def close(self) -> None:
         """Release any claim. It may be called again, and must be if an exception has cut it short."""
@@ -200,7 +220,9 @@ class CachedRead:
         if entry is None or (verdict := self._judge(entry)) is Verdict.FRESH:
             return entry
         cache.logging.retract_hit()
-        if verdict is not Verdict.NOT_FOR_CALLER:
+        if verdict is Verdict.OUTDATED and entry.dependencies.queries:
+            self._outdated = entry
+        elif verdict is not Verdict.NOT_FOR_CALLER:
             cache.outermost.remove(self.key)
         return None
 
@@ -208,13 +230,13 @@ class CachedRead:
         text = repr(self.key)
         if len(text) > MAX_KEY_LENGTH:
             raise Bypass(Reason.LARGE_QUERY)
-        self._name, self._key_length = digest_of(text), len(text)
+        self.name, self._key_length = digest_of(text), len(text)
 
     def _find_in_store(self) -> Entry | None:
         """Take the entry that a process on another host has shared. Only Redis has any."""
         expected = self.expected
-        slots = (*expected.slots, *expected.table_slots, slot_of.of_entry(self._name))
-        entry = self.view.shared_entry(self._name, slots)
+        slots = (*expected.slots, *expected.table_slots, slot_of.of_entry(self.name))
+        entry = self.view.shared_entry(self.name, slots)
         if entry is None or not self._uses_second_level or entry.nbytes > self.cache.max_entry_bytes:
             return None
         # A process with other settings may have left out a namespace or a dependency.

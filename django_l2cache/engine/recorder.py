@@ -59,7 +59,8 @@ class Recorder:
 
     def add_own(self, parts: Iterable[Dependencies]) -> None:
         """Add what was read before this recorder began, which may be within the one around it."""
-        self.own_parts += tuple(parts)
+        # After a write the caller might choose other queries, so to ask these again would prove nothing.
+        self.own_parts += tuple(part.without_queries() for part in parts)
         if len(self.own_parts) > MAX_PARTS:
             self.own_parts = (merge(self.own_parts, has_own_timeout=self.has_own_timeout),)
 

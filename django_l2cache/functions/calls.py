@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import django
@@ -13,18 +13,22 @@ from django.db.models import Model
 from ..conf.membership import all_models
 from ..core.dependencies import UNTIMED, Dependencies
 from ..core.entry import Entry
+from ..core.frozen import freeze
 from ..core.keys import CacheKey, digest_of
 from ..core.reasons import Bypass, Reason
 from ..core.scopes import raise_if_bypassed
 from ..db.state import ConnectionState, connection_state
+from ..engine import audit
 from ..engine.admission import check_cacheable, context_of
 from ..engine.reads import POLL_EVERY, CachedRead, as_bypass
 from ..engine.recorder import record, running_code
+from ..engine.revalidation import revalidate
 from ..runtime import Runtime, current
 from ..utils.clock import monotonic
 from ..utils.patches import Feature, install, is_tested_django
 from . import copies, patches
 from .arguments import active_settings
+from .comparing import comparable, read_other_rows
 from .contents import SIBLINGS, Contents
 from .declared import DeclaredDependencies
 from .recorders import CodeRecorder
@@ -34,8 +38,8 @@ from .siblings import watch_siblings
 
 T = TypeVar("T")
 
-# Bytes of memory for each of an entry's slots and connections.
-SLOT_WEIGHT, CONNECTION_WEIGHT = 40, 300
+# Bytes of memory for each of an entry's slots, connections and recorded queries.
+SLOT_WEIGHT, CONNECTION_WEIGHT, QUERY_WEIGHT = 40, 300, 400
 
 
 class CacheTarget(NamedTuple):
@@ -63,6 +67,7 @@ class CachedCall:
     result: Any = None
     opts_in = True
     recorder_class = CodeRecorder
+    audited: Entry | None = None  # The hit for which the code runs all the same, to compare the results.
     _holding: tuple[object, ...] | None = None
 
     def __init__(self, target: CacheTarget, inputs: Inputs) -> None:
@@ -76,7 +81,7 @@ class CachedCall:
         # What another caller loads onto a shared instance would escape an outer function's recording.
         self._shares = self.namespace.cache.options.read_only and not running_code()
         self._is_closed = False
-        self.undo: list[Callable[[], None]] = []  # Each joins before its change is made, and may run twice.
+        self.undo: list[Callable[[], Any]] = []  # Each joins before its change is made, and may run twice.
 
     def run(self, body: Callable[[], T]) -> T:
         try:
@@ -94,8 +99,7 @@ class CachedCall:
     def find(self, *, may_block: bool = True) -> bool:
         """Look for the result. Without a read afterwards, the call goes past the cache."""
         try:
-            if (entry := self.search(may_block)) is not None:
-                self._take(entry)
+            if (entry := self.search(may_block)) is not None and self._take(entry):
                 return True
         except Error:
             raise
@@ -134,7 +138,9 @@ class CachedCall:
         release = _models_digest(runtime) + patches.last_edit
         context = (target.namespace, target.version, release, *tenant, *active_settings())
         key = CacheKey(state.identity(runtime.config).entries, "", target.name, params, context)
-        self.read = CachedRead(runtime, state, namespace, key, tenant, self._of_namespace(), self.timeout)
+        self.read = CachedRead(
+            runtime, state, namespace, key, tenant, self._of_namespace(), self.timeout, revalidate=revalidate
+        )
         return self.read
 
     def connection(self) -> tuple[ConnectionState, tuple[object, ...]]:
@@ -155,6 +161,9 @@ class CachedCall:
         self.undo.append(self.recorder.end)
         self.recorder.begin()
         self.secrets.watch()
+        if self.audited is not None:
+            self.undo.append(partial(audit.is_auditing_code.set, audit.is_auditing_code.get()))
+            audit.is_auditing_code.set(True)
         watch_siblings(self.contents.siblings, self.recorder, self.undo)
 
     def end(self) -> None:
@@ -165,6 +174,10 @@ class CachedCall:
     def store(self) -> None:
         copies.check_not_lazy(self.target.name, self.result)
         if (read := self.read) is None:
+            return
+        if (entry := self.audited) is not None:
+            if audit.conclude(read, entry, self.target.sender, partial(self._is_wrong, entry)):
+                self.note_mismatch()
             return
         cost = monotonic() - self._began
         tables = {table for part in self.recorder.parts for table in part.tables}
@@ -211,9 +224,29 @@ class CachedCall:
     ) -> Entry:
         extra_bytes += SLOT_WEIGHT * (len(dependencies.slots) + len(dependencies.table_slots))
         extra_bytes += CONNECTION_WEIGHT * len(dependencies.connections)
+        extra_bytes += sum(QUERY_WEIGHT + freeze(query.params)[1] for query in dependencies.queries)
+        extra_bytes += sum(map(len, {query.sql for query in dependencies.queries}))
         return read.store(
             value, dependencies, began=self._began, cost=cost, variant=variant, extra_bytes=extra_bytes
         )
+
+    def has_own_lifetime(self) -> bool:
+        """Such code may read the clock, so the audit compares only its queries."""
+        return self.target.timeout is not None
+
+    def differs_from(self, entry: Entry) -> bool:
+        """Tell whether the result that the code has just made differs from the entry's."""
+        return comparable(self.result) != comparable(copies.copied(entry, entry.dependencies))
+
+    def note_mismatch(self) -> None:
+        """The audit has found the entry wrong, and has dropped it."""
+
+    def _is_wrong(self, entry: Entry) -> bool:
+        recorder = self.recorder
+        # Code that has read past the cache, as under a mark, cannot be shown to have read the same rows.
+        if self.has_own_lifetime() or recorder.refusal or recorder.own_refusal:
+            return False
+        return not read_other_rows(entry.dependencies, recorder.dependencies()) and self.differs_from(entry)
 
     def not_stored(self, why: Bypass) -> None:
         self.namespace.counters.not_stored(self.target.name, why)
@@ -225,14 +258,21 @@ class CachedCall:
             self.read.close()
         self.end()
 
-    def _take(self, entry: Entry) -> None:
+    def _take(self, entry: Entry) -> bool:
+        """Count the hit and take its result, unless it is to be audited."""
         read = self.read
         assert read is not None
+        if audit.is_due(self.runtime):
+            self.audited = entry
+            if not audit.is_auditing_code.get():  # Otherwise the hit of the code around it has been counted.
+                self.namespace.counters.hit(self.target.sender, read.key, entry, read.is_local)
+            return False
         expires = min(entry.dependencies.expires, entry.created + read.timeout)
         dependencies = entry.dependencies._replace(read_at=read.read_at, expires=expires)
         self.result = self.copy(entry, dependencies)
         self.namespace.counters.hit(self.target.sender, read.key, entry, read.is_local)
         record(dependencies)
+        return True
 
     def _prepare(self) -> None:
         """Record the dependencies that the code will not show. It needs the caller's connections."""

@@ -28,6 +28,7 @@ from ..utils.interrupts import ignore_faults
 from .counters import Counters
 from .namespaces import Namespace, NamespaceCache
 from .sampling import Sampler
+from .schedule import AuditSchedule
 
 Membership = dict[type[Model], str]  # Each cached model, to the name of its namespace.
 
@@ -43,6 +44,7 @@ class Runtime:
         self.tables = Tables(config, membership)
         self.functions = config.trusted_functions
         self.sampler = Sampler(self.tables.known)
+        self.audits = AuditSchedule(config.audit)
         self.caches = {
             name: NamespaceCache(name, options, slots.of_cache(config.key_prefix, name))
             for name, options in config.namespaces.items()

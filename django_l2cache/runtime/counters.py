@@ -1,15 +1,20 @@
 """What a namespace has done in this process. Updates take no lock, so a count may be slightly low."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from .. import signals
+from ..core import mismatches
 from ..core.entry import Entry
 from ..core.keys import CacheKey
+from ..core.mismatches import Cause
 from ..core.reasons import Bypass
 from ..utils.forks import repair_after_fork
+
+logger = logging.getLogger("django_l2cache")
 
 MAX_DETAILS = 200
 # When queries must be forgotten, a rare one that saves much time ranks with a frequent one.
@@ -72,6 +77,8 @@ class Counters:
 
     def reset(self) -> None:
         self.hits = self.local_hits = self.misses = self.invalidations = 0
+        self.audits = self.mismatches = self.revalidations = 0
+        self.mismatched: Counter[tuple[str, str]] = Counter()  # By cause, and model or name of the code.
         self.bypasses: Counter[str] = Counter()
         self.unstored: Counter[str] = Counter()  # Misses whose result was not kept, by reason.
         self.uncached: Counter[tuple[str, str, str]] = Counter()  # Both kinds, by reason, detail and model.
@@ -121,6 +128,21 @@ class Counters:
     def not_stored(self, label: str, why: Bypass) -> None:
         self.unstored[why.reason.value] += 1
         self._note_case(label, why)
+
+    def audited(self) -> None:
+        self._note_counting()
+        self.audits += 1
+
+    def mismatch(self, sender: object, key: CacheKey, cause: Cause) -> None:
+        self.mismatches += 1
+        case = (cause.value, key.model or key.sql)
+        if case in self.mismatched or len(self.mismatched) < MAX_DETAILS:
+            self.mismatched[case] += 1
+        texts = {"description": mismatches.DESCRIPTIONS[cause], "remedy": mismatches.REMEDIES[cause]}
+        logger.warning("A cached answer for %r was wrong. %s %s", case[1], *texts.values())
+        signals.cache_mismatch.send_robust(
+            sender, namespace=self.namespace, key=key, cause=cause.value, **texts
+        )
 
     def invalidated(self, tables: Iterable[str]) -> None:
         self._note_counting()

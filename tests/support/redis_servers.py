@@ -133,7 +133,7 @@ class Group(ExitStack):
         return server
 
 
-class StatementTracker(Group):
+class Watched(Group):
     """A master, a replica and a Sentinel."""
 
     SERVICE = "CacheMaster"

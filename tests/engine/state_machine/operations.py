@@ -46,7 +46,14 @@ def age_and_pages(key):
     return age_of(key), Book.objects.filter(author=key).aggregate(Sum("pages"))
 
 
+@cached("library")
+def ages_from(key):
+    """It depends on the whole table, so a write to an earlier row has it revalidated."""
+    return list(Author.objects.filter(id__gte=key).order_by("pk").values_list("age"))
+
+
 ONE_STATEMENT_READS = {
+    "revalidated function": ages_from,
     "function": age_of,
     "get author": lambda key: get(Author.objects, key),
     "get book": lambda key: get(Book.objects, key),

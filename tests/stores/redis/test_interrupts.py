@@ -11,7 +11,7 @@ import pytest
 
 from django_l2cache.stores.base import MARKED, StoreError
 from tests.support.queries import hit, miss, warm
-from tests.support.redis_servers import PATIENCE, Cluster, StatementTracker, eventually
+from tests.support.redis_servers import PATIENCE, Cluster, Watched, eventually
 
 from .helpers import NAME, SHORT, SLOTS, VERSIONS, entry_for, is_fresh, published, retitle, title
 
@@ -111,7 +111,7 @@ def test_a_publication_leaves_no_reply_behind(server, new_store, kind):
         assert store.call("any", "ECHO", "next") == b"next"
 
 
-@pytest.mark.parametrize("topology", [StatementTracker, Cluster])
+@pytest.mark.parametrize("topology", [Watched, Cluster])
 def test_sentinel_and_cluster(servers, new_store, kind, topology, monkeypatch):
     monkeypatch.setattr("django_l2cache.stores.redis.topologies.LEASE", 0)
     group = servers.enter_context(topology()).start()
@@ -158,7 +158,7 @@ def test_a_lift_whose_outcome_is_unknown_is_not_repeated(server, new_store, kind
 
 @pytest.mark.parametrize("is_watched", [False, True])
 def test_a_lift_whose_connection_breaks_is_not_sent_again(servers, new_store, is_watched):
-    where = servers.enter_context(StatementTracker()).start() if is_watched else servers.add()
+    where = servers.enter_context(Watched()).start() if is_watched else servers.add()
     store, receipt, server = new_store(where), [], where.master if is_watched else where
     store.change([7], mark=True)
     store.change([7], mark=True, receipt=receipt)

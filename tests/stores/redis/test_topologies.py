@@ -9,7 +9,7 @@ import pytest
 
 from django_l2cache.stores.base import StoreError
 from tests.support.queries import hit, miss, warm
-from tests.support.redis_servers import HOST, PATIENCE, Cluster, StatementTracker, eventually
+from tests.support.redis_servers import HOST, PATIENCE, Cluster, Watched, eventually
 
 from .helpers import (
     NAME,
@@ -60,7 +60,7 @@ assert not child or os.waitpid(child, 0)[1] == 0
 
 @pytest.fixture
 def watched(servers):
-    return servers.enter_context(StatementTracker()).start()
+    return servers.enter_context(Watched()).start()
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ def test_queries_are_shared_and_invalidated_over_tls_with_a_password(
         use(servers.add(**secured), BLOCKING=True)
     elif topology == "sentinel":
         use(
-            servers.enter_context(StatementTracker()).start(sentinel_password="another", **secured),
+            servers.enter_context(Watched()).start(sentinel_password="another", **secured),
             BLOCKING=True,
         )
     else:
