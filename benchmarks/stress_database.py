@@ -220,7 +220,7 @@ def supervise(run, servers, faults, reads, calm):
 
 def stress(name, servers, tables, reads):
     """Run a scenario, print its figures, and tell whether it passed."""
-    from django_l2cache.stores.postgres import installing
+    from tests.support.databases import install_triggers
 
     (store, faults, _), run, began = SCENARIOS[name], Run(tables), time.monotonic()
     with ExitStack() as stack:
@@ -230,8 +230,7 @@ def stress(name, servers, tables, reads):
             "VERSIONS_DIR": stack.enter_context(tempfile.TemporaryDirectory()),
         }
         stack.enter_context(override_settings(L2CACHE=setting))
-        if failures := installing.run("default", installing.install_steps("default")):
-            sys.exit("\n".join(failures))
+        install_triggers()
         servers.catch_up()
         connections.close_all()
         jobs = [(keep_readers, number * THREADS, alias) for number, alias in enumerate(READERS)]

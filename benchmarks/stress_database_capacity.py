@@ -53,8 +53,7 @@ def main():
     with closing(PrimaryAndStandby(log=subprocess.DEVNULL)) as servers:
         servers.stop("standby")
         table, written, bulk, _ = set_up(servers)
-        from django_l2cache.stores.postgres import installing
-        from tests.support.databases import Outsider
+        from tests.support.databases import Outsider, install_triggers
 
         bulk.objects.bulk_create(bulk(id=-row, owner_id=0, value=0) for row in range(1, BULK))
         psql = Outsider()
@@ -72,7 +71,11 @@ def main():
 
         def fill_log(rows):
             old = f"SELECT 'other' || n / 4096, n % 4096, 3 FROM generate_series(1, {rows}) AS n"
-            psql(f"INSERT INTO django_l2cache_log {old} ON CONFLICT DO NOTHING")
+            psql(
+                "ALTER TABLE django_l2cache_log DISABLE TRIGGER l2cache_screen",
+                f"INSERT INTO django_l2cache_log {old} ON CONFLICT DO NOTHING",
+                "ALTER TABLE django_l2cache_log ENABLE ALWAYS TRIGGER l2cache_screen",
+            )
 
         print("| Work | Server's CPU, µs | Django's CPU, µs | A second on one core of the server |")
         print("|---|--:|--:|--:|")
@@ -80,7 +83,7 @@ def main():
         measure_writes("plain table", written, bulk)
         setting = {"NAMESPACES": {"stress": {"MODELS": ["benchmarks"]}}, "VERSION_STORE": "database"}
         with override_settings(L2CACHE=setting):
-            installing.run("default", installing.install_steps("default"))
+            install_triggers()
             measure_writes("logged", written, bulk)
             measure("Hit, nothing committed since the last", get)
             measure("Hit after a commit that is not logged", get, lambda: psql("SELECT pg_current_xact_id()"))

@@ -54,7 +54,7 @@ def _follow_new_model(sender: Any, **kwargs: Any) -> None:
 
 def _follow_migration(using: str, **kwargs: Any) -> None:
     patches.install(patches.Feature.TEST_DATABASES)
-    install_after_migrate(using, **kwargs)
+    install_after_migrate(using, runtime.current().config, runtime.current().tables, **kwargs)
     # A deploy may also have restored the database, or changed it by calling a function.
     invalidate(using=using)
     runtime.current().leases.look_again()

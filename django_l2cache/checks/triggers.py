@@ -10,10 +10,11 @@ from django.db import connections, router
 from ..conf.tables import Tables
 from ..runtime import read_settings
 from ..stores.base import StoreError
-from ..stores.postgres import installing
+from ..stores.postgres.checking import find_problems
+from ..stores.postgres.installing import find_homes
 from .messages import warning
 
-WARNINGS = {"no_triggers": "W010", "unlogged_view": "W011"}
+WARNINGS = {"no_triggers": "W010", "unlogged_view": "W011", "published_log": "W013"}
 
 
 def register() -> None:
@@ -51,11 +52,11 @@ def check_triggers(databases: Sequence[str] | None = None, **kwargs: Any) -> lis
         connection.ensure_connection()
         try:
             if config.version_store == "database" and membership:
-                notices = installing.problems_of(connection, config, Tables(config, membership))
-                if sys.argv[1:2] == ["migrate"]:  # It is about to add them, and will say if it cannot.
+                notices = find_problems(connection, config, Tables(config, membership), tries_writes=True)
+                if sys.argv[1:2] == ["migrate"]:  # Migrate is about to add them, and will say if it cannot.
                     notices = [each for each in notices if each.kind != "no_triggers"]
                 messages += [warning(WARNINGS[each.kind], each.text, each.remedy) for each in notices]
-            elif installing.uninstall_steps(alias):
+            elif find_homes(connection, config):
                 text = f"{alias!r} has the triggers of the version store 'database', which is not in use."
                 hint = "They slow writes down. Once no process uses it, run manage.py l2cache uninstall."
                 messages.append(warning("W012", text, hint))

@@ -31,6 +31,8 @@ class Tables:
         self.known = {table_of(model) for model in every_model}
         self.managed = {table_of(model) for model in every_model if _is_real_table(model)}
         self.primary_keys = _primary_keys(every_model)
+        # The tables that a query has named together with a schema. The engine adds to them as it reads SQL.
+        self.named_with_schema: set[str] = set()
 
         # A table, to the others whose writes change it.
         self.sources: dict[str, set[str]] = {}

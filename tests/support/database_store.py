@@ -5,7 +5,9 @@ from contextlib import contextmanager
 from django.conf import settings
 from django.test import override_settings
 
-from django_l2cache.stores.postgres import installing
+from django_l2cache.runtime import current
+from django_l2cache.stores.postgres.installing import uninstall_steps
+from django_l2cache.stores.postgres.steps import run_steps
 from tests.support.databases import install_triggers
 
 STORE_SETTINGS = {"VERSION_STORE": "database", "KEY_PREFIX": settings.TEST_RUN}
@@ -17,7 +19,7 @@ def chosen():
 
 
 def uninstall(using="default"):
-    assert installing.run(using, installing.uninstall_steps(using)) == []
+    assert run_steps(using, uninstall_steps(using, current().config)) == []
 
 
 @contextmanager

@@ -7,7 +7,9 @@ from django.apps import apps
 from django.conf import settings
 from django.db import connections, transaction
 
+from django_l2cache.runtime import current
 from django_l2cache.stores.postgres import installing
+from django_l2cache.stores.postgres.steps import run_steps
 
 # Rows that creating the database puts there.
 PERMANENT_TABLES = {"auth_permission", "django_content_type"}
@@ -34,15 +36,20 @@ def execute_unseen(*statements, using="default"):
             cursor.execute(statement)
         if settings.TEST_STORE == "database":
             cursor.execute(
-                "UPDATE django_l2cache_log SET relation = 'unseen ' || relation, cell = xid "
+                "UPDATE django_l2cache_log SET relation = 'unseen ' || relation, "
+                "cell = -(xid * 8 + (cell >> 32)) "
                 "WHERE xid = pg_current_xact_id()::text::int8"
             )
         driver.commit()
 
 
+def install_steps(using="default"):
+    return installing.install_steps(using, current().config, current().tables)
+
+
 def install_triggers(using="default"):
     """Do what migrate does for the version store "database", under the present settings."""
-    assert installing.run(using, installing.install_steps(using)) == []
+    assert run_steps(using, install_steps(using)) == []
 
 
 def log_new_tables():

@@ -11,7 +11,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from ..base import StoreError
 from ..counts import Counts, Field, SharedCounts, decoded, encoded
 from .borrowing import borrowed
-from .log import FIGURES, HOME
+from .log import FIGURES, select_home
 from .wire import array, ask, identifier, is_idle, literal
 
 LOCK = int.from_bytes(b"l2cacheF")
@@ -20,9 +20,11 @@ LOCK = int.from_bytes(b"l2cacheF")
 class DatabaseCounts(SharedCounts):
     interval = 10
 
-    def __init__(self, alias: str | None, project: str, is_elsewhere: Callable[[], bool]) -> None:
+    def __init__(
+        self, alias: str | None, log_schema: str | None, project: str, is_elsewhere: Callable[[], bool]
+    ) -> None:
         self._alias, self._project, self._is_elsewhere = alias, project, is_elsewhere
-        self._thread = local()
+        self._log_schema, self._thread = log_schema, local()
 
     @contextmanager
     def visit(self) -> Iterator[None]:
@@ -80,6 +82,6 @@ class DatabaseCounts(SharedCounts):
         if self._alias is None:
             raise StoreError("The project has no PostgreSQL database.")
         with borrowed(self._alias) as connection:
-            if not (home := ask(connection, HOME)):
+            if not (home := ask(connection, select_home(self._log_schema))):
                 raise StoreError("The store is not installed. Run manage.py l2cache install.")
             yield connection, identifier(home, FIGURES)

@@ -1,56 +1,53 @@
-"""Puts the log and the triggers in place, takes them away, and says what is missing."""
+"""Works out the steps that put the log and the triggers in place, repair them, or take them away."""
 
 import json
 import sys
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, TextIO
 
-from django.db import Error, connections, transaction
+from django.db import connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ...conf import Config
 from ...conf.key_columns import key_columns
 from ...conf.tables import Tables
 from ...core.names import bare_table
-from ...core.reasons import Bypass, Notice, Reason
 from ...runtime import current
 from ..base import StoreError
-from . import changes, log
-from .survey import TRIGGERS, Relation, Survey
-from .wire import array, ask, identifier, literal
+from . import log, reading
+from .catalog import ALWAYS, REPLICA, ROW_TRIGGER, Catalog, Relation, Trigger, read_catalog
+from .checksums import is_ours
+from .status import TriggerStatus
+from .steps import Step, run_steps
+from .steps import as_sql as as_sql
+from .wire import ask, identifier, literal
 
-# A trigger needs a lock for which the table's later writers would queue.
-LOCK_TIMEOUT = "10s"
-LOCK = int.from_bytes(b"l2cacheI")
-INSTALL = "Run manage.py migrate or manage.py l2cache install, as the owner of the tables."
+PATIENCE = "10s"  # For reading the text of a view whose table is locked. That wait holds up no writer.
+# A trigger with keys takes several times the memory, in each connection that writes its table. So a table
+# that each tenant has gets none if there are this many tenants, or this many tables in all.
+MANY_SCHEMAS, MANY_TABLES = 100, 1000
 EVENTS = {
     "l2cache_insert": ("INSERT", " REFERENCING NEW TABLE AS new_rows"),
     "l2cache_update": ("UPDATE", " REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows"),
     "l2cache_delete": ("DELETE", " REFERENCING OLD TABLE AS old_rows"),
     "l2cache_truncate": ("TRUNCATE", ""),
-    "l2cache_replicated": ("INSERT OR UPDATE OR DELETE", ""),
+    ROW_TRIGGER: ("INSERT OR UPDATE OR DELETE", ""),
 }
+# ENABLE TRIGGER ALL, with which pg_restore ends, would else make the trigger fire for each row of any write.
+EACH_REPLICATED_ROW = "ROW WHEN (pg_catalog.current_setting('session_replication_role') = 'replica')"
 # django-tenants migrates with a tenant's schema first on the path, and that schema may be dropped.
-NEW_HOME = f"""(SELECT nspname::text FROM pg_catalog.pg_namespace n,
-    LATERAL (SELECT EXISTS (
-        SELECT FROM pg_catalog.pg_class WHERE relnamespace = n.oid AND relname = '{log.LOG}'
-    )) AS found (has_log)
-    WHERE pg_catalog.has_schema_privilege(oid, 'CREATE') AND CASE WHEN has_log THEN nspname = {log.HOME}
-        ELSE nspname IN ('public', pg_catalog.current_schema()) END
-    ORDER BY has_log DESC, nspname = 'public' DESC LIMIT 1)"""
+NEW_HOME = f"""(SELECT nspname::text FROM pg_catalog.pg_namespace n
+    WHERE nspname IN ('public', pg_catalog.current_schema())
+    AND pg_catalog.has_schema_privilege(oid, 'CREATE')
+    AND NOT EXISTS (SELECT FROM pg_catalog.pg_class WHERE relnamespace = n.oid AND relname = '{log.LOG}')
+    ORDER BY nspname = 'public' DESC LIMIT 1)"""
+run = run_steps
 
 
-class Step(NamedTuple):
-    """One transaction. It locks at most one of the user's tables, and so cannot be part of a deadlock."""
-
-    description: str
-    statements: list[str]
-
-
-class Installed(NamedTuple):
-    tables: list[str]
-    functions: dict[str, str]  # To their bodies.
-    triggers: list[list[str]]  # The schema, the table, the trigger and the function.
+class InstalledTrigger(NamedTuple):
+    schema: str
+    table: str
+    name: str
 
 
 def primaries(config: Config) -> list[str]:
@@ -64,93 +61,82 @@ def primaries(config: Config) -> list[str]:
     return list(found.values())
 
 
-def install_steps(alias: str, *, everything: bool = False) -> list[Step]:
+def find_homes(connection: BaseDatabaseWrapper, config: Config) -> list[str]:
+    """Return the schema of the log, and that of a log which processes without LOG_SCHEMA would use."""
+    homes = (ask(connection, log.select_home(schema)) for schema in dict.fromkeys([config.log_schema, None]))
+    return list(dict.fromkeys(filter(None, homes)))
+
+
+def install_steps(
+    alias: str, config: Config | None = None, tables: Tables | None = None, *, everything: bool = False
+) -> list[Step]:
     """Return what is left to do, or with `everything` also what has been done. Steps can be repeated."""
-    runtime, connection = current(), _connected(alias)
-    if not (home := ask(connection, f"coalesce({NEW_HOME}, {log.HOME})")):
-        raise StoreError(f"The user of {alias!r} may create tables neither in public nor in its own schema.")
-    present = Installed([], {}, []) if everything else _installed(connection, home)
-    survey = Survey(connection, runtime.tables, runtime.functions, home, LOCK_TIMEOUT)
-    relations = {oid: each for found in survey.relations.values() for oid, each in found.items()}
-    reading = changes.functions(home, connection.pg_version)  # type: ignore[attr-defined]
-    functions = {function.name: function for function in (*log.shared_functions(home), *reading)}
-    steps = []
-    for relation in relations.values():
-        keyed = _keys_function(runtime.tables, home, relation)
-        if keyed is not None:
+    config, tables = config or current().config, tables or current().tables
+    connection = _connect(alias)
+    homes = find_homes(connection, config)
+    if not (home := config.log_schema or next(iter(homes), None) or ask(connection, NEW_HOME)):
+        raise StoreError(
+            f"The user of {alias!r} may create tables neither in public nor in its own schema. "
+            "Name a schema in LOG_SCHEMA."
+        )
+    if len(home.encode()) > 63 or "$" in home:
+        raise StoreError(f"LOG_SCHEMA must be a name of at most 63 bytes, without '$', and not {home!r}.")
+    status = TriggerStatus(connection, config, tables, home, PATIENCE)
+    functions = {function.name: function for function in log.shared_functions(home)}
+    trigger_steps = []
+    for relation in _choose_relations(status):
+        if keyed := _choose_keys_function(tables, status, home, relation):
             functions[keyed.name] = keyed
-        if statements := list(_trigger_statements(home, relation, keyed, everything=everything)):
-            steps.append(Step(f"Add triggers to {relation}", statements))
-    has_log = len(present.tables) == 2 and any(row[2] == "l2cache_guard" for row in present.triggers)
-    shared = [] if has_log else log.table_statements(home)
-    for function in functions.values():
-        if present.functions.get(function.name) != function.body:
-            shared += function.statements(home)
-    if not has_log:  # A snapshot from before a new log must not pass for one that has read all of it.
-        shared += [*log.guard_statements(home), f"SELECT {identifier(home, log.INVALIDATE)}()"]
-    if shared:
-        steps.insert(0, Step(f"Create the log and its functions in the schema {home}", shared))
+        if statements := list(_create_triggers(home, relation, keyed, everything=everything)):
+            table = identifier(relation.schema, relation.name)
+            trigger_steps.append(Step(f"Add triggers to {relation}", statements, table))
     # Tables that this project has no model for may be cached by another.
-    wanted = {(each.schema, each.name) for each in relations.values()}
-    unwanted = runtime.tables.known - survey.relations.keys()
+    wanted = {(each.schema, each.name) for found in status.relations.values() for each in found.values()}
+    unwanted = tables.known - status.relations.keys()
     surplus = [
-        row
-        for row in _installed(connection, home).triggers
-        if (row[0], row[1]) not in wanted and bare_table(row[1]) in unwanted
+        trigger
+        for trigger in _find_triggers(connection, home)
+        if (trigger.schema, trigger.table) not in wanted and bare_table(trigger.table) in unwanted
     ]
-    return steps + _dropping_triggers(surplus)
-
-
-def uninstall_steps(alias: str) -> list[Step]:
-    connection = _connected(alias)
-    if not (home := ask(connection, log.HOME)):
-        return []
-    present = _installed(connection, home)
-    others = [name for name in present.functions if name != changes.CHANGES]
     return [
-        Step("Stop all readers", [f"DROP FUNCTION IF EXISTS {identifier(home, changes.CHANGES)}"]),
-        *_dropping_triggers([row for row in present.triggers if row[1] != log.LOG]),
-        Step(
-            "Drop the log and its functions",
-            [
-                *(f"DROP TABLE IF EXISTS {identifier(home, name)}" for name in present.tables),
-                *(f"DROP FUNCTION IF EXISTS {identifier(home, name)}" for name in others),
-            ],
-        ),
+        *(_open_schema(connection, home) if config.log_schema else ()),
+        *_install_log(connection, home, status.catalog, functions.values(), everything=everything),
+        *(step for former in homes if former != home for step in _retire(connection, former, home)),
+        *trigger_steps,
+        *_drop_triggers(surplus),
     ]
 
 
-def as_sql(steps: list[Step]) -> str:
-    lines = []
-    for description, statements in steps:
-        lines += ["-- " + " ".join(description.split()), ";\n".join(["BEGIN", *statements, "COMMIT;\n"])]
-    return "\n".join(lines)
+def uninstall_steps(alias: str, config: Config | None = None) -> list[Step]:
+    config = config or current().config
+    connection, steps = _connect(alias), []
+    for home in find_homes(connection, config):
+        functions = read_catalog(connection, home, (), PATIENCE).functions
+        tables = (identifier(home, log.LOG), identifier(home, log.FIGURES))
+        drops = [f"DROP TABLE IF EXISTS {', '.join(tables)}", *_drop_functions(home, functions)]
+        steps += [
+            Step("Stop all readers", _drop_functions(home, [reading.CATCH_UP, reading.CATCH_UP_OF_0_2])),
+            *_drop_triggers(_find_triggers(connection, home)),
+            Step("Drop the log and its functions", drops, tables[0], "ACCESS EXCLUSIVE"),
+        ]
+    return steps
 
 
-def run(alias: str, steps: list[Step]) -> list[str]:
-    """Take each step that can be taken, and return what went wrong with the others."""
-    failures = []
-    for step in steps:
-        try:
-            with transaction.atomic(alias), connections[alias].cursor() as cursor:
-                # On the driver's cursor, as a SET through Django's would join the connection's keys.
-                cursor.cursor.execute(f"SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'")
-                for statement in (f"SELECT pg_catalog.pg_advisory_xact_lock({LOCK})", *step.statements):
-                    cursor.execute(statement)
-        except Error as error:
-            failures.append(f"{step.description}: " + str(error).partition("\n")[0])
-    return failures
-
-
-def install_after_migrate(using: str, verbosity: int = 1, stdout: Any = None, **kwargs: Any) -> None:
+def install_after_migrate(
+    using: str,
+    config: Config,
+    tables: Tables,
+    verbosity: int = 1,
+    stdout: TextIO | None = None,
+    **kwargs: object,
+) -> None:
     """A table that is left without triggers is only not cached, so that does not fail the migration."""
-    config = current().config
     is_primary = connections[using].vendor == "postgresql" and using not in config.replicas
     if config.version_store != "database" or not config.namespaces or not is_primary:
         return
     try:
-        steps = install_steps(using)
-        failures = run(using, steps)
+        steps = install_steps(using, config, tables)
+        failures = run_steps(using, steps)
     except StoreError as error:
         steps, failures = [], [str(error)]
     for step in steps if verbosity >= 2 else ():
@@ -159,73 +145,130 @@ def install_after_migrate(using: str, verbosity: int = 1, stdout: Any = None, **
         print(f"django_l2cache could not do this, so less is cached. {failure}", file=sys.stderr)
 
 
-def problems_of(connection: BaseDatabaseWrapper, config: Config, tables: Tables) -> list[Notice]:
-    """Say which cached tables of this database are not cached, and why."""
-    home, alias = ask(connection, log.HOME), connection.alias
-    survey = Survey(connection, tables, config.deterministic_functions, home)
-    faults = {table: fault for table, fault in sorted(survey.unlogged.items()) if survey.relations[table]}
-    if not home or changes.CHANGES not in _installed(connection, home).functions:
-        text = f"Nothing is cached in {alias!r}, where the version store is not installed."
-        return [Notice("no_triggers", text, INSTALL)] if any(survey.relations.values()) else []
-    return [
-        Notice("no_triggers", f"{table} is not cached in {alias!r}: {Bypass(*fault)}.", INSTALL)
-        if fault[0] is Reason.NO_TRIGGERS
-        else Notice(
-            "unlogged_view",
-            f"{table} is not cached in {alias!r}: {Bypass(*fault)}.",
-            "No trigger shows when it changes. List what it follows in DEPENDS_ON, or exclude its model.",
-        )
-        for table, fault in faults.items()
-    ]
-
-
-def _connected(alias: str) -> BaseDatabaseWrapper:
+def _connect(alias: str) -> BaseDatabaseWrapper:
     connection = connections[alias]
     if connection.vendor != "postgresql":
         raise StoreError(
             f"The store 'database' needs PostgreSQL, but {alias!r} is {connection.display_name}."
         )
-    connection.cursor().close()  # It connects, and lets django-tenants set its path.
+    connection.cursor().close()  # A cursor connects, and lets django-tenants set its path.
     return connection
 
 
-def _installed(connection: BaseDatabaseWrapper, home: str) -> Installed:
-    schema = f"(SELECT oid FROM pg_catalog.pg_namespace WHERE nspname = {literal(home)})"
-    names = array([log.INVALIDATE, log.WHOLE_TABLE, changes.CHANGES, changes.ROWS])
-    ours = f"pronamespace = {schema} AND (proname = ANY ({names}) OR proname ~ '^l2cache_keys_')"
-    tables, functions, triggers = json.loads(
-        ask(
-            connection,
-            f"""json_build_array(
-            ARRAY(SELECT relname FROM pg_catalog.pg_class
-                WHERE relnamespace = {schema} AND relname IN ('{log.LOG}', '{log.FIGURES}')),
-            (SELECT json_object_agg(proname, prosrc) FROM pg_catalog.pg_proc WHERE {ours}),
-            ARRAY(SELECT ARRAY[nspname, relname, tgname, proname] FROM pg_catalog.pg_trigger
-                JOIN pg_catalog.pg_proc p ON p.oid = tgfoid JOIN pg_catalog.pg_class c ON c.oid = tgrelid
-                JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE {ours} ORDER BY 1))::text""",
-        )
+def _open_schema(connection: BaseDatabaseWrapper, home: str) -> Iterator[Step]:
+    """Every role may use LOG_SCHEMA, unless that would let it reach anything besides the store."""
+    is_closed = ask(
+        connection,
+        f"""(SELECT (NOT has_schema_privilege('public', n.oid, 'USAGE') AND pg_has_role(nspowner, 'USAGE')
+        AND NOT EXISTS (SELECT FROM pg_class WHERE relnamespace = n.oid AND relname !~ '^django_l2cache_')
+        AND NOT EXISTS (SELECT FROM pg_proc WHERE pronamespace = n.oid AND proname !~ '^l2cache_'))::text
+        FROM pg_namespace n WHERE nspname = {literal(home)})""",
     )
-    return Installed(tables, functions or {}, triggers)
+    grant = f"GRANT USAGE ON SCHEMA {identifier(home)} TO PUBLIC"
+    if not is_closed:
+        yield Step(f"Create the schema {home}", [f"CREATE SCHEMA IF NOT EXISTS {identifier(home)}", grant])
+    elif is_closed == "true":
+        yield Step(f"Let all roles use the schema {home}", [grant])
 
 
-def _keys_function(tables: Tables, home: str, relation: Relation) -> log.Function | None:
+def _install_log(
+    connection: BaseDatabaseWrapper,
+    home: str,
+    found: Catalog,
+    writing: Iterable[log.Function],
+    *,
+    everything: bool,
+) -> Iterator[Step]:
+    table, owner = identifier(home, log.LOG), identifier(found.log.owner) if found.log else "CURRENT_USER"
+
+    def create(function: log.Function) -> list[str]:
+        name = f"FUNCTION {function.signature(home)}"
+        return [
+            function.definition(home),
+            f"ALTER {name} OWNER TO {owner}",
+            f"GRANT ALL ON {name} TO {owner}",
+            f"GRANT ALL ON {name} TO PUBLIC" if function.is_public else f"REVOKE ALL ON {name} FROM PUBLIC",
+        ]
+
+    def needs_repair(function: log.Function) -> bool:
+        right = (function.body, "SECURITY DEFINER" in function.options, True, function.is_public)
+        return everything or found.functions.get(function.name) != right
+
+    statements = [statement for each in writing if needs_repair(each) for statement in create(each)]
+    is_whole = found.log and found.log.owner_can_log and found.log.guards == [ALWAYS, ALWAYS, REPLICA]
+    if everything or not is_whole or (found.log and found.log.is_public):
+        statements = [
+            *log.create_tables(home),
+            f"GRANT ALL ON {table} TO {owner}",
+            f"REVOKE ALL ON {table} FROM PUBLIC",
+            f"ALTER TABLE {table} NO FORCE ROW LEVEL SECURITY",
+            *([] if not found.log or found.log.owner_can_log else [_grant_usage(home, owner)]),
+            *statements,
+            *log.create_guards(home),
+            # A snapshot from before a new log must not pass for one that has read all of it.
+            f"SELECT {identifier(home, log.INVALIDATE)}()",
+        ]
+        yield Step(
+            f"Create the log and its functions in the schema {home}", statements, table, "ACCESS EXCLUSIVE"
+        )
+    elif statements:
+        yield Step(f"Create the functions that write the log in the schema {home}", statements)
+    # This is a later transaction, so its xid is above that of each writer which the repair came too late for.
+    readers = reading.functions(home, connection.pg_version)  # type: ignore[attr-defined]
+    if statements or any(map(needs_repair, readers)):
+        yield Step(
+            "Create the functions that read the log", [each for one in readers for each in create(one)]
+        )
+
+
+def _grant_usage(home: str, owner: str) -> str:
+    return f"GRANT USAGE ON SCHEMA {identifier(home)} TO {owner}"
+
+
+def _retire(connection: BaseDatabaseWrapper, former: str, home: str) -> Iterator[Step]:
+    """Processes without LOG_SCHEMA still find the former log. They must stop reading, and still be heard."""
+    functions = read_catalog(connection, former, (), PATIENCE).functions
+    if readers := [name for name in (reading.CATCH_UP, reading.CATCH_UP_OF_0_2) if name in functions]:
+        body = f"BEGIN RETURN {identifier(home, log.INVALIDATE)}(slots); END"
+        forward = log.invalidator(former)._replace(body=body).definition(former)
+        yield Step(f"Retire the log in the schema {former}", [*_drop_functions(former, readers), forward])
+
+
+def _choose_relations(status: TriggerStatus) -> Iterable[Relation]:
+    """Leave alone somebody else's table that only shares its name with one of the site's."""
+    chosen = {oid: each for found in status.relations.values() for oid, each in found.items()}
+    sources = {oid for each in chosen.values() for oid in each.sources}
+    for namesakes in status.namesakes.values():
+        if not all(each.is_foreign for each in namesakes):
+            for each in namesakes:
+                if each.is_foreign and each.oid not in sources:
+                    del chosen[each.oid]
+    return chosen.values()
+
+
+def _choose_keys_function(
+    tables: Tables, status: TriggerStatus, home: str, relation: Relation
+) -> log.Function | None:
     # Rows of a foreign partition cannot be handed to a trigger, and such tables count as a whole anyway.
     if relation.kind != "r" or relation.sources:
+        return None
+    schemas = len(status.namesakes.get(bare_table(relation.name), ()))
+    if schemas >= MANY_SCHEMAS or (schemas > 1 and len(status.catalog.relations) >= MANY_TABLES):
         return None
     wanted = key_columns(tables).get(bare_table(relation.name), {})
     columns = {name: is_uuid for name, is_uuid in relation.is_uuid.items() if name.casefold() in wanted}
     return log.keys_function(home, columns) if columns else None
 
 
-def _trigger_statements(
+def _create_triggers(
     home: str, relation: Relation, keyed: log.Function | None, *, everything: bool
 ) -> Iterator[str]:
     table = identifier(relation.schema, relation.name)
     for name, enabled in relation.needed_triggers().items():
         events, referencing = EVENTS[name]
         function, referencing = (keyed.name, referencing) if keyed and referencing else (log.WHOLE_TABLE, "")
-        if everything or relation.triggers.get(name, [])[:3] != [enabled, home, function]:
-            level, mode = ("STATEMENT", "ALWAYS") if TRIGGERS[name] == "A" else ("ROW", "REPLICA")
+        if everything or relation.triggers.get(name) != Trigger(enabled, function, name == ROW_TRIGGER):
+            level, mode = (EACH_REPLICATED_ROW, "REPLICA") if name == ROW_TRIGGER else ("STATEMENT", "ALWAYS")
             yield (
                 f"CREATE OR REPLACE TRIGGER {name} AFTER {events} ON {table}{referencing} "
                 f"FOR EACH {level} EXECUTE FUNCTION {identifier(home, function)}()"
@@ -233,9 +276,25 @@ def _trigger_statements(
             yield f"ALTER TABLE ONLY {table} ENABLE {mode} TRIGGER {name}"
 
 
-def _dropping_triggers(triggers: list[list[str]]) -> list[Step]:
-    steps: dict[tuple[str, str], Step] = {}
-    for schema, table, trigger, _ in triggers:
-        step = steps.setdefault((schema, table), Step(f"Drop the triggers of {schema}.{table}", []))
-        step.statements.append(f"DROP TRIGGER IF EXISTS {identifier(trigger)} ON {identifier(schema, table)}")
+def _find_triggers(connection: BaseDatabaseWrapper, home: str) -> list[InstalledTrigger]:
+    """Return the triggers on the user's tables that write this log."""
+    query = f"""to_json(ARRAY(SELECT ARRAY[n.nspname, relname, tgname] FROM pg_trigger
+        JOIN pg_proc p ON p.oid = tgfoid JOIN pg_namespace home ON home.oid = pronamespace
+        JOIN pg_class c ON c.oid = tgrelid JOIN pg_namespace n ON n.oid = relnamespace
+        WHERE home.nspname = {literal(home)} AND {is_ours("proname")}
+        AND relname NOT IN ('{log.LOG}', '{log.FIGURES}') ORDER BY 1))::text"""
+    return [InstalledTrigger(*row) for row in json.loads(ask(connection, query))]
+
+
+def _drop_triggers(triggers: list[InstalledTrigger]) -> list[Step]:
+    steps: dict[str, Step] = {}
+    for trigger in triggers:
+        table = identifier(trigger.schema, trigger.table)
+        description = f"Drop the triggers of {trigger.schema}.{trigger.table}"
+        step = steps.setdefault(table, Step(description, [], table, "ACCESS EXCLUSIVE"))
+        step.statements.append(f"DROP TRIGGER IF EXISTS {identifier(trigger.name)} ON {table}")
     return list(steps.values())
+
+
+def _drop_functions(home: str, names: Iterable[str]) -> list[str]:
+    return [f"DROP FUNCTION IF EXISTS {identifier(home, name)}" for name in names]

@@ -1,4 +1,4 @@
-"""The version store "database": one clock for this process, and a feed for each database that it reads."""
+"""The version store "database": one clock for this process, and a reader for each database's log."""
 
 import logging
 import math
@@ -20,10 +20,11 @@ from ...utils.forks import repair_after_fork
 from ...utils.interrupts import reraise_interrupt, suppress_faults
 from ..base import Mark, StoreError, VersionStore
 from .borrowing import borrowed
+from .checking import find_problems
 from .counts import DatabaseCounts
-from .feed import Feed
-from .installing import primaries, problems_of
-from .log import HOME, INVALIDATE, MAX_KEYS
+from .installing import find_homes, primaries
+from .log import INVALIDATE, MAX_KEYS
+from .log_reader import LogReader
 from .view import LogView, reader_of
 from .wire import IN_TRANSACTION, ask, identifier, is_idle, status_of
 
@@ -48,11 +49,11 @@ class DatabaseStore(VersionStore):
     def after_fork(self) -> None:
         """Parent and child would give the same times to different changes, so the child begins an epoch."""
         self.lock = RLock()
-        self._feeds: dict[str, Feed] = {}
+        self._readers: dict[str, LogReader] = {}
         self.clock = (1 << 61) + secrets.randbits(61)
 
-    def feed(self, name: str, database: str) -> Feed:
-        return self._feeds.get(name) or self._feeds.setdefault(name, Feed(self, database))
+    def log_reader(self, name: str, database: str) -> LogReader:
+        return self._readers.get(name) or self._readers.setdefault(name, LogReader(self, database))
 
     def view(self, state: ConnectionState, tables: tuple[str, ...], claim_for: float | None) -> LogView:
         return LogView(reader_of(self, state), tables)
@@ -63,14 +64,14 @@ class DatabaseStore(VersionStore):
             alias: connection_state(connections[alias]).identity(self.config).versions for alias in aliases
         }
         concerned = [alias for alias in aliases if slot_of.of_database(names[alias]) in slots]
-        mirrors = []
+        found = []
         for alias in concerned or aliases[:1]:
             with borrowed(alias, is_apart=not _may_read_log(connections[alias])) as connection:
-                mirrors.append(reader_of(self, connection_state(connection)).catch_up(()).mirror)
+                found.append(reader_of(self, connection_state(connection)).catch_up(()).versions)
         if self._owed:
             self._tell(sorted(self._owed), ())
         clock = self.clock
-        return Versions(max((mirror.newest(slots) for mirror in mirrors), default=clock), clock)
+        return Versions(max((each.newest(slots) for each in found), default=clock), clock)
 
     def change(
         self,
@@ -99,8 +100,8 @@ class DatabaseStore(VersionStore):
 
     def record_lost_write(self) -> None:
         """Others are told of everything once their database answers again. See recover()."""
-        for feed in list(self._feeds.values()):
-            feed.mirror = None
+        for reader in list(self._readers.values()):
+            reader.versions = None
 
     def recover(self, connection: BaseDatabaseWrapper) -> None:
         if self._owed and connection.alias in self._owed and is_idle(connection):
@@ -117,34 +118,35 @@ class DatabaseStore(VersionStore):
         return "database"  # Whoever reaches the same database reads the same log.
 
     def shared_counts(self, project: str) -> DatabaseCounts:
-        return DatabaseCounts(next(iter(primaries(self.config)), None), project, self._is_elsewhere)
+        alias = next(iter(primaries(self.config)), None)
+        return DatabaseCounts(alias, self.config.log_schema, project, self._is_elsewhere)
 
     def notices(self) -> list[Notice]:
         found = []
         for alias in primaries(self.config):
             try:
                 with borrowed(alias) as connection:
-                    found += problems_of(connection, self.config, self.tables)
+                    found += find_problems(connection, self.config, self.tables)
             except StoreError as error:
                 found.append(Notice("store_unavailable", str(error), "Check the connection's settings."))
         return found
 
     def _is_elsewhere(self) -> bool:
         """A test runner ends by naming the real databases again, and those must not get its figures."""
-        read = {feed.database for feed in list(self._feeds.values())}
+        read = {reader.database for reader in list(self._readers.values())}
         return bool(read) and read.isdisjoint(databases_of("postgresql"))
 
     def _tell(self, aliases: Sequence[str], slots: Collection[int]) -> None:
         """Log a change in these databases. No slots stand for all, which is also what a debt is paid with."""
         failure = None
-        for feed in list(self._feeds.values()):
-            feed.retry_at = 0.0
+        for reader in list(self._readers.values()):
+            reader.retry_at = 0.0
         for alias in aliases:
             try:
                 due = () if alias in self._owed else slots
                 self._owed.discard(alias)
                 with borrowed(alias) as connection:
-                    log_slots(connection, due)
+                    log_slots(connection, self.config, due)
             except StoreError as error:
                 self._owed.add(alias)
                 failure = error
@@ -168,21 +170,22 @@ def _may_read_log(connection: BaseDatabaseWrapper) -> bool:
     return True
 
 
-def log_slots(connection: BaseDatabaseWrapper, slots: Collection[int]) -> None:
+def log_slots(connection: BaseDatabaseWrapper, config: Config, slots: Collection[int]) -> None:
     """A database without the log has no readers to tell, and a standby hears from its primary."""
-    if home := ask(connection, f"CASE WHEN NOT pg_catalog.pg_is_in_recovery() THEN {HOME} END"):
-        keys = f"'{{{','.join(map(str, slots))}}}'" if 0 < len(slots) <= MAX_KEYS else "NULL"
-        ask(connection, f"{identifier(home, INVALIDATE)}({keys})")
+    keys = f"'{{{','.join(map(str, slots))}}}'" if 0 < len(slots) <= MAX_KEYS else "NULL"
+    for home in find_homes(connection, config):
+        call = f"{identifier(home, INVALIDATE)}({keys})"
+        ask(connection, f"CASE WHEN NOT pg_catalog.pg_is_in_recovery() THEN {call} END")
 
 
 class LogMark(Mark):
-    """Triggers log a write. This logs what they cannot see: DDL, invalidate() and clear()."""
+    """Triggers log a write. A mark logs what they cannot see: DDL, invalidate() and clear()."""
 
-    __slots__ = ("_connection",)
+    __slots__ = ("_config", "_connection")
 
     def __init__(self, store: DatabaseStore, slots: Collection[int], connection: BaseDatabaseWrapper) -> None:
         super().__init__(store, slots)
-        self._connection = connection
+        self._config, self._connection = store.config, connection
 
     def place(self) -> None:
         """In a transaction, the row is committed with the change even if this process is killed."""
@@ -192,8 +195,8 @@ class LogMark(Mark):
             and connection.vendor == "postgresql"
             and status_of(connection.connection) == IN_TRANSACTION
         ):
-            with suppress_faults(StoreError):  # It may be read-only.
-                log_slots(connection, logged)
+            with suppress_faults(StoreError):  # The transaction may be read-only.
+                log_slots(connection, self._config, logged)
 
     def renew(self) -> None:
         pass

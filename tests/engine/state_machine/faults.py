@@ -10,7 +10,7 @@ from django_l2cache.db.manager import Transaction
 from django_l2cache.engine import freshness
 from django_l2cache.engine.reads import CachedRead
 from django_l2cache.stores.base import Mark
-from django_l2cache.stores.postgres.mirror import Mirror
+from django_l2cache.stores.postgres.local_versions import LocalVersions
 from django_l2cache.stores.postgres.position import Position
 
 IS_LOGGED = settings.TEST_STORE == "database"
@@ -63,8 +63,8 @@ def running_transactions_forgotten():
 
 
 def only_the_last_keys_of_a_transaction():
-    of_keys = Mirror._of_keys
-    return mock.patch.object(Mirror, "_of_keys", lambda *args: of_keys(*args[:-1], args[-1][-1:]))
+    of_keys = LocalVersions._of_keys
+    return mock.patch.object(LocalVersions, "_of_keys", lambda *args: of_keys(*args[:-1], args[-1][-1:]))
 
 
 FAULTS = [

@@ -37,7 +37,7 @@ def round_trips():
     sent, value_of = [], wire._value_of
 
     def note(connection, sql):
-        if "l2cache_changes" in sql:
+        if "l2cache_catch_up" in sql:
             sent.append(sql)
         return value_of(connection, sql)
 

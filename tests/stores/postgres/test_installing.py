@@ -15,11 +15,11 @@ from django_l2cache import cached, request_scope
 from django_l2cache.monitoring.reporter import current_reporter
 from django_l2cache.runtime import current
 from django_l2cache.stores.base import StoreError
-from django_l2cache.stores.postgres import feed, installing
+from django_l2cache.stores.postgres import log_reader, steps
 from tests.stores.postgres.helpers import age, bypasses, counter, set_age, set_counter
 from tests.support.checks import messages
 from tests.support.database_store import uninstall
-from tests.support.databases import execute, install_triggers
+from tests.support.databases import execute, install_steps, install_triggers
 from tests.support.queries import hit, kept, miss, never_cached, refreshed, warm
 from tests.testapp.models import Author, Book, Tag
 
@@ -52,7 +52,7 @@ def test_uninstall_leaves_nothing_and_the_printed_sql_does_the_same_as_the_comma
     sql = command("install", "--sql")
     assert psql(OBJECTS) == [(0, 0, 0)]
     psql(sql, sql)
-    assert installing.install_steps("default") == []
+    assert install_steps("default") == []
     command("uninstall")
     command("install")
     with refreshed(age()):
@@ -114,8 +114,8 @@ def test_a_request_finds_damage_to_a_table_other_than_its_first(psql, configure)
     configure(VALIDATE="request")
     warm(age()), warm(Tag.objects.count)
     psql("ALTER TABLE testapp_author DISABLE TRIGGER USER", set_age(31))
-    later = feed.monotonic() + 5
-    with mock.patch.object(feed, "monotonic", lambda: later), request_scope():
+    later = log_reader.monotonic() + 5
+    with mock.patch.object(log_reader, "monotonic", lambda: later), request_scope():
         assert (hit(Tag.objects.count), miss(age())) == (2, 31)
 
 
@@ -168,7 +168,7 @@ def test_giving_the_log_to_another_owner_fails_no_write_and_hides_none(servers, 
     primary.settings_dict["USER"] = "first"
     install_triggers("primary")
     away, back = (f"ALTER TABLE django_l2cache_log OWNER TO {owner}" for owner in ("postgres", "first"))
-    with mock.patch.multiple(feed, CHECK_EVERY=0, CHECKS_A_SECOND=10**9):
+    with mock.patch.multiple(log_reader, CHECK_EVERY=0, CHECKS_A_SECOND=10**9):
         with refreshed(counter("primary")):
             psql(away, set_counter(1), back)
         psql(away, set_counter(2))
@@ -198,8 +198,8 @@ def test_uncommitted_ddl_misleads_no_other_connection(other):
 def test_a_table_that_is_locked_is_reported_and_the_rest_get_their_triggers(psql):
     uninstall()
     psql("BEGIN; LOCK testapp_author IN ROW EXCLUSIVE MODE")
-    with mock.patch.object(installing, "LOCK_TIMEOUT", "20ms"):
-        (failure,) = installing.run("default", installing.install_steps("default"))
+    with mock.patch.object(steps, "TRIES", 2):
+        (failure,) = steps.run_steps("default", install_steps("default"))
     psql("ROLLBACK")
     assert "testapp_author" in failure
     assert (never_cached(age()), warm(Tag.objects.count)) == (30, 2)
@@ -219,7 +219,7 @@ def test_no_superuser_is_needed_and_a_reader_needs_no_grant(servers, new_outside
         primary.settings_dict.update(USER=user, OPTIONS={"options": "-c search_path=shop"})
         if user == "owner":
             install_triggers("primary")
-        assert installing.install_steps("primary") == []
+        assert install_steps("primary") == []
         with refreshed(Tag.objects.using("primary").count):
             psql("INSERT INTO shop.testapp_tag (name) VALUES ('')")
 

@@ -3,8 +3,8 @@
 import pytest
 from django.db import connections, transaction
 
-from django_l2cache.stores.postgres.changes import MAX_ROWS
 from django_l2cache.stores.postgres.log import CELLS
+from django_l2cache.stores.postgres.reading import MAX_ROWS
 from tests.stores.postgres.helpers import counter, repeated, set_counter
 from tests.support.databases import execute
 from tests.support.queries import kept, miss, refreshed, warm

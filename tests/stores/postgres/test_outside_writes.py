@@ -7,7 +7,7 @@ import pytest
 from django.conf import settings
 from django.db import connection, transaction
 
-from django_l2cache.stores.postgres import feed
+from django_l2cache.stores.postgres import log_reader
 from tests.stores.postgres.helpers import age, bypasses, set_age
 from tests.support.databases import IS_PSYCOPG2, execute, install_triggers
 from tests.support.queries import hit, kept, miss, never_cached, refreshed, warm
@@ -141,7 +141,7 @@ def test_a_view_depends_on_the_tables_behind_it(psql, undo):
 @pytest.mark.parametrize("scope", [nullcontext, transaction.atomic])
 def test_a_lock_behind_a_view_holds_up_no_read_of_another_table(psql, undo, monkeypatch, scope):
     undo("DROP VIEW testapp_booktitle")
-    monkeypatch.setattr(feed, "RETRY_AFTER", 0)
+    monkeypatch.setattr(log_reader, "RETRY_AFTER", 0)
     psql("CREATE VIEW testapp_booktitle AS SELECT id, title FROM testapp_book")
     psql("SET idle_in_transaction_session_timeout = '10s'", "BEGIN", "LOCK testapp_book")
     with scope():
@@ -250,13 +250,15 @@ def test_a_stranger_cannot_add_rings_or_long_rows_to_the_log(psql, undo):
     psql(f"CREATE ROLE {ROLE}", f"SET ROLE {ROLE}", "CREATE TEMPORARY TABLE mine (id bigint)")
     definers = "SELECT proname::text, proconfig FROM pg_proc WHERE prosecdef AND proname ~ '^l2cache_'"
     functions = dict(psql(definers))
-    assert {tuple(settings) for settings in functions.values()} == {("search_path=pg_catalog, pg_temp",)}
-    for name in functions.keys() - {"l2cache_invalidate"}:
+    assert {settings[0] for settings in functions.values()} == {"search_path=pg_catalog, pg_temp"}
+    for name in functions.keys() - {"l2cache_invalidate", "l2cache_answer"}:
         with pytest.raises(connection.Database.Error, match="permission denied"):
             psql(f"CREATE TRIGGER mine AFTER INSERT ON mine EXECUTE FUNCTION {name}()")
+    with pytest.raises(connection.Database.Error, match="permission denied"):
+        psql("SELECT l2cache_write('mine', NULL, NULL)")
     psql("BEGIN", "SELECT l2cache_invalidate(ARRAY(SELECT generate_series(1, 9999)))")
     own = "SELECT relation, keys FROM django_l2cache_log WHERE xid = pg_current_xact_id()::text::int8"
-    assert psql(own) == [("", None)]
+    assert psql("RESET ROLE", own) == [("", None)]
     psql("ROLLBACK", "DROP TABLE mine")
 
 

@@ -1,0 +1,40 @@
+"""
+SQL expressions that change when the catalog does. In each, `c` is a row of pg_class.
+
+DDL, GRANT and REVOKE give the catalog's rows a new xmin. So a change shows even after it has been undone.
+"""
+
+IS_RELATION = "c.relkind IN ('r', 'p', 'v', 'm', 'f') AND c.relpersistence <> 't'"
+
+
+def is_ours(name: str) -> str:
+    """Return a condition that an index can answer, as it could not a LIKE."""
+    return f"{name} > 'l2cache_' AND {name} < 'l2cache`'"
+
+
+_OWN = f"""c.xmin, ARRAY(SELECT xmin FROM pg_catalog.pg_inherits WHERE inhrelid = c.oid ORDER BY inhseqno),
+    ARRAY(SELECT xmin FROM pg_catalog.pg_trigger
+        WHERE tgrelid = c.oid AND {is_ours("tgname")} ORDER BY tgname)"""
+# After a schema is renamed or its rights change, a query's words may name another table.
+_SCHEMA = "(SELECT xmin FROM pg_catalog.pg_namespace WHERE oid = c.relnamespace)"
+_HAS_PARTS = "c.relhassubclass OR c.relhasrules OR c.relrowsecurity"
+_PARTS = f"""(SELECT sum(xmin::text::int8) FROM (
+    SELECT xmin FROM pg_catalog.pg_inherits WHERE inhparent = c.oid
+    UNION ALL SELECT xmin FROM pg_catalog.pg_rewrite WHERE ev_class = c.oid
+    UNION ALL SELECT xmin FROM pg_catalog.pg_policy WHERE polrelid = c.oid
+) AS parts WHERE {_HAS_PARTS})"""
+
+RELATION_CHECKSUM = f"hashtextextended(concat({_SCHEMA}, {_OWN}, {_PARTS}), 0)"
+RELATION_CHECKSUM_OF_0_2 = f"hashtextextended(concat({_OWN}, {_PARTS}), 0)"
+# The same as RELATION_CHECKSUM for a plain table, at a fraction of the cost, and otherwise NULL.
+PLAIN_CHECKSUM = f"CASE WHEN NOT ({_HAS_PARTS}) THEN hashtextextended(concat({_SCHEMA}, {_OWN}), 0) END"
+
+# From here on, `c` is the log. The triggers write it with its owner's rights, or else skip it in silence.
+OWNER_CAN_LOG = """(has_schema_privilege(c.relowner, c.relnamespace, 'USAGE')
+    AND has_table_privilege(c.relowner, c.oid, 'SELECT') AND has_table_privilege(c.relowner, c.oid, 'INSERT')
+    AND has_table_privilege(c.relowner, c.oid, 'UPDATE') AND NOT c.relforcerowsecurity)"""
+# The rows of the catalog which decide whether the triggers write the log.
+LOG_XMINS = f"""(SELECT c.xmin UNION ALL {_SCHEMA}
+    UNION ALL SELECT xmin FROM pg_catalog.pg_proc WHERE {is_ours("proname")} AND pronamespace = c.relnamespace
+    UNION ALL SELECT xmin FROM pg_catalog.pg_auth_members WHERE member = c.relowner) AS xmins (xmin)"""
+LOG_CHECKSUM = f"concat((SELECT sum(xmin::text::int8) FROM {LOG_XMINS}), {OWNER_CAN_LOG})"
