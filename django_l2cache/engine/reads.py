@@ -101,6 +101,7 @@ class CachedRead:
             entry = self._find_in_store()
         if entry is None:
             self._note_clock_before_load()
+            self.runtime.pause.check_at_miss(self.view, self.cache.slot)
             if self._outdated is not None and self._revalidate is not None:
                 entry = self._revalidate(self, self._outdated)
         elif first_level is not None:

@@ -27,6 +27,7 @@ from ..utils import memo, patches
 from ..utils.interrupts import ignore_faults
 from .counters import Counters
 from .namespaces import Namespace, NamespaceCache
+from .pause import Pause
 from .sampling import Sampler
 from .schedule import AuditSchedule
 
@@ -44,6 +45,7 @@ class Runtime:
         self.tables = Tables(config, membership)
         self.functions = config.trusted_functions
         self.sampler = Sampler(self.tables.known)
+        self.pause = Pause(self.shared_counts)
         self.audits = AuditSchedule(config.audit)
         self.caches = {
             name: NamespaceCache(name, options, slots.of_cache(config.key_prefix, name))

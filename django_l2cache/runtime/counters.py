@@ -27,6 +27,11 @@ PAGES = "pages"  # All pages together, where a query has its model's label.
 on_first_count: list[Callable[[], None]] = []
 
 
+def names_pages(label: str) -> bool:
+    """Tell whether a label is that of a page, or of several, and not of a model, function or fragment."""
+    return label.startswith(PAGE) or label in (PAGES, f"other {PAGES}")
+
+
 @dataclass(kw_only=True)
 class Outcomes:
     hits: int = 0
@@ -49,10 +54,11 @@ class ReadCounts:
     hits: int = 0
     misses: int = 0
     seconds_saved: float = 0.0
+    bypasses: int = 0  # Only pages count these.
 
     @property
     def reads(self) -> int:
-        return self.hits + self.misses
+        return self.hits + self.misses + self.bypasses
 
     @property
     def weight(self) -> float:
@@ -121,6 +127,10 @@ class Counters:
     def bypass(self, sender: object, label: str, why: Bypass) -> None:
         self.bypasses[why.reason.value] += 1
         self._note_case(label, why)
+        if names_pages(label):
+            _, own, of_model = self.queries.get(label) or self._new_query(CacheKey("", PAGES, label, ()))
+            own.bypasses += 1
+            of_model.bypasses += 1
         if signals.cache_bypass.receivers:
             details = {"name": label, "reason": why.reason.value, "description": str(why)}
             signals.cache_bypass.send_robust(sender, namespace=self.namespace, **details)
