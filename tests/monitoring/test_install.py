@@ -59,7 +59,7 @@ def test_sql_is_printed_and_not_run():
 @on_postgresql
 def test_a_step_that_fails_fails_the_command_after_the_others(monkeypatch):
     steps = [installing.Step("Divide", ["SELECT 1 / 0"]), installing.Step("Add", ["SELECT 1 + 1"])]
-    monkeypatch.setattr(installing, "uninstall_steps", lambda alias: steps)
+    monkeypatch.setattr(installing, "uninstall_steps", lambda alias, config: steps)
     with pytest.raises(CommandError, match="default: Divide: division by zero"):
         call_command("l2cache", "uninstall", "--database=default", stdout=(output := StringIO()))
     assert output.getvalue() == "default: Add.\n"

@@ -23,6 +23,7 @@ from ...monitoring.proposal import settings_block
 from ...runtime import current
 from ...stores.base import StoreError
 from ...stores.postgres import installing
+from ...stores.postgres.steps import as_sql, run_steps
 from ..layout import MEASURES, advice_lines, notice_lines, outline, stats_lines
 
 MODEL_MEASURES = ("reads", "repeats", "writes", "hits", "hit_ratio", "seconds_spent", "seconds_saved")
@@ -194,7 +195,8 @@ def config(names: list[str]) -> Result:
 
 def install(action: str, database: str | None, *, only_sql: bool) -> Result:
     """It works whatever VERSION_STORE is, as it comes before or after a deploy that changes the store."""
-    if not (aliases := [database] if database else installing.primaries(current().config)):
+    config, tables = current().config, current().tables
+    if not (aliases := [database] if database else installing.primaries(config)):
         raise CommandError(f"{action} is for VERSION_STORE 'database', which needs PostgreSQL.")
     done: dict[str, list[str]] = {}
     sql: dict[str, str] = {}
@@ -202,18 +204,18 @@ def install(action: str, database: str | None, *, only_sql: bool) -> Result:
     for alias in aliases:
         try:
             if action == "install":
-                steps = installing.install_steps(alias, everything=only_sql)
+                steps = installing.install_steps(alias, config, tables, everything=only_sql)
             else:
-                steps = installing.uninstall_steps(alias)
+                steps = installing.uninstall_steps(alias, config)
         except (StoreError, Error) as error:
             failures.append(f"{alias}: {error}")
             continue
         if only_sql:
-            sql[alias] = installing.as_sql(steps)
+            sql[alias] = as_sql(steps)
             continue
         done[alias] = []
         for step in steps:
-            if errors := installing.run(alias, [step]):
+            if errors := run_steps(alias, [step]):
                 failures += [f"{alias}: {error}" for error in errors]
             else:
                 done[alias].append(step.description)
