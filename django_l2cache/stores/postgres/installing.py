@@ -12,14 +12,12 @@ from ...conf import Config
 from ...conf.key_columns import key_columns
 from ...conf.tables import Tables
 from ...core.names import bare_table
-from ...runtime import current
 from ..base import StoreError
 from . import log, reading
 from .catalog import ALWAYS, REPLICA, ROW_TRIGGER, Catalog, Relation, Trigger, read_catalog
 from .checksums import is_ours
 from .status import TriggerStatus
 from .steps import Step, run_steps
-from .steps import as_sql as as_sql
 from .wire import ask, identifier, literal
 
 PATIENCE = "10s"  # For reading the text of a view whose table is locked. That wait holds up no writer.
@@ -41,7 +39,6 @@ NEW_HOME = f"""(SELECT nspname::text FROM pg_catalog.pg_namespace n
     AND pg_catalog.has_schema_privilege(oid, 'CREATE')
     AND NOT EXISTS (SELECT FROM pg_catalog.pg_class WHERE relnamespace = n.oid AND relname = '{log.LOG}')
     ORDER BY nspname = 'public' DESC LIMIT 1)"""
-run = run_steps
 
 
 class InstalledTrigger(NamedTuple):
@@ -67,11 +64,8 @@ def find_homes(connection: BaseDatabaseWrapper, config: Config) -> list[str]:
     return list(dict.fromkeys(filter(None, homes)))
 
 
-def install_steps(
-    alias: str, config: Config | None = None, tables: Tables | None = None, *, everything: bool = False
-) -> list[Step]:
+def install_steps(alias: str, config: Config, tables: Tables, *, everything: bool = False) -> list[Step]:
     """Return what is left to do, or with `everything` also what has been done. Steps can be repeated."""
-    config, tables = config or current().config, tables or current().tables
     connection = _connect(alias)
     homes = find_homes(connection, config)
     if not (home := config.log_schema or next(iter(homes), None) or ask(connection, NEW_HOME)):
@@ -107,8 +101,7 @@ def install_steps(
     ]
 
 
-def uninstall_steps(alias: str, config: Config | None = None) -> list[Step]:
-    config = config or current().config
+def uninstall_steps(alias: str, config: Config) -> list[Step]:
     connection, steps = _connect(alias), []
     for home in find_homes(connection, config):
         functions = read_catalog(connection, home, (), PATIENCE).functions
