@@ -1,4 +1,5 @@
 from collections.abc import Mapping
+from importlib.util import find_spec
 from typing import Any
 
 from django.apps import AppConfig, apps
@@ -11,9 +12,13 @@ from . import checks, runtime
 from .api import invalidate
 from .engine import clones, cursors, requests, wrappers  # noqa: F401  # Importing these declares their patches.
 from .monitoring import reporter
-from .orm import patches as orm_patches
+from .orm import patches as orm_patches  # noqa: F401
 from .stores.postgres.installing import install_after_migrate
 from .utils import patches
+
+# The fast paths rely on Django's private code. Caching works without them, and they can be deleted.
+if patches.is_tested_django() and find_spec("django_l2cache.orm.fast") is not None:
+    from .orm.fast import patches as fast_patches  # noqa: F401
 
 SETTINGS_READ = {"L2CACHE", "DATABASES", "INSTALLED_APPS", "SECRET_KEY", "TIME_ZONE", "USE_TZ"}
 
@@ -28,7 +33,6 @@ class L2CacheConfig(AppConfig):
         # This runs before any model is imported, so a manager can call cache() or nocache() at once, and the
         # querysets that views and forms make at import take the fast paths.
         patches.install(patches.Feature.ALWAYS)
-        orm_patches.install()
         setting = getattr(settings, "L2CACHE", None)
         if isinstance(setting, Mapping) and setting.get("NAMESPACES"):
             runtime.install_query_patches(has_fast_paths=setting.get("FAST_PATHS") is not False)

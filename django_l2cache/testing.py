@@ -6,6 +6,7 @@ It is also a pytest plugin, which a test may have imported first: PYTEST_DONT_RE
 
 import inspect
 import secrets
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +23,6 @@ from .engine import admission, selects
 from .monitoring.reads import Read, watching
 from .monitoring.reporter import current_reporter
 from .monitoring.reports import abridged
-from .orm.fast.memory import memory
 from .runtime import current
 
 __all__ = ["CleanCacheMixin", "assert_cache", "reset", "uncached"]
@@ -38,7 +38,8 @@ def reset() -> None:
             manager.transaction.reads.keep_first(0)
     for cache in runtime.caches.values():
         cache.outermost.clear()
-    memory.clear()
+    if (memoized := sys.modules.get("django_l2cache.orm.fast.changes")) is not None:  # It may be absent.
+        memoized.forget()
     selects.memo.clear()  # It counts the misses of each SELECT.
     admission.test_run = secrets.token_hex(4)  # Dropping the entries in Redis would disturb parallel tests.
     current_reporter().reset_here()

@@ -196,7 +196,3 @@ for _name in ("copy", "copy_expert"):
     patch("django.db.backends.postgresql.base.CursorDebugWrapper", _name, feature=Feature.POSTGRESQL)(
         _tracking_debug_method(_name)
     )
-
-
-def install() -> None:
-    """Importing this module has declared its patches."""

@@ -87,6 +87,8 @@ def _analyse(
     runtime: Runtime, identity: Identity, namespace: Namespace, sql: str, count: int
 ) -> CacheableSelect:
     select = read_select(identity.vendor, sql, runtime.config.trusted_functions)
+    # The database store may ignore a namesake off the search path only while no query names its schema.
+    runtime.tables.named_with_schema.update(name[-1] for name in select.tables if len(name) > 1)
     has_places = select.placeholders == count  # If not, one stands inside a string or a comment.
     found = {namespace.cache.slot, slots.of_database(identity.versions)}
     for name in select.tables:
@@ -169,6 +171,3 @@ def _row_slots(runtime: Runtime, database: str, select: Select, table_slots: set
         return None if number is None else (*others, slots.of_row(database, table, number))
 
     return row_slots
-
-
-Statement = CacheableSelect

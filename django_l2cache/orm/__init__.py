@@ -1,1 +1,1 @@
-"""Puts the cache into querysets: the mixin, remembered calls, and rows made into objects."""
+"""Puts the cache into querysets: it turns one into SQL for the engine, and gives Django the rows."""

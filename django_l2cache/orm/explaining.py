@@ -1,14 +1,15 @@
+"""Tells how a queryset would be cached, without evaluating it."""
+
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from django.db import connections
 
 from ..core.keys import CacheKey
 from ..core.reasons import Bypass, Reason
-from ..engine.queries import SQLQuery
 from ..runtime import Runtime
-from .fast.planning import plan_results
-from .reads import QuerySetRead, check_wanted
+from .compilers import CompiledQuery
+from .mixin import QuerySetRead, check_wanted
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,10 @@ def explain_queryset(runtime: Runtime, queryset: Any) -> Explanation:
         check_wanted(runtime, namespace, queryset.query, queryset.query.l2cache)
         read = QuerySetRead(runtime, namespace, queryset, queryset.query.l2cache)
         read.use(connections[queryset.db])
-        plan = plan_results(read, queryset.query.clone())
-        if not plan.sql:
+        compiled = CompiledQuery(queryset.query.clone().get_compiler(read.connection.alias))
+        if not compiled.sql:
             raise Bypass(Reason.EMPTY)
-        key, tables = queryset._cache_key(read, plan), cast(SQLQuery, plan).expected.tables
+        key, tables = read.cache_key(compiled), compiled.expected.tables
     except Bypass as why:
         return Explanation(
             namespace.name if namespace else None, reason=why.reason.value, description=f"Not cached: {why}."

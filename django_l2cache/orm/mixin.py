@@ -1,28 +1,38 @@
-"""What the cache adds to every queryset. hooks.py has Django's own methods call the private ones."""
+"""What the cache adds to every queryset: its methods, its key, and whether a read may use the cache."""
 
 from abc import ABC
+from collections.abc import Sequence
+from contextvars import ContextVar
 from datetime import timedelta
 from enum import Enum, auto
-from functools import partial
+from itertools import chain
 from typing import Any, Self, TypeVar, cast
 
-from django.db import connections
-from django.db.models.query import MAX_GET_RESULTS
+from django.db.models import Model
+from django.db.models.sql.constants import MULTI
 
+from .. import runtime as runtimes
 from ..conf import values
 from ..core.keys import CacheKey
 from ..core.reasons import Bypass, Reason
+from ..core.scopes import current_bypass
+from ..engine import invalidation
 from ..engine.queries import QueryRunner, SQLQuery
-from . import sharing
-from .compilers import intercepting
-from .django_internals import Key, Method, Rows, SQLCompiler
-from .fast import planning, verification
-from .fast.plans import Plan
-from .fast.queries import leave_as_compiled
-from .fast.rows import STOCK_ITERABLES, evaluate
-from .reads import QuerySetRead
+from ..engine.recorder import is_opted_in, mark_uncacheable, record_empty, record_untracked
+from ..runtime import Runtime
+from ..runtime.namespaces import Namespace
+from ..sql.parameters import encode_all
+from .compilers import CompiledQuery, stop_intercepting
+from .django_internals import Method, Options, Query, QuerySet, Rows, SQLCompiler, is_djangos
 
 Q = TypeVar("Q")
+
+NO_OPTIONS: Options = {}
+prefetch_options: ContextVar[Options] = ContextVar("l2cache_prefetch_options", default=NO_OPTIONS)
+# Inside get_or_create(): that a row is absent is for the database to say, as a write will follow.
+wants_a_row: ContextVar[bool] = ContextVar("l2cache_wants_a_row", default=False)
+# While a fast path is being checked, querysets behave as if there were no cache, and nothing is counted.
+is_replaying: ContextVar[bool] = ContextVar("l2cache_is_replaying", default=False)
 
 
 class Default(Enum):
@@ -37,7 +47,7 @@ def checked_timeout(timeout: object) -> float:
 
 
 class CachedQuerySetMixin(ABC):  # noqa: B024
-    """Every queryset gets these methods, and every manager the public ones. Inherit only for typing."""
+    """Every queryset and every manager gets the public methods. Inherit only for typing."""
 
     def cache(self, timeout: float | timedelta | Default | None = Default.TIMEOUT) -> Self:
         """Opt in, prefetches included. `timeout` replaces the namespace's TIMEOUT."""
@@ -53,86 +63,122 @@ class CachedQuerySetMixin(ABC):  # noqa: B024
         """When evaluated, first clear the namespace and the first-level cache."""
         return marked(self, flush=True)
 
-    def _cache_key(self, read: QuerySetRead, plan: Plan) -> CacheKey:
+    @staticmethod
+    def _cache_key(read: "QuerySetRead", compiled: CompiledQuery) -> CacheKey:
         """Return all that decides the rows, or raise Bypass if they must come from the database."""
-        if plan.has_nocache_part:
+        if compiled.has_nocache_part:
             raise Bypass(Reason.NOCACHE)
-        return QueryRunner.cache_key(read, cast(SQLQuery, plan))
-
-    def _cached_results(self, read: QuerySetRead) -> list[Any]:
-        """Evaluate the queryset."""
-        queryset = read.queryset
-        query = queryset.query
-        # Compiling a union may add to its columns, so its iterable must see it first.
-        if queryset._iterable_class in STOCK_ITERABLES and not query.combinator:
-            read.use(connections[queryset.db])
-            results = self._cached_results_of(read, planning.plan_results(read, query), evaluate)
-            leave_as_compiled(query)
-            return results
-
-        # Any other iterable runs as it is, and is given the rows when it asks for them.
-        def rows_of(compiler: SQLCompiler) -> Rows:
-            read.use(compiler.connection)
-            plan = planning.plan_results(read, compiler.query)
-            plan.layout.prepare(compiler)
-            return read.rows(plan)
-
-        results = intercepting(query, rows_of, partial(evaluate, queryset))
-        sharing.tie(read, None, results)
-        return results
-
-    def _cached_results_of(self, read: QuerySetRead, plan: Plan, slowly: Method) -> list[Any]:
-        """`slowly` is Django's own way from the queryset to the same results."""
-        rows = read.rows(plan)
-        is_tied = read.namespace.cache.keeps_instances
-        if is_tied and (shared := sharing.shared_instances(read, plan.layout)) is not None:
-            return shared
-        results = plan.layout.results(rows, read.connection, read.queryset)
-        if verification.IS_ON:
-            verification.compare(read, plan, rows, results, slowly)
-        if is_tied:
-            sharing.tie(read, plan.layout, results)
-        return results
-
-    def _cached_get(
-        self, read: QuerySetRead, get: Method, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> Any:
-        """Do what Django's get() does, without the querysets that it makes on the way."""
-        if (plan := planning.plan_get(read, get, args, kwargs)) is None:
-            return get(read.queryset, *args, **kwargs)
-        found = self._cached_results_of(read, plan, partial(verification.all_of_get, get, args, kwargs))
-        if len(found) == 1:
-            return found[0]
-        name = read.model._meta.object_name
-        if not found:
-            raise read.model.DoesNotExist(f"{name} matching query does not exist.")
-        count = len(found) if len(found) < MAX_GET_RESULTS else f"more than {MAX_GET_RESULTS - 1}"
-        raise read.model.MultipleObjectsReturned(
-            f"get() returned more than one {name} -- it returned {count}!"
-        )
-
-    def _cached_summary(
-        self, read: QuerySetRead, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> Any:
-        """Evaluate count(), exists() or aggregate(). `method` is Django's."""
-        key: Key = planning.summary_key(read, method, args, kwargs)
-
-        def slowly(queryset: object) -> Any:
-            return method(queryset, *args, **kwargs)
-
-        def rows_of(compiler: SQLCompiler) -> Rows:
-            return read.rows(planning.plan_summary(read, key, compiler, (args, kwargs)))
-
-        if (plan := planning.remembered_plan(read, key)) is None:
-            return intercepting(read.model, rows_of, partial(slowly, read.queryset))
-        rows = read.rows(plan)
-        result = plan.layout.summary(method.__name__, rows, read.connection)
-        if verification.IS_ON:
-            verification.compare(read, plan, rows, result, slowly)
-        return result
+        return QueryRunner.cache_key(read, compiled)
 
 
 def marked(queryset: Q, **options: object) -> Q:
     clone = cast(Any, queryset)._chain()
-    clone.query.l2cache = {**clone.query.l2cache, **options}
+    clone.query.l2cache = {**getattr(clone.query, "l2cache", NO_OPTIONS), **options}
     return cast(Q, clone)
+
+
+def begin(queryset: QuerySet, *, counts_refusal: bool = True) -> "QuerySetRead | None":
+    """Start a cached read, unless this queryset is to be evaluated as if there were no cache."""
+    if (runtime := runtimes.built) is None:
+        if not runtimes.is_ready():
+            return None
+        runtime = runtimes.current()
+    if (namespace := runtime.namespace_of.get(queryset.model)) is None:
+        if counts_refusal:
+            record_untracked(queryset.model)
+        return None
+    if is_replaying.get():
+        return None
+    query = queryset.query
+    options = query.l2cache
+    if inherited := prefetch_options.get():
+        options = {**inherited, **options}
+    if "flush" in options:
+        if not counts_refusal:
+            return None
+        flush(queryset)
+    try:
+        check_wanted(runtime, namespace, query, options)
+    except Bypass as why:
+        if counts_refusal:
+            count_bypass(namespace, queryset.model, why)
+        return None
+    return QuerySetRead(runtime, namespace, queryset, options)
+
+
+def check_wanted(runtime: Runtime, namespace: Namespace, query: Query, options: Options) -> None:
+    """Raise Bypass if the settings or the caller keep this query from the cache."""
+    if not runtime.config.enabled:
+        raise Bypass(Reason.DISABLED)
+    if why := current_bypass.get():
+        raise Bypass(*why)
+    if query.select_for_update:
+        raise Bypass(Reason.LOCKING)
+    if not options.get("use", namespace.options.use_cache or is_opted_in()):
+        raise Bypass(Reason.NOCACHE if "use" in options else Reason.NOT_OPTED_IN)
+
+
+def flush(queryset: QuerySet) -> None:
+    runtime = runtimes.current()
+    if (namespace := runtime.namespace_of.get(queryset.model)) is not None:
+        invalidation.clear_caches(runtime, frozenset({namespace.cache.name}), queryset.db)
+
+
+def count_bypass(namespace: Namespace, model: type[Model], why: Bypass) -> None:
+    stop_intercepting(model)
+    namespace.counters.bypass(model, model._meta.label, why)
+    mark_uncacheable(why)
+
+
+class QuerySetRead(QueryRunner):
+    """One evaluation of a queryset that may use the cache."""
+
+    compiler: SQLCompiler | None = None  # None if a fast path has skipped compiling.
+    _sent: list[tuple[str, Sequence[Any]]] | None = None  # What came of a patched execute_sql().
+
+    def __init__(self, runtime: Runtime, namespace: Namespace, queryset: QuerySet, options: Options) -> None:
+        super().__init__(runtime, namespace, queryset.model)
+        self.queryset = queryset
+        self.is_routed = not queryset._db and "instance" not in queryset._hints
+        self.needs_rows = wants_a_row.get()
+        if "timeout" in options:
+            self.timeout, self.has_own_timeout = options["timeout"], True
+
+    def rows(self, compiled: CompiledQuery) -> Rows:
+        if not compiled.sql:
+            record_empty(self.queryset)
+            return ()
+        return self.run(compiled)
+
+    def cache_key(self, query: SQLQuery) -> CacheKey:
+        return CachedQuerySetMixin._cache_key(self, cast(CompiledQuery, query))
+
+    def count_bypass(self, why: Bypass) -> None:
+        count_bypass(self.namespace, self.model, why)
+
+    def load(self, query: SQLQuery) -> Rows:
+        if is_djangos((self.compiler or self.connection.ops.compiler("SQLCompiler")).execute_sql):
+            return super().load(query)
+        return self._load_through_compiler()
+
+    def check_ran_unchanged(self, sql: str, params: tuple[Any, ...]) -> None:
+        if self._sent is not None:
+            alike = [sent for text, sent in self._sent if text == sql]
+            if not alike or encode_all(alike[0]) != encode_all(params):
+                raise Bypass(Reason.CONNECTION_STATE, "has an execute wrapper that changes its queries")
+            params = tuple(alike[0])
+        super().check_ran_unchanged(sql, params)
+
+    def _load_through_compiler(self) -> Rows:
+        """Let another package's patch of execute_sql() see the query, as django-silk's must."""
+        stop_intercepting(self.model)
+        compiler = self.compiler or self.queryset.query.clone().get_compiler(self.connection.alias)
+        self._sent = sent = []
+
+        def noting(execute: Method, sql: str, params: Sequence[Any], *others: object) -> Any:
+            sent.append((sql, params))
+            return execute(sql, params, *others)
+
+        with self.connection.execute_wrapper(noting):
+            execute_sql: Method = compiler.execute_sql
+            return tuple(chain.from_iterable(execute_sql(MULTI)))

@@ -6,13 +6,14 @@ from contextvars import ContextVar
 from typing import Any
 
 from django.db.models import Model
+from django.db.models.expressions import Col
 from django.db.models.query import ModelIterable
 
 from ..caches import WeakCache
 from ..engine.recorder import running_code
-from .fast.rows import Layout
+from .django_internals import SQLCompiler
 from .loaded import loaded_sizes
-from .reads import QuerySetRead
+from .mixin import QuerySetRead
 
 # Prefetching loads more onto the instances that it fetches, and that differs from caller to caller.
 is_prefetching: ContextVar[bool] = ContextVar("l2cache_is_prefetching", default=False)
@@ -36,30 +37,40 @@ class Shared:
         return every[: self._count] if loaded_sizes(every) == self._sizes else None
 
 
-def shared_instances(read: QuerySetRead, layout: Layout) -> list[Any] | None:
+def shape_of(compiler: SQLCompiler) -> object:
+    """Return what a compiled query's results depend on besides its SQL, or None if that is not known."""
+    query = compiler.query
+    if query.annotations or query.combinator:  # One SQL can give an annotation different types.
+        return None
+    fields = tuple([id(column.output_field) for column, _, _ in compiler.select or () if type(column) is Col])
+    return query.model, fields, query.default_cols, query.values_select, repr(query.select_related)
+
+
+def shared_instances(read: QuerySetRead, shape: object) -> list[Any] | None:
     shared = read.entry.instances if read.entry else None
-    is_alike = isinstance(shared, Shared) and shared.signature == _signature(read, layout)
-    return shared.instances() if isinstance(shared, Shared) and is_alike else None
+    if isinstance(shared, Shared) and shared.signature == _signature(read, shape):
+        return shared.instances()
+    return None
 
 
-def tie(read: QuerySetRead, layout: Layout | None, results: list[Any]) -> None:
+def tie(read: QuerySetRead, shape: object, results: list[Any]) -> None:
     """Call this with what a queryset has just built from the read's rows."""
     options, entry = read.namespace.cache.options, read.entry
     if entry is None:
         return
     is_weak = options.eviction is WeakCache
-    if options.read_only and (signature := _signature(read, layout)) is not None:
+    if options.read_only and (signature := _signature(read, shape)) is not None:
         entry.instances = Shared(signature, results, weakly=is_weak)
     if is_weak:
         for holder in (read.queryset, *(result for result in results if isinstance(result, Model))):
             weakref.finalize(holder, id, entry).atexit = False
 
 
-def _signature(read: QuerySetRead, layout: Layout | None) -> object:
+def _signature(read: QuerySetRead, shape: object) -> object:
     """Return what instances depend on besides their rows, or None if they cannot be shared."""
     queryset = read.queryset
     if (
-        layout is None
+        shape is None
         or queryset._iterable_class is not ModelIterable
         or queryset._prefetch_related_lookups
         or is_prefetching.get()
@@ -68,7 +79,7 @@ def _signature(read: QuerySetRead, layout: Layout | None) -> object:
     # A cached function would not see what another caller loads onto a shared instance.
     if queryset._known_related_objects or running_code():
         return None
-    return read.connection.alias, getattr(queryset, "_fetch_mode", None), layout
+    return read.connection.alias, getattr(queryset, "_fetch_mode", None), shape
 
 
 def _with_related(instances: list[Any]) -> list[Any]:

@@ -1,12 +1,10 @@
 """
-Spares a repeated queryset the building and compiling of its Query, which is most of what a hit would cost.
+The fast paths: they spare a repeated queryset the building and compiling of its Query, and Model.__init__().
 
-A hit needs the same values as an earlier query. So each call on a Query is remembered with its values: Django
-makes it once, and its outcome is kept as a template. Querysets are Django's own throughout; only the object
-in their `query` attribute differs. This leans on private code, so it runs only on versions that CI tests.
+Each call on a Query is memoized with its arguments. Django makes the call once, and the Query that comes of
+it is kept as a prototype (queries.py). The SQL of a prototype is memoized too (reads.py). Nothing is kept
+unless all the code that took part is harmless (inspection.py), and all is forgotten if such code changes
+(changes.py).
+
+Caching works without this package. Importing patches.py is what registers it with orm/.
 """
-
-import django
-
-TESTED_VERSIONS = ((5, 2), (6, 0), (6, 1))
-IS_ON = django.VERSION[:2] in TESTED_VERSIONS

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from decimal import Decimal
 from enum import Enum
 from functools import lru_cache
+from types import FunctionType
 from typing import Any
 from uuid import UUID
 
@@ -19,10 +20,12 @@ from django.utils.functional import SimpleLazyObject, empty
 from django.utils.safestring import SafeString
 
 from ...utils.interrupts import reraise_interrupt
-from ..django_internals import Key, Query, QuerySet
-from .memory import memory
-from .purity import COLLECTIONS, DERIVED, is_pure_class, is_stock_class
+from ..django_internals import Key, Query, QuerySet, is_djangos_class
+from .changes import memory
 
+COLLECTIONS: tuple[type, ...] = (list, tuple, set, frozenset, range, type({}.keys()), type({}.values()))
+# What an expression works out from its other attributes.
+DERIVED = frozenset({"_constructor_args", "identity", "convert_value"})
 # These stand for themselves. Any other key begins with its type, since 1 == True == 1.0.
 BARE = frozenset({str, int, type(None)})
 # An expression copies its other lists and dictionaries when it is resolved.
@@ -99,9 +102,9 @@ def _of_compared(value: Any) -> Key:
 
 
 def _of_instance(instance: Model) -> Key:
-    kind, attributes = type(instance), instance.__dict__
+    kind, loaded = type(instance), instance.__dict__
     names = memory.get(kind) or memory.keep(kind, _referenced_names(kind))
-    return kind, *[key_of(attributes.get(name, empty)) for name in names]
+    return kind, *[key_of(getattr(instance, name) if name in loaded else empty) for name in names]
 
 
 def _referenced_names(model: type[Model]) -> tuple[str, ...]:
@@ -159,9 +162,11 @@ def _of_reference(reference: F) -> Key:
 def _of_field(field: "Field[Any, Any]") -> Key:
     if hasattr(field, "model"):
         return Field, field
-    if not is_stock_class(type(field)):  # It may have arguments that are not listed.
+    if not is_djangos_class(type(field)):  # It may have arguments that are not listed.
         raise NoKey
     attributes = field.__dict__
+    if "instance_lookups" in attributes or any(type(each) is FunctionType for each in attributes.values()):
+        raise NoKey
     return type(field), *[(name, key_of(attributes[name])) for name in FIELD_ARGUMENTS if name in attributes]
 
 
@@ -195,13 +200,13 @@ FORMS: dict[type, Callable[[Any], Key]] = {
 
 @lru_cache(maxsize=1024)
 def _form_for(kind: type) -> Callable[[Any], Key]:
-    is_pure = is_pure_class(kind)
+    """Whether the class is harmless is judged later, by the key that names it."""
     if issubclass(kind, Enum):
         return lambda member: (kind, member.name, key_of(member.value))
     if issubclass(kind, datetime.tzinfo) and kind.__module__ in ("datetime", "zoneinfo"):
         return lambda zone: (kind, zone, str(zone))
     if issubclass(kind, Field):
         return _of_field
-    if issubclass(kind, BaseExpression | F) and not issubclass(kind, Query) and is_pure:
+    if issubclass(kind, BaseExpression | F) and not issubclass(kind, Query):
         return _of_expression
     return _refuse

@@ -1,43 +1,75 @@
-"""The object that a queryset of a cached model carries in place of its Query."""
+"""The stand-in that a queryset of a cached model carries in place of its Query."""
 
 import copy
 import sys
-from collections.abc import Callable, ItemsView, Iterator, MutableMapping
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, cast
 
-from django.db.models import Field, Model, Q
-from django.db.models.expressions import Col
+from django.conf import settings
+from django.db.models import Field, Model, Q, sql
 
+from ... import runtime as runtimes
+from ...core.scopes import current_bypass
 from ..compilers import is_intercepted
-from ..django_internals import Key, Method, Query, SQLCompiler
-from . import arguments, purity, templates, verification
+from ..django_internals import Key, Method, Query, QuerySet, SQLCompiler
+from . import arguments, changes, prototypes, verification
 from .arguments import NoKey, key_of, key_of_call, key_of_q, key_or_none
-from .memory import bytes_of, memory
-from .templates import copy_of, let_go_of_objects
+from .changes import bytes_of, forget_if_patched, memory
+from .inspection import Inspection, is_harmless_class, is_harmless_model
+from .prototypes import compared_objects, copy_of, let_go_of_objects, parts_of
 
-# All queries that were built by the same calls have one dictionary of attributes: the template, and what has
-# been read of it so far.
+# All stand-ins that were built by the same calls have one dictionary of attributes: the prototype, and what
+# has been read of it so far.
 State = dict[str, Any]
 
-TEMPLATE_BYTES, PART_BYTES = 3500, 450
-# After so many different calls on one template, a call is remembered only when it comes a second time.
+PROTOTYPE_BYTES, PART_BYTES = 3500, 450
+# After so many different calls on one prototype, a call is memoized only when it comes a second time.
 EAGER_CALLS = 16
-LENT = frozenset(
-    {"annotations", "annotation_select", "extra", "extra_select", "selected", "_filtered_relations"}
-)
-READING_METHODS = frozenset({"can_filter", "get_meta", "is_empty", "get_source_expressions"})
 SIMPLE = arguments.BARE | {bool}
 REFUSED: State = {}
+READING_METHODS = frozenset({"can_filter", "get_meta", "is_empty", "get_source_expressions"})
+# Django's QuerySet only looks at these, so it may see the prototype's own.
+LENT = frozenset(
+    {"annotations", "annotation_select", "extra_select", "selected", "_filtered_relations"}
+    | {"select", "order_by", "group_by"}
+)
+# The modules to which `queryset.query` gives the stand-in. All others get a real Query. Wagtail and zeal
+# read one plain attribute of it in each evaluation, and would otherwise lose the fast paths.
+KNOWN_READERS = (
+    *("django.db.models.", "django.contrib.contenttypes.", "django_l2cache."),
+    *("wagtail.query", "zeal.patch"),
+)
+
+_query_tag = changes.version_tag(Query)
+# The hashes of the latest calls that were not memoized because they were new.
+_new_calls: deque[int] = deque(maxlen=8)
 
 
-def _remembered(name: str, *, resolves: bool = False) -> Method:
+def is_on() -> bool:
+    """Tell whether the fast paths may be taken. Each step asks, since Query may be patched at any time."""
+    if _query_tag[0] == changes.trust.query_version:
+        return True
+    if not changes.is_allowed or not getattr(settings, "L2CACHE", {}).get("FAST_PATHS", True):
+        return False
+    version = changes.current_version(Query, _query_tag)
+    forget_if_patched()
+    trust = changes.trust
+    if (is_harmless := is_harmless_class(Query)) and version:
+        trust.query_version = version
+    return is_harmless
+
+
+def _memoized(name: str, *, resolves: bool = False) -> Method:
     """Make a method that changes the query. `resolves` says that it may turn names into expressions."""
 
-    def method(self: "RememberedQuery", *args: Any, **kwargs: Any) -> Any:
+    def method(self: "MemoizedQuery", *args: Any, **kwargs: Any) -> Any:
         # None of these methods tells True from 1.
         if SIMPLE.issuperset(map(type, (*args, *kwargs.values()) if kwargs else args)):
-            return self._call(name, args, kwargs, (None, args, *kwargs.items()), resolves)
-        return self._call(name, args, kwargs, key_or_none(key_of_call, args, kwargs), resolves)
+            return _call(self, name, args, kwargs, (None, args, *kwargs.items()), resolves)
+        return _call(self, name, args, kwargs, key_or_none(key_of_call, args, kwargs), resolves)
 
     return method
 
@@ -45,48 +77,46 @@ def _remembered(name: str, *, resolves: bool = False) -> Method:
 def _on_copy(name: str) -> Method:
     """Make a method that leaves the query as it is."""
 
-    def method(self: "RememberedQuery", *args: Any, **kwargs: Any) -> Any:
-        return getattr(self._real or self.as_query(), name)(*args, **kwargs)
+    def method(self: "MemoizedQuery", *args: Any, **kwargs: Any) -> Any:
+        return getattr(real_copy(self), name)(*args, **kwargs)
 
     return method
 
 
 class _Attributes:
-    """Its descriptor still reaches the dictionary that RememberedQuery hides."""
+    """Its descriptor still reaches the dictionary that MemoizedQuery hides."""
 
 
-_set_state: Callable[[object, State], None] = vars(_Attributes)["__dict__"].__set__
-_state_of: Callable[[object], State] = vars(_Attributes)["__dict__"].__get__
+_set_dictionary: Callable[[object, State], None] = vars(_Attributes)["__dict__"].__set__
+_get_dictionary: Callable[[object], State] = vars(_Attributes)["__dict__"].__get__
+_set_class: Callable[[object, type], None] = vars(object)["__class__"].__set__
 
 
-class RememberedQuery(_Attributes):
+class MemoizedQuery(_Attributes):
     """
-    Follows the calls that have been made before, from template to template.
+    Follows the calls that have been made before, from prototype to prototype.
 
-    At any other call, or when asked for something that could be changed, it makes a real Query, and from then
-    on passes everything to that. So no other code can tell the difference.
+    At any other call, or when asked for something that could be changed, the same object turns into a real
+    Query, whose parts are copies of the prototype's.
     """
 
-    _template: Query | None
-    _real: Query | None
-
-    add_annotation = _remembered("add_annotation", resolves=True)
-    resolve_ref = _remembered("resolve_ref", resolves=True)
-    set_values = _remembered("set_values", resolves=True)
-    set_group_by = _remembered("set_group_by", resolves=True)
-    combine = _remembered("combine", resolves=True)
-    get_initial_alias = _remembered("get_initial_alias", resolves=True)
-    unref_alias = _remembered("unref_alias")
-    add_ordering = _remembered("add_ordering")
-    clear_ordering = _remembered("clear_ordering")
-    set_limits = _remembered("set_limits")
-    clear_limits = _remembered("clear_limits")
-    set_empty = _remembered("set_empty")
-    add_distinct_fields = _remembered("add_distinct_fields")
-    add_select_related = _remembered("add_select_related")
-    add_deferred_loading = _remembered("add_deferred_loading")
-    add_immediate_loading = _remembered("add_immediate_loading")
-    clear_deferred_loading = _remembered("clear_deferred_loading")
+    add_annotation = _memoized("add_annotation", resolves=True)
+    resolve_ref = _memoized("resolve_ref", resolves=True)
+    set_values = _memoized("set_values", resolves=True)
+    set_group_by = _memoized("set_group_by", resolves=True)
+    combine = _memoized("combine", resolves=True)
+    get_initial_alias = _memoized("get_initial_alias")
+    unref_alias = _memoized("unref_alias")
+    add_ordering = _memoized("add_ordering")
+    clear_ordering = _memoized("clear_ordering")
+    set_limits = _memoized("set_limits")
+    clear_limits = _memoized("clear_limits")
+    set_empty = _memoized("set_empty")
+    add_distinct_fields = _memoized("add_distinct_fields")
+    add_select_related = _memoized("add_select_related")
+    add_deferred_loading = _memoized("add_deferred_loading")
+    add_immediate_loading = _memoized("add_immediate_loading")
+    clear_deferred_loading = _memoized("clear_deferred_loading")
     resolve_expression = _on_copy("resolve_expression")
     get_aggregation = _on_copy("get_aggregation")
     get_count = _on_copy("get_count")
@@ -96,245 +126,219 @@ class RememberedQuery(_Attributes):
 
     def add_q(self, q_object: Any, reuse_all: bool = False) -> None:
         key = key_or_none(key_of_q if type(q_object) is Q else key_of, q_object)
-        self._call(
-            "add_q", (q_object,), {"reuse_all": True} if reuse_all else {}, key and (key, reuse_all), True
-        )
+        kwargs = {"reuse_all": True} if reuse_all else {}
+        _call(self, "add_q", (q_object,), kwargs, key and (key, reuse_all), True)
 
     def add_extra(self, select: Any, *others: Any) -> None:
-        """Only the form that prefetching uses is remembered. Django holds on to the lists of the others."""
+        """Only the form that prefetching uses is memoized. Django holds on to the lists of the others."""
         is_simple = type(select) is dict and not any(others)
         key = key_or_none(key_of, tuple(select.items())) if is_simple else None
-        self._call("add_extra", (select, *others), {}, key, True)
+        _call(self, "add_extra", (select, *others), {}, key, False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         key: Key = name, type(value), value
         if type(value) not in SIMPLE:
             key = key_or_none(key_of, (name, tuple(value.items()) if name == "l2cache" else value))
-        self._call("__setattr__", (name, value), {}, key, False)
+        _call(self, "__setattr__", (name, value), {}, key, False)
 
     def exists(self, limit: bool = True) -> Any:
-        if type(clone := self.clone()) is not RememberedQuery:
-            return clone.exists(limit)
-        clone._call("exists", (limit,), {}, (limit,), True)
-        return clone
+        clone = self.clone()
+        return _call(clone, "exists", (limit,), {}, (limit,), True) or clone
 
     def clone(self) -> Any:
-        # Threads share a view's queryset, and one may make it real. So the state is read once.
-        if (real := (state := _state_of(self))["_real"]) is not None:
-            return real.clone()
-        _set_state(clone := object.__new__(RememberedQuery), state)
+        if (state := state_of(self)) is None or not is_on():
+            return make_real(self).clone()
+        _set_dictionary(clone := object.__new__(MemoizedQuery), state)
         return clone
 
     def chain(self, klass: type[Query] | None = None) -> Any:
-        if (state := _state_of(self))["_real"] is not None or klass is not None:
-            return (self._real or self.as_query()).chain(klass)
-        _set_state(clone := object.__new__(RememberedQuery), state["_chained"] or state)
+        if (state := state_of(self)) is None or klass is not None or not is_on():
+            return real_copy(self).chain(klass)
+        _set_dictionary(clone := object.__new__(MemoizedQuery), state["_chained"] or state)
         return clone
 
     def get_compiler(self, *args: Any, **kwargs: Any) -> SQLCompiler:
-        query: Any = self if is_intercepted(self) else self._become_real()
-        # A package may have given the query another class, as django-cte does.
-        return cast(SQLCompiler, query.__class__.get_compiler(query, *args, **kwargs))
-
-    def as_query(self) -> Query:
-        """Return an equal Query, which is the caller's to change."""
-        return cast(Query, self.clone()) if (template := self._template) is None else copy_of(template)
+        query: Any = self if is_intercepted(self) and is_on() else make_real(self)
+        return cast(SQLCompiler, Query.get_compiler(query, *args, **kwargs))
 
     def __getattr__(self, name: str) -> Any:
-        state = _state_of(self)
-        if (template := state["_template"]) is not None:
-            value = getattr(template, name)
-            if name == "deferred_loading":  # Django's clones share its set, so no one may change that.
-                value = frozenset(value[0]), value[1]
+        if (state := state_of(self)) is not None:
+            value = getattr(state["_prototype"], name)
             if name in READING_METHODS or _is_unchanging(value):
                 state[name] = value
                 return value
-            if name in ("select", "order_by", "group_by") and type(value) is tuple and _is_asked_by_django():
+            if name in LENT and sys._getframe(1).f_globals.get("__name__") == "django.db.models.query":
                 return value
-            if name in LENT:
-                return LentDictionary(self, name)
-        return getattr(self._become_real(), name)
+            if name in ("annotation_select", "extra_select") and not value:
+                return {}  # Django's properties, too, make a new one each time.
+        return getattr(make_real(self), name)
 
     def __delattr__(self, name: str) -> None:
-        delattr(self._become_real(), name)
+        delattr(make_real(self), name)
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        return Query if self._real is None else type(self._real)
+        return Query
 
     @property
     def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
-        return vars(self._become_real())
+        return vars(make_real(self))
 
     def __deepcopy__(self, memo: object) -> Any:
         return self.clone()
 
     def __reduce_ex__(self, protocol: object) -> Any:
-        return copy.copy, (self._real or self.as_query(),)
-
-    def _become_real(self, query: Query | None = None) -> Query:
-        if (query := query or self._real) is None:
-            query = self.as_query()
-        _set_state(self, {"_template": None, "_real": query, "_calls": 0})
-        return query
-
-    def _call(self, name: str, args: Any, kwargs: Any, arguments_key: Key, resolves: bool) -> Any:
-        template = self._template
-        if template is not None and arguments_key is not None:
-            key = template, getattr(Query, name), arguments_key  # A method that is patched later must run.
-            if state := memory.get(key):
-                if verification.IS_ON:
-                    expected, _ = _made(copy_of(template), name, args, kwargs)
-                    verification.compare_queries(state["_template"], expected)
-                _set_state(self, state)
-                return state["_result"]
-            if state is None and is_worth_remembering(self, key):
-                return self._learn(template, key, name, args, kwargs, resolves)
-        query, result = _made(self._become_real(), name, args, kwargs)
-        if query is not self._real:
-            self._become_real(query)
-        return result
-
-    def _learn(self, parent: Query, key: Key, name: str, args: Any, kwargs: Any, resolves: bool) -> Any:
-        doubts = purity.doubts
-        if resolves:
-            query, result = _made(copy_of(parent), name, copy_of(args) if name == "combine" else args, kwargs)
-            parts = list(purity.parts_of(query))
-            is_pure = purity.is_pure_call(query, query, args)
-            nbytes = TEMPLATE_BYTES * sum(type(part) is Query for part in parts) + PART_BYTES * len(parts)
-        elif any(purity.compared_objects(args)):  # An ordering would hold them until it is compiled.
-            memory.keep(key, REFUSED, bytes_of(key))
-            return self._call(name, args, kwargs, None, resolves)
-        else:
-            query, result = _made(parent.clone(), name, copy_of(args), kwargs)
-            is_pure, parts = True, []
-            nbytes = TEMPLATE_BYTES + PART_BYTES * len(list(purity.parts_of(args)))
-        nbytes += 3 * bytes_of(key)
-        if is_pure and doubts == purity.doubts and purity.is_unpatched(Query) and memory.has_room_for(nbytes):
-            let_go_of_objects(parts)
-            state = _state_for(query, result)
-            _set_state(self, memory.keep(key, state, nbytes + TEMPLATE_BYTES * bool(state["_chained"])))
-        else:
-            memory.keep(key, REFUSED, bytes_of(key))
-            self._become_real(query if resolves else copy_of(query))
-        return result
+        return copy.copy, (real_copy(self),)
 
 
-class LentDictionary(MutableMapping[str, Any]):
-    """One of a query's dictionaries. To look through it leaves the query remembered."""
-
-    def __init__(self, query: RememberedQuery, name: str) -> None:
-        self._query, self._name = query, name
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._current())
-
-    def __len__(self) -> int:
-        return len(self._current())
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._current()
-
-    def items(self) -> ItemsView[str, Any]:
-        return (self._current() if _is_asked_by_django() else self._own()).items()
-
-    def __getitem__(self, key: str) -> Any:
-        return self._own()[key]
-
-    def __setitem__(self, key: str, value: Any) -> None:
-        self._own()[key] = value
-
-    def __delitem__(self, key: str) -> None:
-        del self._own()[key]
-
-    def __or__(self, other: dict[str, Any]) -> dict[str, Any]:
-        return self._own() | dict(other)
-
-    def __ror__(self, other: dict[str, Any]) -> dict[str, Any]:
-        return other | self._own()
-
-    def __reduce__(self) -> Any:
-        return dict, (self._own(),)
-
-    def __repr__(self) -> str:
-        return repr(self._current())
-
-    def copy(self) -> dict[str, Any]:
-        return self._own().copy()
-
-    def _current(self) -> dict[str, Any]:
-        return getattr(self._query._real or self._query._template, self._name)  # type: ignore[no-any-return]
-
-    def _own(self) -> dict[str, Any]:
-        return getattr(self._query._become_real(), self._name)  # type: ignore[no-any-return]
-
-
-def new_query(model: type[Model]) -> Query | None:
-    """Return what stands for Query(model), unless the model's queries cannot be remembered."""
-    key = model, model._meta.db_table
-    if (state := memory.get(key)) is None:
-        is_pure = purity.is_unpatched(Query) and purity.has_stock_columns(model)
-        state = memory.keep(key, _state_for(Query(model)) if is_pure else REFUSED, TEMPLATE_BYTES)
-    if not state:
+def state_of(query: object) -> State | None:
+    """Return None for a real Query. Threads share a view's queryset, and one may be making it real."""
+    try:
+        state = _get_dictionary(query) if type(query) is MemoizedQuery else REFUSED
+    except TypeError:
         return None
-    _set_state(query := object.__new__(RememberedQuery), state)
+    return state if "_prototype" in state else None
+
+
+def make_real(query: object, outcome: Query | None = None) -> Query:
+    """Turn a stand-in into a Query, in place, so that all who hold it go on sharing one object."""
+    if type(query) is MemoizedQuery:
+        if (state := state_of(query)) is not None:
+            attributes = vars(outcome or copy_of(state["_prototype"]))
+            with suppress(TypeError):  # Another thread has been quicker.
+                _set_dictionary(query, attributes)
+        _set_class(query, Query)
     return cast(Query, query)
 
 
-def template_of(query: object) -> Query | None:
-    """Return what all queries have in common that were built by the same calls, if these were remembered."""
-    return query._template if type(query) is RememberedQuery else None
+def real_copy(query: object) -> Query:
+    """Return an equal Query, which is the caller's to change."""
+    state = state_of(query)
+    return make_real(query).clone() if state is None else cast(Query, copy_of(state["_prototype"]))
 
 
-def real_query(query: Query) -> Query:
-    """Return a Query to compile: a copy of the template, or else the query's own."""
-    lazy: object = query
-    return (lazy._real or lazy.as_query()) if type(lazy) is RememberedQuery else query
+def _call(query: object, name: str, args: Any, kwargs: Any, arguments_key: Key, resolves: bool) -> Any:
+    if (state := state_of(query)) is not None and arguments_key is not None and is_on():
+        if resolves:
+            forget_if_patched()
+        key = state["_prototype"], name, arguments_key
+        if known := memory.get(key):
+            is_checked = verification.IS_ON or verification.audits_of_calls
+            if not is_checked or verification.confirm_call(known["_prototype"], key[0], name, args, kwargs):
+                _set_dictionary(query, known)
+                return known["_result"] and copy_of(known["_result"])
+        elif known is None and is_worth_memoizing(state, key):
+            inspection = Inspection(arguments_key)
+            # An ordering would hold the instances that it compares with, until it is compiled.
+            if inspection.passes() and (resolves or not any(compared_objects(args))):
+                return _learn(query, key, inspection, args, kwargs)
+            memory.keep(key, REFUSED, bytes_of(key))
+    return getattr(make_real(query), name)(*args, **kwargs)
 
 
-def leave_as_compiled(query: Query) -> None:
-    """Compiling leaves the model's table in the query, where other code may look for it."""
-    if (template := template_of(query)) is not None and not template.alias_map:
-        query.unref_alias(query.get_initial_alias())
+def _learn(query: object, key: tuple[Query, str, Key], inspection: Inspection, args: Any, kwargs: Any) -> Any:
+    """Have Django make the call on copies, and keep the outcome if that was all harmless."""
+    parent, name, _ = key
+    outcome, result = inspection.run(partial(prototypes.call_on_copies, parent, name, args, kwargs))
+    parts = list(parts_of(outcome))
+    inspection.add_parts(parts)
+    inspection.add_compared_instances(outcome, args)
+    nbytes = sum(PROTOTYPE_BYTES if type(part) is Query else PART_BYTES for part in parts)
+    nbytes += PART_BYTES * (len(outcome.alias_map) + len(list(parts_of(outcome.order_by))))
+    nbytes = nbytes * (2 if _has_joins_to_reuse(outcome) else 1) + 3 * bytes_of(key)
+    if not inspection.passes() or not memory.has_room_for(nbytes):
+        memory.keep(key, REFUSED, bytes_of(key))
+        make_real(query, outcome)
+        return result
+    let_go_of_objects(parts)
+    state = _state_for(outcome, result)
+    if verification.IS_ON:
+        verification.confirm_call(outcome, parent, name, args, kwargs)
+    _set_dictionary(query, memory.keep(key, state, nbytes))
+    return copy_of(result)
 
 
-def is_worth_remembering(query: object, key: Key) -> bool:
+def is_worth_memoizing(state: State, key: Key) -> bool:
     """Values that never come again, such as the time, should cost little and push nothing out."""
-    state = _state_of(query)
     state["_calls"] += 1
-    return bool(state["_calls"] <= EAGER_CALLS) or memory.has_seen(key)
+    if state["_calls"] <= EAGER_CALLS or memory.get(number := hash(key)):
+        return True
+    _new_calls.append(number)
+    return False
 
 
-def _made(query: Query, name: str, args: Any, kwargs: Any) -> tuple[Query, Any]:
-    """Have Django make the call. Return the query that comes of it, and the call's result."""
-    result = getattr(query, name)(*args, **kwargs)
-    return (result, None) if name == "exists" else (query, result)
+def expect_new_calls_again() -> None:
+    """Only a read calls this, so the filter of an update() or a save() is not memoized however often."""
+    for number in tuple(_new_calls):
+        memory.keep(number, True)
+    _new_calls.clear()
 
 
-def _state_for(template: Query, result: object = None) -> State:
-    has_joins_to_reuse = template.used_aliases or template.filter_is_sticky
-    # What chain() gives, if it changes anything.
-    chained = _state_for(template.chain()) if has_joins_to_reuse else None
-    own = {"_template": template, "_real": None, "_chained": chained, "_result": result, "_calls": 0}
-    return {**own, "model": template.model, "l2cache": template.l2cache}
+def _has_joins_to_reuse(query: Query) -> bool:
+    """Tell whether chain() does more than clone()."""
+    return bool(query.used_aliases or query.filter_is_sticky)
+
+
+def _state_for(prototype: Query, result: object = None) -> State:
+    chained = _state_for(prototype.chain()) if _has_joins_to_reuse(prototype) else None
+    own = {"_prototype": prototype, "_chained": chained, "_result": result, "_calls": 0}
+    return {**own, "model": prototype.model, "l2cache": prototype.l2cache}
 
 
 def _is_unchanging(value: object) -> bool:
     if type(value) is tuple:
         return all(map(_is_unchanging, value))
-    return value is None or isinstance(value, str | int | frozenset | type | Field | Col)
+    return value is None or isinstance(value, str | int | frozenset | type | Field)
 
 
-def _is_asked_by_django() -> bool:
-    """Any other code might change a template's expressions in place, for every later caller."""
-    return sys._getframe(2).f_code.co_filename.startswith(purity.STOCK_DIRECTORIES)
+def starting_with_stand_in(init: Method) -> Method:
+    """Wrap QuerySet.__init__()."""
+
+    def __init__(
+        self: QuerySet, model: Any = None, query: Any = None, using: Any = None, hints: Any = None
+    ) -> None:
+        init(self, model, _new_query(model) if query is None else query, using, hints)
+
+    return __init__
 
 
-def _key_of_query(query: RememberedQuery) -> Key:
-    if (template := query._template) is None:
+def _new_query(model: Any) -> MemoizedQuery | None:
+    """Return what stands for Query(model), unless the model's queries are not to be memoized."""
+    if (runtime := runtimes.built) is None:
+        # A view's or a form's queryset is made at import, before the settings are read, and is used for good.
+        is_wanted = runtimes.is_ready() and isinstance(model, type) and issubclass(model, Model)
+    else:
+        is_wanted = model in runtime.namespace_of and runtime.config.enabled
+    if not is_wanted or current_bypass.get() is not None or sql.Query is not Query or not is_on():
+        return None
+    if (state := memory.get(meta := model._meta)) is None:
+        is_harmless = Inspection().passes() and is_harmless_model(meta)
+        state = memory.keep(meta, _state_for(Query(model)) if is_harmless else REFUSED, PROTOTYPE_BYTES)
+    if not state:
+        return None
+    _set_dictionary(query := object.__new__(MemoizedQuery), state)
+    return query
+
+
+def hiding_stand_in(get_query: Callable[[QuerySet], object]) -> Callable[[QuerySet], object]:
+    """Wrap the getter of QuerySet.query."""
+
+    def query(queryset: QuerySet) -> object:
+        found = get_query(queryset)
+        if type(found) is MemoizedQuery:
+            reader = sys._getframe(1).f_globals.get("__name__", "")
+            if reader != "django.db.models.query" and not reader.startswith(KNOWN_READERS):
+                make_real(found)
+        return found
+
+    return query
+
+
+def _key_of_query(query: MemoizedQuery) -> Key:
+    if (state := state_of(query)) is None:
         raise NoKey
-    return template
+    return state["_prototype"]
 
 
-arguments.FORMS[RememberedQuery] = _key_of_query
-templates.queries_for[RememberedQuery] = RememberedQuery.as_query
+arguments.FORMS[MemoizedQuery] = _key_of_query
+prototypes.real_copiers[MemoizedQuery] = real_copy

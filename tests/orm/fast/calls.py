@@ -1,7 +1,7 @@
 import sys
 from contextlib import contextmanager
 
-from django_l2cache.orm.fast import verification
+from django_l2cache.orm.fast import queries, verification
 
 
 @contextmanager
@@ -14,3 +14,9 @@ def calls_of(owner, name, monkeypatch):
         yield calls
     finally:
         sys.setprofile(None)
+
+
+def prototype_of(queryset):
+    """Return what a queryset shares with all that were built by the same calls, if those are memoized."""
+    state = queries.state_of(queryset._query)
+    return state and state["_prototype"]

@@ -29,16 +29,15 @@ from django.utils import timezone
 from django.utils.functional import SimpleLazyObject
 
 from django_l2cache import bypass, invalidate
-from django_l2cache.orm import fast
-from django_l2cache.orm.fast import arguments, rows, verification
-from django_l2cache.orm.fast.queries import template_of
-from tests.orm.fast.calls import calls_of
+from django_l2cache.orm.fast import arguments, changes, rows, verification
+from django_l2cache.utils.patches import is_tested_django
+from tests.orm.fast.calls import calls_of, prototype_of
 from tests.support.queries import hit, miss, state_of, warm
 from tests.testapp.models import Article, Author, Book, Restaurant, Sample, Ticket
 
 pytestmark = [
     pytest.mark.usefixtures("library"),
-    pytest.mark.skipif(not fast.IS_ON, reason="the fast paths are off on this version of Django"),
+    pytest.mark.skipif(not is_tested_django(), reason="the fast paths are off on this version of Django"),
 ]
 
 
@@ -127,13 +126,14 @@ def test_plain_instances_skip_from_db(monkeypatch):
 
 
 @pytest.mark.parametrize("read", READS.values(), ids=READS)
-def test_an_untested_django_caches_without_them(read, monkeypatch):
-    monkeypatch.setattr(fast, "IS_ON", False)
+def test_caching_goes_on_once_they_are_turned_off(read, monkeypatch):
+    monkeypatch.setattr(changes, "is_allowed", True)  # So that it is put back.
+    changes.turn_off()
     expected = state_of(warm(lambda: read(1)))
     with calls_of(SQLCompiler, "as_sql", monkeypatch) as calls:
         assert state_of(hit(lambda: read(1))) == expected
     assert calls
-    monkeypatch.setattr(fast, "IS_ON", True)
+    monkeypatch.setattr(changes, "is_allowed", True)
     assert state_of(hit(lambda: read(1))) == expected, "both paths must make one key"
 
 
@@ -181,7 +181,7 @@ def test_a_subclass_that_changes_filter_keeps_its_get():
     assert Shifted(Book).get(pk=1).pk == 2
 
 
-def test_queries_that_differ_in_one_detail_have_plans_of_their_own():
+def test_queries_that_differ_in_one_detail_have_sql_of_their_own():
     books = Book.objects.order_by("pk")
     variants = [books, books.reverse(), books[1:], books[:1], books.distinct(), books.defer("title")]
     variants += [books.filter(publisher=value) for value in (1, None)]
@@ -204,7 +204,7 @@ def test_queries_that_differ_in_one_detail_have_plans_of_their_own():
         warm(variant)
 
 
-def test_a_plan_follows_the_current_time_zone():
+def test_memoized_sql_follows_the_current_time_zone():
     if not connection.features.has_zoneinfo_database:
         pytest.skip("needs the database's time zone tables")
     Sample.objects.create(moment=datetime.datetime(2026, 1, 1, 23, tzinfo=datetime.UTC))
@@ -306,7 +306,7 @@ def test_verification_catches_a_key_that_is_too_coarse(read, complaint, monkeypa
 
 def test_verification_catches_a_wrong_object(monkeypatch):
     monkeypatch.setattr(verification, "IS_ON", True)
-    monkeypatch.setattr(rows.Layout, "_convert", lambda self, rows, connection: rows)
+    monkeypatch.setattr(rows.RowLayout, "_convert", lambda self, rows, connection: rows)
     with pytest.raises(AssertionError, match="wrong result"):
         Book.objects.get(pk=1)
 
@@ -314,7 +314,7 @@ def test_verification_catches_a_wrong_object(monkeypatch):
 def repeated(build):
     build()
     queryset = build()
-    assert template_of(queryset.query) is not None
+    assert prototype_of(queryset) is not None
     return queryset
 
 
@@ -332,7 +332,7 @@ def repeated(build):
         lambda books: books.update(pages=F("pages")),
     ],
 )
-def test_a_remembered_queryset_is_an_ordinary_one(use):
+def test_a_memoized_queryset_is_an_ordinary_one(use):
     def build(name="Ann"):
         return Book.objects.filter(author__name=name, pages__gt=1).order_by("title")
 

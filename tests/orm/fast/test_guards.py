@@ -1,4 +1,4 @@
-"""What a remembered call must not skip, share or hold on to."""
+"""What a memoized call must not skip, share or hold on to."""
 
 import gc
 import sys
@@ -16,17 +16,19 @@ from django.db.models.sql.compiler import SQLCompiler
 from django.utils.functional import SimpleLazyObject
 
 from django_l2cache import invalidate, runtime
-from django_l2cache.orm import fast, hooks, reads
-from django_l2cache.orm.fast import instances
-from django_l2cache.orm.fast.memory import memory
-from django_l2cache.orm.fast.queries import template_of
+from django_l2cache.engine import queries as engine_queries
+from django_l2cache.orm import patches
+from django_l2cache.orm.fast import rows
+from django_l2cache.orm.fast.changes import memory
 from django_l2cache.utils import clock
+from django_l2cache.utils.patches import is_tested_django
+from tests.orm.fast.calls import prototype_of
 from tests.support.queries import counted, hit, miss, warm
 from tests.testapp.models import Author, Book, Review, Sample
 
 pytestmark = [
     pytest.mark.usefixtures("library"),
-    pytest.mark.skipif(not fast.IS_ON, reason="the fast paths are off on this version of Django"),
+    pytest.mark.skipif(not is_tested_django(), reason="the fast paths are off on this version of Django"),
 ]
 
 
@@ -90,7 +92,7 @@ def test_a_patch_of_get_from_before_the_caches_own_still_runs(monkeypatch):
         seen.append(conditions)
         return django_get(queryset, **conditions)
 
-    monkeypatch.setattr(models.QuerySet, "get", hooks._get(noting))
+    monkeypatch.setattr(models.QuerySet, "get", patches.serve_get(noting))
     assert miss(lambda: Book.objects.get(pk=1)) == hit(lambda: Book.objects.get(pk=1))
     assert seen == [{"pk": 1}] * 2
 
@@ -109,7 +111,7 @@ def live_queries():
 
 
 @pytest.mark.parametrize(("cases", "most"), [(1, 50), (10, 10), (100, 0)])
-def test_what_is_remembered_is_bounded_by_its_weight(cases, most, monkeypatch):
+def test_what_is_memoized_is_bounded_by_its_weight(cases, most, monkeypatch):
     def read(n):
         rank = Case(*[When(pk=n + place, then=place) for place in range(cases)])
         return Book.objects.annotate(rank=rank)
@@ -136,7 +138,7 @@ def test_what_is_remembered_is_bounded_by_its_weight(cases, most, monkeypatch):
         lambda author: Book.objects.aggregate(own=Count("pk", filter=Q(author=author))),
     ],
 )
-def test_what_is_remembered_keeps_no_instance_alive(read):
+def test_what_is_memoized_keeps_no_instance_alive(read):
     held = [Author.objects.get(pk=1)]
     reference = weakref.ref(held[0])
     expected = miss(lambda: read(held.pop()))
@@ -148,7 +150,7 @@ def test_what_is_remembered_keeps_no_instance_alive(read):
 @pytest.mark.parametrize("method", ["clone", "chain"])
 def test_a_query_that_another_thread_makes_real_is_not_shared_with_its_copy(method):
     shared = Book.objects.all()
-    code = getattr(type(shared.query), method).__code__
+    code = getattr(type(shared._query), method).__code__
 
     def switch_threads(frame, event, function):
         if event == "c_call" and frame.f_code is code and function.__name__ == "__new__":
@@ -156,16 +158,16 @@ def test_a_query_that_another_thread_makes_real_is_not_shared_with_its_copy(meth
 
     sys.setprofile(switch_threads)
     try:
-        copy = getattr(shared.query, method)()
+        copy = getattr(shared._query, method)()
     finally:
         sys.setprofile(None)
     copy.add_q(Q(pk=1))
-    assert shared.query._real is not None and len(warm(shared)) == 3
+    assert type(shared._query) is Query and len(warm(shared)) == 3
 
 
 def test_an_annotations_name_stays_a_name():
     name = "a\\n%s{}é"
-    fill = instances._filler(((name, 0), ("'\"", 1)))
+    fill = rows._filler(((name, 0), ("'\"", 1)))
     assert vars(fill([(1, 2)], Book, "default", None)[0]).items() >= {name: 1, "'\"": 2}.items()
 
 
@@ -175,20 +177,20 @@ def test_connecting_is_no_part_of_the_time_that_a_hit_saves(monkeypatch):
     if connection.connection is not None:
         pytest.skip("needs a database that can be closed")
     now, connect = [clock.monotonic() - 50], connection.connect
-    monkeypatch.setattr(reads, "monotonic", lambda: now[0])
+    monkeypatch.setattr(engine_queries, "monotonic", lambda: now[0])
     monkeypatch.setattr(connection, "connect", lambda: (now.insert(0, now[0] + 50), connect()))
     assert warm(lambda: Author.objects.get(pk=1)).name == "Ann"
     assert len(now) == 2 and runtime.current().namespaces["library"].counters.seconds_saved == 0
 
 
 def test_a_mocked_feature_makes_it_forget_and_the_end_of_a_connection_does_not():
-    def template():
-        return template_of(Book.objects.filter(pk=1).query)
+    def prototype():
+        return prototype_of(Book.objects.filter(pk=1))
 
-    first, features = template(), type(connection.features)(connection)
+    first, features = prototype(), type(connection.features)(connection)
     del features.connection  # As its finalizer does.
-    assert template() is first
+    assert prototype() is first
     features.connection = connection
     with mock.patch.object(features, "supports_over_clause", False):
-        assert (mocked := template()) is not first
-    assert template() is not mocked
+        assert (mocked := prototype()) is not first
+    assert prototype() is not mocked

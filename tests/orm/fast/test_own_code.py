@@ -10,7 +10,6 @@ from django.test.utils import register_lookup
 from django.utils import translation
 from django.utils.functional import lazy
 
-from django_l2cache.orm.fast.memory import memory
 from tests.support.queries import evaluate, warm
 from tests.testapp.models import Book, Review, Tag
 
@@ -129,4 +128,3 @@ def test_a_field_that_is_added_later_is_read(monkeypatch):
     finally:
         monkeypatch.undo()
         Tag._meta._expire_cache()
-        memory.clear()

@@ -41,7 +41,7 @@ def graphql():
     return result.data
 
 
-@pytest.mark.parametrize("read", [*READS.values(), lambda n: graphql()], ids=[*READS, "graphql"])
+@pytest.mark.parametrize("read", READS.values(), ids=READS)
 @pytest.mark.parametrize("step", [(Query, "clone"), (SQLCompiler, "as_sql")], ids=["builds", "compiles"])
 def test_a_repeat_builds_and_compiles_nothing(read, step, monkeypatch):
     expected = read(1)

@@ -1,19 +1,19 @@
 import pytest
 
-from tests.packages.zoo.models import MarkRenewer, Pen
+from tests.packages.zoo.models import Keeper, Pen
 from tests.support.queries import hit, uncached
 
 READS = {
-    "get": lambda: MarkRenewer.objects.get(pk=1),
-    "list": lambda: next(iter(MarkRenewer.objects.all())),
-    "select_related": lambda: MarkRenewer.objects.select_related("pen").get(pk=1),
+    "get": lambda: Keeper.objects.get(pk=1),
+    "list": lambda: next(iter(Keeper.objects.all())),
+    "select_related": lambda: Keeper.objects.select_related("pen").get(pk=1),
     "reverse": lambda: Pen.objects.get().keeper_set.first(),
 }
 
 
 @pytest.fixture(autouse=True)
 def renewer(pen):
-    MarkRenewer.objects.create(pk=1, name="Ann", duties=["feed"], pen=pen)
+    Keeper.objects.create(pk=1, name="Ann", duties=["feed"], pen=pen)
 
 
 def history_of(renewer):
@@ -44,7 +44,7 @@ def test_saving_a_hit_resets_its_tracker_and_the_cache():
 
 def test_a_deferred_field_is_tracked():
     def read():
-        return MarkRenewer.objects.defer("name").get(pk=1)
+        return Keeper.objects.defer("name").get(pk=1)
 
     read()
     for renewer in (hit(read), uncached(read)):

@@ -38,7 +38,7 @@ class Sign(models.Model):
     pen = models.ForeignKey(Pen, models.CASCADE, related_name="signs")
 
 
-class MarkRenewer(models.Model):
+class Keeper(models.Model):
     name = models.CharField(max_length=50)
     duties = models.JSONField(default=list)
     pen = models.ForeignKey(Pen, models.CASCADE)
