@@ -29,11 +29,11 @@ class Workload:
     @property
     def repeats(self):
         """Whether every batch asks for the same things."""
-        return self.group in ("simple", "everyday", "busy", "results", "pages", "unstored")
+        return self.group in ("simple", "everyday", "busy", "results", "pages")
 
     def expected_statements(self, contender):
         """Return "none" or "some" if a call that sends otherwise is not what the label says."""
-        if self.group in ("pages", "unstored", "mixed", "writers"):
+        if self.group in ("pages", "mixed", "writers"):
             return None  # The tables give their counts.
         if self.name == "cards" and contender.startswith("django"):
             return "some"  # Its products are read outside the fragments.
@@ -146,23 +146,7 @@ _WORKLOADS = [
         ("update_no_wait", "update() of one row, not waiting for the disk", "update_no_wait", 20),
         contenders=TRIGGERS,
     ),
-    *_group(
-        "pages",
-        ("wagtail", "Wagtail: public pages", "page", 8),
-        contenders=(*SITE, "django-pages", "l2cache-pages"),
-        project="cms",
-        budget=36,
-        seconds=0.1,
-    ),
-    *_group(
-        "unstored",
-        ("wagtail_session", "Wagtail: a visitor with a session", "page_with_session", 4),
-        # The middleware soon watches only one such request in 32, and each batch must pay for that one.
-        ("wagtail_form", "Wagtail: a form with a CSRF token", "form", 32),
-        contenders=("none", "l2cache", "l2cache-pages"),
-        project="cms",
-        budget=18,
-    ),
+    Workload("wagtail", "pages", "Wagtail: public pages", "page", 8, SITE, "magazine", 30, seconds=0.1),
     Workload("oscar_product", "pages", "Oscar: product page", "product", 4, SITE, "shop", budget=22),
     Workload("oscar_basket", "pages", "Oscar: basket page", "basket", 2, BASKET, "shop", budget=22),
 ]
@@ -170,7 +154,7 @@ WORKLOADS = {workload.name: workload for workload in _WORKLOADS}
 
 # After a project's workloads: methods of its Operations, each of which must change some page.
 EDITS = {
-    "cms": ["publish", "add", "move", "change_snippet", "unpublish", "delete"],
+    "magazine": ["publish", "add", "move", "change_snippet", "unpublish", "delete"],
     "shop": ["change_price", "add_to_basket", "order", "end_offer"],
 }
 

@@ -36,6 +36,7 @@ class Contender:
     name: str
     label: str
     uses_redis: bool = False
+    settings: dict = field(default_factory=dict)  # In place of the project's own.
 
     is_ours = False
     tag = "BODY"  # Its template tag around BODY, which varies by the variable `subject`.
@@ -48,6 +49,9 @@ class Contender:
 
     def forget(self):
         """Make the next reads miss."""
+
+    def notice_edit(self, name):
+        """Do what a site's own code must do for it after an edit."""
 
     def update(self, queryset, **values):
         return queryset.update(**values)
@@ -73,9 +77,6 @@ class DjangoCache(Contender):
 
     def configure(self, settings, place, models):
         settings["CACHES"]["default"] = self.django_cache(place)
-        settings["CACHE_MIDDLEWARE_SECONDS"] = TIMEOUT
-        settings["MIDDLEWARE"].insert(0, "django.middleware.cache.UpdateCacheMiddleware")
-        settings["MIDDLEWARE"].append("django.middleware.cache.FetchFromCacheMiddleware")
 
     def forget(self):
         from django.core.cache import cache
@@ -162,9 +163,12 @@ class L2Cache(Contender):
         return cached("main")(function)
 
 
+@dataclass(frozen=True)
 class LastRelease(L2Cache):
+    commit: str = LAST_RELEASE
+
     def configure(self, settings, place, models):
-        command = ["git", "archive", LAST_RELEASE, "django_l2cache"]
+        command = ["git", "archive", self.commit, "django_l2cache"]
         export = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True)
         if export.returncode:
             raise BenchmarkError(f"{self.name} needs a clone with its history: {export.stderr.decode()}")
@@ -185,7 +189,6 @@ CONTENDERS = {
         Cacheops("cacheops", "cacheops", uses_redis=True),
         DjangoCache("django-local", "Django's cache, local memory"),
         DjangoCache("django-redis", "Django's cache, Redis", uses_redis=True),
-        DjangoCache("django-pages", "Django's cache middleware, local memory"),
         LastRelease("release", "l2cache 0.1, file"),
         LastRelease("release-redis", "l2cache 0.1, Redis", uses_redis=True),
         L2Cache("l2cache", "l2cache, file"),
@@ -197,6 +200,5 @@ CONTENDERS = {
             options={**DATABASE, "VALIDATE": "request"},
         ),
         L2Cache("l2cache-advising", "l2cache, no namespace yet", options={"NAMESPACES": {}}),
-        L2Cache("l2cache-pages", "l2cache, file, whole pages", options={"PAGES": {"NAMESPACE": "main"}}),
     )
 }

@@ -25,12 +25,12 @@ COMPARISONS = {
 }
 HEADLINES = [  # A label, the workloads, our contender and the peers.
     ("Wagtail's public pages", ["wagtail"], "l2cache", PEERS),
-    ("The same, cached whole", ["wagtail"], "l2cache-pages", PEERS),
     ("Oscar's product page", ["oscar_product"], "l2cache", PEERS),
     ("Oscar's basket page", ["oscar_basket"], "l2cache", [name for name in PEERS if name in BASKET]),
     (f"{len(EVERYDAY)} everyday queries", EVERYDAY, "l2cache", PEERS),
     (f"{len(SIMPLE)} simple queries", SIMPLE, "l2cache", PEERS),
 ]
+ONLY_PRINTED = ("release", "targets")  # The manual describes the product as it is.
 PAIRS = {"file": ("release", "l2cache"), "Redis": ("release-redis", "l2cache-redis")}
 
 
@@ -39,9 +39,8 @@ def sections(results):
     figures = results.figures
     return {
         "summary": _summary(figures),
-        "wagtail": _pages(results, "cms"),
+        "wagtail": _pages(results, "magazine"),
         "oscar": _pages(results, "shop"),
-        "unstored": _times(figures, "unstored"),
         "hits": _times(figures, "simple", comparisons=COMPARISONS),
         "everyday": _times(figures, "everyday", comparisons=COMPARISONS),
         "results": _times(figures, "results"),
@@ -57,8 +56,12 @@ def sections(results):
 
 
 def rewrite_documents(results):
+    DOCUMENT.with_suffix(".svg").write_text(draw(results.figures), encoding="utf-8")
+    fill_blocks({name: text for name, text in sections(results).items() if name not in ONLY_PRINTED})
+
+
+def fill_blocks(blocks):
     """Fill what stands between <!-- name --> and <!-- /name -->. The README may hold any of the blocks."""
-    blocks = sections(results)
 
     def fill(match):
         return f"<!-- {match[1]} -->\n\n{blocks[match[1]] or 'Not measured.'}\n\n<!-- /{match[1]} -->"
@@ -66,12 +69,11 @@ def rewrite_documents(results):
     marked = re.compile(rf"<!-- ({'|'.join(blocks)}) -->.*?<!-- /\1 -->", re.DOTALL)
     for page in (DOCUMENT, README):
         page.write_text(marked.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
-    DOCUMENT.with_suffix(".svg").write_text(draw(results.figures), encoding="utf-8")
     if unmarked := blocks.keys() - marked.findall(DOCUMENT.read_text(encoding="utf-8")):
         raise BenchmarkError(f"{DOCUMENT} has no markers for {', '.join(sorted(unmarked))}.")
 
 
-def _table(header, rows):
+def format_table(header, rows):
     if not rows:
         return ""
     # Padded, to be readable in a terminal too.
@@ -98,7 +100,9 @@ def _summary(figures):
         ratios = [speed_over(figures, workloads, ours, *others) for others in (["none"], peers)]
         if any(ratios):
             rows.append([label, *(f"{each.value:.{each.value < 20:d}f}x" if each else "" for each in ratios)])
-    return _table(["Speed when warm", "Against no cache", "Against the fastest other query cache"], rows)
+    return format_table(
+        ["Speed when warm", "Against no cache", "Against the fastest other query cache"], rows
+    )
 
 
 def _pages(results, project):
@@ -120,7 +124,7 @@ def _pages(results, project):
                 ]
             )
         header = ["ms", "Against no cache", "Statements", "The cache's own", "Edits that left a stale page"]
-        tables.append(_table([workload.label, *header], rows))
+        tables.append(format_table([workload.label, *header], rows))
     return "\n\n".join(tables)
 
 
@@ -143,7 +147,7 @@ def _times(figures, *groups, comparisons=None):
         if workload.group == "mixed":
             shares = [f"{hit_ratio(measured[name]):.1%}" if name in measured else "" for name in names]
             rows.append(["its hit ratio", *shares])
-    return _table(["µs per call", *(CONTENDERS[name].label for name in names), *comparisons], rows)
+    return format_table(["µs per call", *(CONTENDERS[name].label for name in names), *comparisons], rows)
 
 
 def _release(figures):
@@ -155,7 +159,7 @@ def _release(figures):
                 times = [_microseconds(measured[old]), _microseconds(measured[new])]
                 ratio = f"{measured[new].over(measured[old]).value:.2f}x"
                 rows.append([f"{workload.label}, {store}", *times, ratio])
-    table = _table(["µs per call", "Release 0.1", "Now", "Time against 0.1"], rows)
+    table = format_table(["µs per call", "Release 0.1", "Now", "Time against 0.1"], rows)
     if busy := figures.get("busy_get", {}).get("l2cache"):
         rate = busy.own / busy.microseconds * 1e6
         table += f"\n\nWhile busy, the cache sent {rate:.1f} statements of its own a second."
@@ -170,11 +174,11 @@ def _growth(figures):
     ):
         if labels.keys() <= figures.keys():
             rows = [[label, *map(_microseconds, figures[name].values())] for name, label in labels.items()]
-            tables.append(_table(["µs per call", *figures[next(iter(labels))]], rows))
+            tables.append(format_table(["µs per call", *figures[next(iter(labels))]], rows))
     rows = [
         [f"entries of {kind}", f"{each.rounds[0]:.2f}x"] for kind, each in figures.get("memory", {}).items()
     ]
-    tables.append(_table([f"MAX_BYTES of {MAX_BYTES // 2**20} MiB", "Memory against it"], rows))
+    tables.append(format_table([f"MAX_BYTES of {MAX_BYTES // 2**20} MiB", "Memory against it"], rows))
     return "\n\n".join(filter(None, tables))
 
 
@@ -183,7 +187,7 @@ def _targets(figures, with_missing):
     for heading, targets in TARGETS.items():
         rows = [_target(target, figures) for target in targets]
         rows = [row for row in rows if with_missing or row[2]]
-        tables.append(_table([heading, "Target", "Measured", "Interval", "Result"], rows))
+        tables.append(format_table([heading, "Target", "Measured", "Interval", "Result"], rows))
     return "\n\n".join(filter(None, tables))
 
 

@@ -95,18 +95,12 @@ def _time(names, ours, other, label, at_most):
     return _one_each(names, f"time against {label}", time(ours, other), at_most=at_most)
 
 
-FILE, REDIS, DATABASE, PAGES = "l2cache", "l2cache-redis", "l2cache-database", "l2cache-pages"
+FILE, REDIS, DATABASE = "l2cache", "l2cache-redis", "l2cache-database"
 TARGETS = {
     "Real pages, file store": [
         *_speed(["wagtail"], FILE, "cachalot-local", "cachalot in local memory", 2.2),
         *_one_each(["wagtail"], "statements when warm", _statements, at_most=0, unit=""),
         *_speed(["oscar_product", "oscar_basket"], FILE, "none", "no cache", 1.8),
-    ],
-    "Whole pages": [
-        *_speed(["wagtail"], PAGES, "none", "no cache", 50),
-        *_speed(["wagtail"], PAGES, "cachalot-local", "cachalot in local memory", 30),
-        *_time(["wagtail"], PAGES, "django-pages", "Django's cache middleware", 2),
-        *_time(["wagtail_session", "wagtail_form"], PAGES, FILE, "no middleware", 1.05),
     ],
     "Hits": [
         Target("Everyday queries: speed against the fastest peer", EVERYDAY, speed(FILE, *PEERS), at_least=4),

@@ -1,9 +1,11 @@
-"""What the Wagtail site and the Oscar shop have in common."""
+"""What the Wagtail magazine, the django CMS portal and the Oscar shop have in common."""
 
 import functools
 import io
 import re
+import secrets
 import sys
+from urllib.parse import urlencode
 
 from django.core.files.images import ImageFile
 from django.core.handlers.wsgi import WSGIHandler
@@ -52,11 +54,12 @@ def templates(*context_processors):
 _application = functools.cache(WSGIHandler)
 
 
-def fetch(url, cookie="", statuses=(200,)):
-    """Call Django as a WSGI server does, and return the status and the body."""
+def send(url, cookie="", form=None):
+    """Call Django as a WSGI server does, and return the response. With `form`, the request is a POST."""
     path, _, query = url.partition("?")
+    body = urlencode(form).encode() if form else b""
     environ = {
-        "REQUEST_METHOD": "GET",
+        "REQUEST_METHOD": "POST" if form else "GET",
         "PATH_INFO": path,
         "QUERY_STRING": query,
         "SERVER_NAME": "localhost",
@@ -64,17 +67,34 @@ def fetch(url, cookie="", statuses=(200,)):
         "HTTP_HOST": "localhost",
         "HTTP_ACCEPT": "text/html,*/*",
         "wsgi.url_scheme": "http",
-        "wsgi.input": io.BytesIO(),
+        "wsgi.input": io.BytesIO(body),
         "wsgi.errors": sys.stderr,
     }
     if cookie:
         environ["HTTP_COOKIE"] = cookie
+    if form:
+        environ |= {"CONTENT_TYPE": "application/x-www-form-urlencoded", "CONTENT_LENGTH": str(len(body))}
     response = _application()(environ, lambda status, headers: None)
-    body = b"".join(response)
     response.close()
+    return response
+
+
+def fetch(url, cookie="", statuses=(200,)):
+    """Return the status and the body."""
+    response = send(url, cookie)
     if response.status_code not in statuses:
         raise BenchmarkError(f"{url} answered {response.status_code}.")
-    return response.status_code, body
+    return response.status_code, response.content
+
+
+def start_session():
+    """Return the cookie of a new anonymous visitor, whose session holds something that no page shows."""
+    from django.contrib.sessions.backends.db import SessionStore
+
+    session = SessionStore()
+    session["campaign"] = secrets.token_hex(4)
+    session.create()
+    return f"sessionid={session.session_key}"
 
 
 def comparable(page):

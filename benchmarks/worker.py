@@ -112,6 +112,7 @@ def _set_up_django(project, contender, place):
         "SECRET_KEY": "only for the benchmark",
         "TIME_ZONE": "UTC",
         **{name: value for name, value in vars(module).items() if name.isupper()},
+        **contender.settings,
     }
     contender.configure(values, place, module.CACHED_MODELS)
     settings.configure(**values)

@@ -12,13 +12,12 @@ from oscar.apps.partner.strategy import Default
 from benchmarks.shop.operations import Operations
 from benchmarks.web import picture, words
 
-PRODUCTS = 120
 DEPARTMENTS = ["Kitchen", "Garden", "Books"]
 SHELVES = ["New", "Classic", "Gifts"]
 ATTRIBUTES = {"material": "text", "origin": "text", "weight": "integer", "washable": "boolean"}
 
 
-def create():
+def create(size=120):
     rng = random.Random(0)
     users = [User.objects.create(username=f"customer{n}", email=f"{n}@example.com") for n in range(3)]
     categories = [create_from_breadcrumbs(f"{top} > {shelf}") for top in DEPARTMENTS for shelf in SHELVES]
@@ -27,7 +26,7 @@ def create():
         for code, kind in ATTRIBUTES.items():
             each.attributes.create(name=code.title(), code=code, type=kind)
     partner = Partner.objects.create(name="Warehouse")
-    products = [_product(rng, n, classes, categories, partner) for n in range(PRODUCTS)]
+    products = [_product(rng, n, classes, categories, partner) for n in range(size)]
     for product in products:
         for user in users[: product.pk % 4]:
             review = {"score": rng.randint(1, 5), "title": words(rng, 3), "body": words(rng, 30)}

@@ -5,11 +5,11 @@ from wagtail.images.models import Image
 from wagtail.models import Collection, Locale, Page, Site
 from wagtail.rich_text import RichText
 
-from benchmarks.cms import models
+from benchmarks.magazine import models
 from benchmarks.web import picture, words
 
 SECTIONS = ["news", "guides", "recipes"]
-ARTICLES = 60
+ARTICLES = 120
 RENDITIONS = ["fill-400x200", "fill-160x120", "width-300", "fill-50x50"]
 
 

@@ -4,20 +4,19 @@ from datetime import date
 
 from wagtail.models import Page
 
-from benchmarks.cms.models import Article, Author
-from benchmarks.web import comparable, fetch
+from benchmarks.magazine.models import Article, Author
+from benchmarks.web import fetch
 
 URLS = [
     "/",
     "/news/",
-    "/news/article-57/",
+    "/news/article-117/",
     "/about/team/",
     "/guides/?page=2",
-    "/guides/article-58/",
-    "/recipes/article-59/",
+    "/guides/article-118/",
+    "/recipes/article-119/",
     "/recipes/article-2/",
 ]
-SESSION = f"sessionid={'0' * 32}"
 
 
 class Operations:
@@ -27,14 +26,19 @@ class Operations:
     def page(self, n):
         return fetch(URLS[n], statuses=self.statuses)
 
-    def page_with_session(self, n):
-        return fetch(URLS[n], SESSION, self.statuses)
+    def list_paths(self):
+        """Every page, the most popular first: the home page, the menu's, and the articles from the newest."""
+        articles = Article.objects.order_by("-date")
+        others = Page.objects.filter(depth__gt=1).not_type(Article).order_by("depth", "path")
+        return [page.url for page in (*others, *articles)]
 
-    def form(self, n):
-        return comparable(fetch("/contact/"))
+    def save_draft(self):
+        article = Article.objects.get(slug="article-117")
+        article.title = "A working title"
+        article.save_revision()
 
     def publish(self):
-        article = Article.objects.get(slug="article-57")
+        article = Article.objects.get(slug="article-117")
         article.title = "A new title"
         article.save_revision().publish()
 
@@ -45,11 +49,11 @@ class Operations:
         article.save_revision().publish()
 
     def move(self):
-        Page.objects.get(slug="article-58").move(Page.objects.get(slug="news"), pos="last-child")
+        Page.objects.get(slug="article-118").move(Page.objects.get(slug="news"), pos="last-child")
         self.statuses += [301, 404]
 
     def change_snippet(self):
-        author = Article.objects.get(slug="article-57").bylines.first().author
+        author = Article.objects.get(slug="article-117").bylines.first().author
         author.name = "A new name"
         author.save()
 
@@ -57,4 +61,4 @@ class Operations:
         Page.objects.get(slug="jobs").specific.unpublish()
 
     def delete(self):
-        Page.objects.get(slug="article-59").delete()
+        Page.objects.get(slug="article-119").delete()

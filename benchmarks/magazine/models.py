@@ -41,7 +41,7 @@ class Figure(blocks.StructBlock):
     caption = blocks.CharBlock()
 
     class Meta:
-        template = "cms/figure.html"
+        template = "magazine/figure.html"
 
 
 class Body(blocks.StreamBlock):
@@ -49,8 +49,8 @@ class Body(blocks.StreamBlock):
     paragraph = blocks.RichTextBlock()
     quote = blocks.BlockQuoteBlock()
     figure = Figure()
-    notice = SnippetChooserBlock(Notice, template="cms/notice.html")
-    links = blocks.ListBlock(blocks.PageChooserBlock(), template="cms/links.html")
+    notice = SnippetChooserBlock(Notice, template="magazine/notice.html")
+    links = blocks.ListBlock(blocks.PageChooserBlock(), template="magazine/links.html")
 
 
 class Content(Page):
@@ -63,11 +63,11 @@ class Content(Page):
 
 
 class StandardPage(Content):
-    template = "cms/page.html"
+    template = "magazine/page.html"
 
 
 class HomePage(Content):
-    template = "cms/list.html"
+    template = "magazine/list.html"
 
     def get_context(self, request):
         latest = Article.objects.live().public().order_by("-date")[:4]
@@ -75,7 +75,7 @@ class HomePage(Content):
 
 
 class Section(Content):
-    template = "cms/list.html"
+    template = "magazine/list.html"
 
     def get_context(self, request):
         articles = Paginator(Article.objects.child_of(self).live().order_by("-date"), 8)

@@ -5,7 +5,7 @@ from benchmarks import web
 globals().update(web.SETTINGS)
 
 INSTALLED_APPS = [
-    "benchmarks.cms",
+    "benchmarks.magazine",
     *(f"wagtail.{name}" for name in ("contrib.forms", "contrib.redirects", "contrib.settings", "embeds")),
     *(f"wagtail.{name}" for name in ("sites", "users", "snippets", "documents", "images", "search", "admin")),
     "wagtail",
