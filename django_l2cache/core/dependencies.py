@@ -44,6 +44,9 @@ class Input(Protocol):
     def is_unchanged(self) -> bool:
         """Read it again, and compare."""
 
+    def describe(self) -> list[str]:
+        """Name what was read, for people."""
+
 
 class Dependencies(NamedTuple):
     slots: tuple[int, ...]  # Those of rows where the rows are known, and otherwise those of tables.

@@ -98,7 +98,7 @@ DESCRIPTIONS = {
     Reason.CACHE_ERROR: gettext_noop("the cache raised {}"),
     Reason.EMPTY: gettext_noop("it can match no rows, so Django runs no query"),
     Reason.BODY_WRITES: gettext_noop("its body writes, or reads uncommitted rows of another database"),
-    Reason.RAW_SQL: gettext_noop("its body runs raw SQL or iterator()"),
+    Reason.RAW_SQL: gettext_noop("its body runs raw SQL"),
     Reason.CSRF_TOKEN: gettext_noop("it uses {}, which differs between visitors"),
     Reason.OTHER_STORE: gettext_noop("processes with another version store use the database: {}"),
     Reason.NEVER_REPEATED: gettext_noop("its stored results were never read again"),

@@ -41,7 +41,7 @@ def kind(request):
     gc.collect()
 
 
-def at_every_point(kind, action, only_within="/versions/redis/", step=1):
+def at_every_point(kind, action, only_within="/stores/redis/", step=1):
     """Yield after each run. The signal comes where Python looks for one: as calls begin, or return from C."""
 
     def is_within(frame):
@@ -208,7 +208,7 @@ def test_a_miss_leaves_no_lock(server, use, kind):
     use(server, BLOCKING=True)
     warm(title)
     retitle("0")
-    for number, _ in enumerate(at_every_point(kind, title, "/versions/redis/store.py"), 1):
+    for number, _ in enumerate(at_every_point(kind, title, "/stores/redis/store.py"), 1):
         assert server.client.keys("*:lock") == []
         retitle(str(number))
     assert miss(title) == str(number)
