@@ -5,10 +5,10 @@ from dataclasses import dataclass
 REDIS_PEERS = ("cachalot-redis", "cacheops")
 PEERS = ("cachalot-local", *REDIS_PEERS)
 STORES = ("l2cache", "l2cache-redis", "l2cache-database")
-USUAL = ("none", *PEERS, *STORES)
-RELEASE = ("release", "release-redis")
-TRIGGERS = ("none", "l2cache-database")
-SITE = (*USUAL, "l2cache-database-request")
+USUAL = ("none", *PEERS, *STORES, "release")
+RELEASE = ("release-redis", "release-database")
+TRIGGERS = ("none", "l2cache-database", "release-database")
+SITE = (*USUAL, "l2cache-database-request", "l2cache-unaudited")
 # cacheops raises there: it pickles a basket's lines, which lead to the request.
 BASKET = tuple(name for name in SITE if name != "cacheops")
 
@@ -78,14 +78,14 @@ _WORKLOADS = [
         ("aggregate", "aggregate", "rating", 20),
     ),
     Workload("get_or_create", "everyday", "get_or_create", "tag", 20, not_cached_by=("cacheops",)),
-    # A second on end, so that every batch pays for renewing the store's lease.
+    # A second on end, so that every batch pays for renewing the store's lease and for its audits.
     Workload(
         "busy_get",
         "busy",
         "get, for a second on end",
         "get",
         50,
-        ("l2cache", "release"),
+        ("l2cache", "release", "l2cache-unaudited"),
         budget=16,
         seconds=1,
     ),
@@ -101,7 +101,7 @@ _WORKLOADS = [
         "150 product cards, a fragment each",
         "cards",
         1,
-        ("none", "cachalot-local", "django-local", "django-redis", *STORES),
+        ("none", "cachalot-local", "django-local", "django-redis", *STORES, "release"),
     ),
     *_group(
         "misses",

@@ -12,7 +12,7 @@ from benchmarks.process import BenchmarkError
 
 TIMEOUT = 3600
 CAPACITY = 100_000
-LAST_RELEASE = "e65455a"
+LAST_RELEASE = "5dc1d7a"
 LOCAL_MEMORY = {
     "BACKEND": "django.core.cache.backends.locmem.LocMemCache",
     "TIMEOUT": TIMEOUT,
@@ -189,8 +189,10 @@ CONTENDERS = {
         Cacheops("cacheops", "cacheops", uses_redis=True),
         DjangoCache("django-local", "Django's cache, local memory"),
         DjangoCache("django-redis", "Django's cache, Redis", uses_redis=True),
-        LastRelease("release", "l2cache 0.1, file"),
-        LastRelease("release-redis", "l2cache 0.1, Redis", uses_redis=True),
+        LastRelease("release", "l2cache 0.2, file"),
+        LastRelease("release-redis", "l2cache 0.2, Redis", uses_redis=True),
+        LastRelease("release-database", "l2cache 0.2, database", options=DATABASE),
+        L2Cache("l2cache-unaudited", "l2cache, file, no audit", options={"AUDIT": 0}),
         L2Cache("l2cache", "l2cache, file"),
         L2Cache("l2cache-redis", "l2cache, Redis", uses_redis=True),
         L2Cache("l2cache-database", "l2cache, database", options=DATABASE),

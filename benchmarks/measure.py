@@ -124,7 +124,8 @@ def measure(workload, lineup, rounds):
         # Of the median round, since that gives the time.
         sent = statistics.median((each.reads + each.writes) / each.calls for each in batches[key])
         expected = workload.expected_statements(key)
-        if (expected == "none" and sent) or (expected == "some" and sent < 1):
+        # The audit sends one hit in 1,000 to the database.
+        if (expected == "none" and sent > 0.01) or (expected == "some" and sent < 1):
             should = "always hit" if expected == "none" else "ask the database on every call"
             lineup.drop(key, f"It should {should}, but sent {sent:.3g} statements per call.")
     return {key: Figure.of(batches[key]) for key in lineup.workers}

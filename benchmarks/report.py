@@ -31,7 +31,12 @@ HEADLINES = [  # A label, the workloads, our contender and the peers.
     (f"{len(SIMPLE)} simple queries", SIMPLE, "l2cache", PEERS),
 ]
 ONLY_PRINTED = ("release", "targets")  # The manual describes the product as it is.
-PAIRS = {"file": ("release", "l2cache"), "Redis": ("release-redis", "l2cache-redis")}
+PAIRS = {
+    "file": ("release", "l2cache"),
+    "Redis": ("release-redis", "l2cache-redis"),
+    "database": ("release-database", "l2cache-database"),
+}
+ONLY_COMPARED = {*(old for old, _ in PAIRS.values()), "l2cache-unaudited"}  # The manual has no row for these.
 
 
 def sections(results):
@@ -112,6 +117,8 @@ def _pages(results, project):
             continue
         figures, rows = results.figures[workload.name], []
         for name, figure in figures.items():
+            if name in ONLY_COMPARED:
+                continue
             stale = results.stale.get(project, {}).get(name)
             rows.append(
                 [
@@ -132,7 +139,7 @@ def _times(figures, *groups, comparisons=None):
     comparisons = comparisons or {}
     workloads = [workload for workload in in_groups(*groups) if workload.name in figures]
     names = [name for name in CONTENDERS if any(name in figures[each.name] for each in workloads)]
-    names = [name for name in names if not name.startswith("release")]
+    names = [name for name in names if name not in ONLY_COMPARED]
     rows = []
     for workload in workloads:
         measured = figures[workload.name]
@@ -152,14 +159,14 @@ def _times(figures, *groups, comparisons=None):
 
 def _release(figures):
     rows = []
-    for workload in in_groups("simple", "busy", "writes"):
+    for workload in WORKLOADS.values():
         measured = figures.get(workload.name, {})
         for store, (old, new) in PAIRS.items():
             with suppress(KeyError):
                 times = [_microseconds(measured[old]), _microseconds(measured[new])]
                 ratio = f"{measured[new].over(measured[old]).value:.2f}x"
                 rows.append([f"{workload.label}, {store}", *times, ratio])
-    table = format_table(["µs per call", "Release 0.1", "Now", "Time against 0.1"], rows)
+    table = format_table(["µs per call", "Release 0.2", "Now", "Time against 0.2"], rows)
     if busy := figures.get("busy_get", {}).get("l2cache"):
         rate = busy.own / busy.microseconds * 1e6
         table += f"\n\nWhile busy, the cache sent {rate:.1f} statements of its own a second."

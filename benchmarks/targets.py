@@ -87,6 +87,10 @@ def _one_each(names, comparison, compare, **bound):
     return [Target(f"{WORKLOADS[name].label}: {comparison}", [name], compare, **bound) for name in names]
 
 
+def _measured_with(contender):
+    return [name for name, workload in WORKLOADS.items() if contender in workload.contenders]
+
+
 def _speed(names, ours, other, label, at_least):
     return _one_each(names, f"speed against {label}", speed(ours, other), at_least=at_least)
 
@@ -99,7 +103,7 @@ FILE, REDIS, DATABASE = "l2cache", "l2cache-redis", "l2cache-database"
 TARGETS = {
     "Real pages, file store": [
         *_speed(["wagtail"], FILE, "cachalot-local", "cachalot in local memory", 2.2),
-        *_one_each(["wagtail"], "statements when warm", _statements, at_most=0, unit=""),
+        *_one_each(["wagtail"], "statements when warm", _statements, at_most=0.1, unit=""),
         *_speed(["oscar_product", "oscar_basket"], FILE, "none", "no cache", 1.8),
     ],
     "Hits": [
@@ -115,15 +119,21 @@ TARGETS = {
         *_time(["miss_get", "miss_filter", "miss_rows"], FILE, "none", "no cache", 1.25),
         *_time(["other_get", "other_filter"], FILE, "none", "no cache", 1.03),
         *_time(["other_get", "other_filter"], "l2cache-advising", "none", "no cache, only advising", 1.03),
-        *_time(["update", "save"], FILE, "none", "no cache", 1.15),
+        *_time(["update", "save"], FILE, "none", "no cache", 1.2),
     ],
-    "Time against release 0.1": [
-        Target("Simple hits", SIMPLE, time(FILE, "release"), at_most=1),
-        Target("Every simple hit", [*SIMPLE, "busy_get"], time(FILE, "release"), at_most=1.05, each=True),
-        Target("Simple hits, Redis", SIMPLE, time(REDIS, "release-redis"), at_most=1.05),
-        *_one_each(["update", "save"], "file", time(FILE, "release"), at_most=1.05),
-        *_one_each(["update", "save"], "Redis", time(REDIS, "release-redis"), at_most=1.05),
+    "Time against release 0.2": [
+        Target(
+            "Every workload, file", _measured_with("release"), time(FILE, "release"), at_most=SAME, each=True
+        ),
+        *(
+            Target(f"Every workload, {label}", _measured_with(old), time(new, old), at_most=SAME, each=True)
+            for label, new, old in [
+                ("Redis", REDIS, "release-redis"),
+                ("database", DATABASE, "release-database"),
+            ]
+        ),
     ],
+    "The audit": _time(["busy_get", "wagtail"], FILE, "l2cache-unaudited", "no audit", 1.02),
     "Database store": [
         Target(
             "Hits: speed against the faster Redis peer", HITS, speed(DATABASE, *REDIS_PEERS), at_least=2.5

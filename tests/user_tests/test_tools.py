@@ -115,7 +115,9 @@ def test_a_forked_worker_has_an_in_memory_database_of_its_own():
     connection.ensure_connection()
     with closing(connection.connection), closing(names):
         own = connection_state(connection).identity(current().config)
-        worker = context.Process(target=lambda: names.put(connection_state(connection).identity(current().config)))
+        worker = context.Process(
+            target=lambda: names.put(connection_state(connection).identity(current().config))
+        )
         worker.start()
         worker.join()
         assert worker.exitcode == 0
