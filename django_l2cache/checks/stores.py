@@ -50,10 +50,11 @@ def check_leases(databases: Sequence[str] | None = None, **kwargs: object) -> li
     found = []
     for alias in sorted(set(databases or ()) - runtime.config.replicas.keys()):
         connection = connections[alias]
-        if (lease := runtime.leases.of(connection)) is not None and not lease.access.can_write(connection):
+        lease = runtime.leases.of(connection)
+        if lease is not None and not lease.holder.access.can_write(connection):
             message = (
-                f"The query cache cannot write its lease in {alias!r}. It will not notice processes "
-                "with another version store, and may then serve stale rows."
+                f"The query cache cannot write its lease in {alias!r}. Processes with another version store "
+                "may then serve stale rows, and hits here may cost a round trip."
             )
-            found.append(warning("W006", message, lease.access.remedy))
+            found.append(warning("W006", message, lease.holder.access.remedy))
     return found

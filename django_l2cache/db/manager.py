@@ -28,6 +28,7 @@ class Transaction:
         self.was_open = False  # Whether the driver has reported it.
         self.may_have_ended = False  # MySQL: a statement may have committed it implicitly.
         self.is_savepoint = False  # SQLite: a SAVEPOINT began it, so a RELEASE may commit it.
+        self.lease_keeper: object = None  # Keeps the store's lease for writing from lapsing.
 
 
 class TransactionalCacheManager:

@@ -35,7 +35,7 @@ def check_cacheable(runtime: Runtime, state: ConnectionState, table: str | None)
     if driver.is_behind():
         raise Bypass(Reason.CONNECTION_STATE, "is in a pipeline, or has results that were not fetched")
     lease = runtime.leases.by_database.get(state.identity(runtime.config).entries)
-    if lease is None or monotonic() >= lease.serves_until:
+    if lease is None or monotonic() >= lease.reading.serves_until:
         runtime.leases.check_cacheable(state)
     if transaction is not None:
         transaction = state.check_transaction(transaction, table)

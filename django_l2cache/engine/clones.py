@@ -5,7 +5,7 @@ from django.db.backends.base.creation import BaseDatabaseCreation
 
 from .. import runtime
 from ..core.names import version_name
-from ..stores.leases.access import NoTable, access_to
+from ..stores.leases.access import NoTable, Refused, access_to
 from ..stores.leases.table import LeaseTable
 from ..utils.interrupts import suppress_faults
 from ..utils.patches import Feature, Method, patch
@@ -31,11 +31,6 @@ def _follow(copy: BaseDatabaseWrapper) -> None:
     if copy.vendor == "sqlite":  # No statement told of the new file, and Redis may hold the last run's rows.
         announce(runtime.current(), None, effects.of_databases([name]), may_refuse=False)
     elif access := access_to(copy, name):
-        with suppress_faults(NoTable, TimeoutError):
-            access.use(None, _end_leases)
-
-
-def _end_leases(table: LeaseTable) -> None:
-    """They are the original's, which a worker would take for another store's."""
-    for row in table.read("")[0]:
-        table.shorten(row.store, 0)
+        # A worker would take the original's leases for another store's.
+        with suppress_faults(NoTable, Refused, TimeoutError):
+            access.use(None, LeaseTable.end_leases)

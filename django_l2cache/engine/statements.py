@@ -20,7 +20,7 @@ from . import effects
 from .catalog import schema_version
 from .proxies import Drained, Unfinished
 from .recorder import mark_uncacheable
-from .writes import PendingWrite, announce
+from .writes import PendingWrite, announce, lease_before_locking
 
 T = TypeVar("T")
 
@@ -77,6 +77,8 @@ class StatementTracker:
         if self.writes:
             mark_uncacheable(WRITES)
             self.runtime.sampler.write(write.table[-1] for write in parsed.writes)
+            if transaction is not None and transaction.lease_keeper is None and self._names_cached_table():
+                lease_before_locking(self.runtime, state, transaction)
             # Reading SQLite's catalog first takes a snapshot, and the write could then not wait for a lock.
             if may_commit or state.vendor != "sqlite" or not state.driver.is_supported:
                 self._resolve()
@@ -172,6 +174,10 @@ class StatementTracker:
             return True
         return parsed.control is Control.RELEASE and transaction.is_savepoint
 
+    def _names_cached_table(self) -> bool:
+        cached = self.runtime.tables.dependants
+        return self.parsed.writes_anything or any(write.table[-1] in cached for write in self.parsed.writes)
+
     def _resolve(self) -> None:
         state, transaction = self.state, self.transaction
         is_unsure = state.driver.is_behind() or not state.driver.is_supported
@@ -219,7 +225,8 @@ class StatementTracker:
         is_outcome_known = error is None or driver.is_outcome_known(error)
         self.state.finish_statements(is_outcome_known=is_outcome_known)
         if self.pending_write is not None:
-            self.pending_write.finish(is_outcome_known=is_outcome_known)
+            has_committed = error is None and self.parsed.control is Control.COMMIT
+            self.pending_write.finish(is_outcome_known=is_outcome_known, has_committed=has_committed)
 
     def _assume_transaction(self) -> Transaction:
         manager = self.state.manager

@@ -90,7 +90,7 @@ def follow_autocommit(set_autocommit: Method) -> Method:
         if state.manager.transaction is None:
             # Inside the coming transaction, a look at the leases would take a second connection.
             if not autocommit and runtime.is_ready():
-                runtime.current().leases.refresh(connection)
+                runtime.current().leases.prepare_for_transaction(connection)
         elif autocommit and not connection.in_atomic_block:
             _end_before_autocommit(state)
         # Only atomic() passes the last argument.

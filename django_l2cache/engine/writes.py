@@ -12,17 +12,25 @@ from django.db import OperationalError
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..core.versions import Invalidation
+from ..db.manager import Transaction
 from ..db.staging import StagedEntry
+from ..db.state import ConnectionState
 from ..runtime import Runtime, current
 from ..stores.base import Mark, StoreError
-from ..stores.leases.lease import Lease
+from ..stores.leases.writing import WriteLease
 from ..utils.clock import monotonic
+from ..utils.renewer import renewer
 from .reads import publish
-from .renewer import renewer
 
 
 def clearing(runtime: Runtime, caches: frozenset[str]) -> Invalidation:
     return Invalidation(frozenset(runtime.caches[name].slot for name in caches), caches=caches)
+
+
+def lease_before_locking(runtime: Runtime, state: ConnectionState, transaction: Transaction) -> None:
+    """A wait for another store must come before a transaction's row locks, which others may need."""
+    if transaction.lease_keeper is None and (lease := runtime.leases.of(state.connection)) is not None:
+        lease.writing.keep_for(state, transaction)
 
 
 class PendingWrite:
@@ -37,7 +45,7 @@ class PendingWrite:
     def __init__(self, runtime: Runtime, connection: BaseDatabaseWrapper, invalidation: Invalidation) -> None:
         self._runtime, self._connection, self._invalidation = runtime, connection, invalidation
         self._mark: Mark | None = None
-        self._lease: Lease | None = None
+        self._lease: WriteLease | None = None
 
     def begin(self) -> None:
         runtime, invalidation = self._runtime, self._invalidation
@@ -45,7 +53,8 @@ class PendingWrite:
             return
         try:
             self._mark = mark = runtime.store.mark(invalidation.slots, self._connection)
-            self._lease = runtime.leases.of(self._connection)
+            lease = runtime.leases.of(self._connection)
+            self._lease = lease.writing if lease else None
             is_registered = self._lease is None or self._lease.await_turn(self._connection)
             self.began_at = monotonic()
             renewer.keep(self)
@@ -65,9 +74,9 @@ class PendingWrite:
         if (mark := self._mark) is not None:
             mark.renew()
             if self._lease is not None:
-                self._lease.renew_if_due(None)
+                self._lease.renew()
 
-    def finish(self, *, is_outcome_known: bool = True) -> None:
+    def finish(self, *, is_outcome_known: bool = True, has_committed: bool = False) -> None:
         if (mark := self._mark) is None:
             return
         renewer.drop(self)
@@ -75,8 +84,8 @@ class PendingWrite:
         if mark.slots and (is_outcome_known or mark.abandon() is None):
             mark.lift()
         self._mark = None
-        if self._lease is not None and is_outcome_known:
-            self._lease.make_up_for_failure()
+        if self._lease is not None:
+            self._lease.confirm(self._connection if is_outcome_known else None, has_committed=has_committed)
         self._runtime.note_invalidation(self._connection.alias, self._invalidation)
 
     def _withdraw(self) -> None:

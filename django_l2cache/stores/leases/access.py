@@ -1,55 +1,74 @@
-"""Reaches a database's lease table outside any transaction, and out of sight of Django's query log."""
+"""Reaches a database's lease table outside any transaction, and gives each statement a deadline."""
 
 import os
 import sqlite3
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from django.db.backends.base.base import NO_DB_ALIAS, BaseDatabaseWrapper
 
+from ...db.side_connection import SideConnections, fetch_all
 from ...db.state import connection_state
-from ...utils.clock import monotonic
 from ...utils.interrupts import reraise_interrupt, suppress_faults
-from ...utils.threads import start_thread
 from ..file.directory import check_usable, open_shared
-from .table import CREATE, NOW, TABLE, LeaseTable, Run
+from .table import CREATE, NOW, TABLE, LeaseTable
 
 T = TypeVar("T")
+Work = Callable[[LeaseTable], T]
 
-PATIENCE = 2.0
-# It raises no error, which would fill the server's log.
-FIND_IN_POSTGRESQL = f"""
-    SELECT relnamespace::regnamespace::text FROM pg_catalog.pg_class
-    WHERE oid = pg_catalog.to_regclass('{TABLE}') AND current_setting('transaction_read_only') = 'off'
-    AND has_table_privilege(oid, 'SELECT') AND has_table_privilege(oid, 'INSERT')
-    AND has_table_privilege(oid, 'UPDATE') AND has_table_privilege(oid, 'DELETE')
-"""
-# No database, no table, no right to it, or a server that is read-only.
-REFUSED_BY_MYSQL = {1044, 1046, 1142, 1143, 1146, 1290, 1792, 1836}
+# A stamp waits for no standby or disk. The write that relies on it comes later in the log, and does.
+POSTGRESQL_LIMITS = (
+    "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = off; "
+    "SET LOCAL lock_timeout = 200; SET LOCAL statement_timeout = 1000; "
+)
+MARIADB_LIMITS = "SET STATEMENT lock_wait_timeout = 0, max_statement_time = 1 FOR "
+MYSQL_LIMITS = " /*+ SET_VAR(lock_wait_timeout = 1) SET_VAR(max_execution_time = 1000) */ "
+FIND = {
+    "postgresql": f"""SELECT relnamespace::regnamespace::text, '' FROM pg_catalog.pg_class
+        WHERE oid = pg_catalog.to_regclass('{TABLE}')""",
+    "mysql": """SELECT CONCAT('`', REPLACE(DATABASE(), '`', '``'), '`'), VERSION() LIMIT 1""",
+}
+# PostgreSQL's codes are strings, and MySQL's are numbers.
+MISSING = {"42P01", "3F000", 1046, 1049, 1146}
+REFUSED = {"42501", "25006", 1044, 1142, 1143, 1290, 1792, 1836}
+TIMED_OUT = {"55P03", "57014", 1205, 1969, 3024}
+SHORT_PATIENCE = 0.25
 
 
 class NoTable(Exception):
-    """The table is missing, or may not be written."""
+    """The table has not been made, so no store can take a lease."""
+
+
+class Refused(Exception):
+    """This process lacks a right to the table, or its server is read-only."""
 
 
 class Access(ABC):
-    remedy: str  # For NoTable.
+    remedy: str  # For NoTable and Refused.
 
     @abstractmethod
-    def use(self, connection: BaseDatabaseWrapper | None, work: Callable[[LeaseTable], T]) -> T:
-        """Do some work that may be repeated. `connection` is this thread's, if it may be used."""
+    def use(self, connection: BaseDatabaseWrapper | None, work: Work[T], *, has_committed: bool = False) -> T:
+        """Do work that may be repeated. `connection` is this thread's, if it may be used."""
 
-    @abstractmethod
+    def use_for_reader(self, connection: BaseDatabaseWrapper | None, work: Work[T]) -> T:
+        """As use(), for work that writes although the caller does not, and so must not wait for a commit."""
+        return self.use(connection, work)
+
+    def is_at_hand(self, connection: BaseDatabaseWrapper) -> bool:
+        """Tell whether use() needs no second connection."""
+        return True
+
     def can_write(self, connection: BaseDatabaseWrapper) -> bool:
         """Find out without changing or creating anything."""
-
-    def try_again(self) -> None:  # noqa: B027
-        """Forget that an attempt has hung."""
+        connection.ensure_connection()
+        with suppress_faults(NoTable, Refused):
+            self.use(connection, LeaseTable.rehearse)
+            return True
+        return False
 
 
 def access_to(connection: BaseDatabaseWrapper, version_name: str) -> Access | None:
@@ -63,99 +82,76 @@ def access_to(connection: BaseDatabaseWrapper, version_name: str) -> Access | No
 
 
 class ServerAccess(Access):
-    """Uses the caller's connection if it is idle, and otherwise one that lasts for this work only."""
+    """Uses the caller's connection while no transaction is open on it, and otherwise a side connection."""
 
     remedy = f"Run manage.py migrate, and grant SELECT, INSERT, UPDATE and DELETE on the table {TABLE}."
 
     def __init__(self, connection: BaseDatabaseWrapper) -> None:
-        self._vendor = connection.vendor
-        options = {
-            name: value for name, value in connection.settings_dict["OPTIONS"].items() if name != "pool"
-        }
-        settings = {**connection.settings_dict, "OPTIONS": options}
-        self._new_wrapper = partial(type(connection), settings, connection.alias)
+        self._vendor, self._side = connection.vendor, SideConnections(connection)
         self._name: str | None = None  # With its schema, since a session may change the search path.
-        self._hangs_until = 0.0
+        self._is_mariadb = False
 
-    def use(self, connection: BaseDatabaseWrapper | None, work: Callable[[LeaseTable], T]) -> T:
-        if connection is not None and (state := connection_state(connection)).is_idle():
-            is_as_opened = not (state.manager.session.digest or state.has_tenants)
+    def use(self, connection: BaseDatabaseWrapper | None, work: Work[T], *, has_committed: bool = False) -> T:
+        if connection is not None and self.is_at_hand(connection, has_committed):
+            commits = not connection_state(connection).is_idle()
             try:
-                if self._name is not None:
-                    return work(LeaseTable(self._vendor, self._name, partial(_run, connection.connection)))
-                if is_as_opened:
-                    return self._find_and_use(connection.connection, work)
-            except NoTable:
-                raise
+                return self._work_on(connection.connection, work, commits=commits)
             except Exception as error:  # The session may have another role, or have lost its server.
                 reraise_interrupt(error)
-        return self._use_in_thread(work)
+                if isinstance(error, NoTable) or _code_of(error) in TIMED_OUT:
+                    raise
+        return self._side.call(partial(self._work_on, work=work))
 
-    def can_write(self, connection: BaseDatabaseWrapper) -> bool:
-        connection.ensure_connection()
-        try:
-            self.use(connection, LeaseTable.rehearse)
-        except NoTable:
+    def use_for_reader(self, connection: BaseDatabaseWrapper | None, work: Work[T]) -> T:
+        if self._vendor == "mysql" and not self._is_mariadb:  # Nothing limits its wait for a replica.
+            return self._side.call(partial(self._work_on, work=work), SHORT_PATIENCE)
+        return self.use(connection, work)
+
+    def is_at_hand(self, connection: BaseDatabaseWrapper, has_committed: bool = False) -> bool:
+        state = connection_state(connection)
+        if self._name is None and (state.manager.session.digest or state.has_tenants):
             return False
-        return True
+        if state.is_idle():
+            return True
+        driver = state.driver
+        if driver.raw is None or driver.raw is not connection.connection or connection.allow_thread_sharing:
+            return False
+        # PostgreSQL's drivers begin a transaction only with its first statement. MySQL's do not tell.
+        return state.has_ended() if driver.tells_if_open else has_committed and driver.is_supported
 
-    def try_again(self) -> None:
-        self._hangs_until = 0.0
-
-    def _use_in_thread(self, work: Callable[[LeaseTable], T]) -> T:
-        """A pooler may have no server connection left but the one that the caller's transaction holds."""
-        if monotonic() < self._hangs_until:
-            raise TimeoutError("the database gives no second connection")
-        outcomes: SimpleQueue[tuple[T] | Exception] = SimpleQueue()
-
-        def attempt() -> None:
-            try:
-                outcome: tuple[T] | Exception = (self._connect_and_use(work),)
-            except Exception as error:
-                outcome = error
-            self._hangs_until = 0.0
-            outcomes.put(outcome)
-
-        if not start_thread(attempt, "l2cache-lease"):
-            attempt()
+    def _work_on(self, raw: Any, work: Work[T], *, commits: bool = False) -> T:
+        run = partial(self._run, raw, commits)
         try:
-            outcome = outcomes.get(timeout=PATIENCE)
-        except Empty:
-            self._hangs_until = monotonic() + 15 * PATIENCE
-            raise TimeoutError("the database gives no second connection") from None
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome[0]
-
-    def _connect_and_use(self, work: Callable[[LeaseTable], T]) -> T:
-        # Not connect(), whose signal would run the project's code.
-        wrapper: Any = self._new_wrapper()
-        with closing(wrapper.get_new_connection(wrapper.get_connection_params())) as raw:
-            wrapper.connection = raw
-            wrapper._set_autocommit(True)
-            if role := wrapper.settings_dict["OPTIONS"].get("assume_role"):
-                _run(raw, "SELECT set_config('role', %s, false)", [role])
-            return self._find_and_use(raw, work)
-
-    def _find_and_use(self, raw: Any, work: Callable[[LeaseTable], T]) -> T:
-        run: Run = partial(_run, raw)
-        try:
-            if self._vendor == "mysql":
-                [[database]] = run("SELECT DATABASE() LIMIT 1", [])
-                schemas = [] if database is None else [f"`{database.replace('`', '``')}`"]
-            else:
-                schemas = [schema for [schema] in run(FIND_IN_POSTGRESQL, [])]
-            if not schemas:
-                raise NoTable
-            name = f"{schemas[0].replace('%', '%%')}.{TABLE}"
-            result = work(LeaseTable(self._vendor, name, run))
+            if (name := self._name) is None:
+                schema, version = next(iter(run(FIND[self._vendor])), (None, ""))
+                if schema is None:
+                    raise NoTable
+                name, self._is_mariadb = f"{schema}.{TABLE}", "mariadb" in version.lower()
+            self._name = name
+            return work(LeaseTable(self._vendor, name, run))
         except Exception as error:
-            if isinstance(error, NoTable) or (self._vendor == "mysql" and _code(error) in REFUSED_BY_MYSQL):
+            if _code_of(error) in MISSING:
                 self._name = None
                 raise NoTable from None
+            if _code_of(error) in REFUSED:
+                raise Refused(f"{str(error).strip()}. {self.remedy}") from None
             raise
-        self._name = name
-        return result
+
+    def _run(self, raw: Any, commits: bool, sql: str) -> list[Any]:
+        if self._vendor == "postgresql":
+            sql = POSTGRESQL_LIMITS + sql
+        else:
+            sql = MARIADB_LIMITS + sql if self._is_mariadb else sql.replace(" ", MYSQL_LIMITS, 1)
+        try:
+            rows = fetch_all(raw, sql)
+            if commits:
+                raw.commit()
+        except BaseException:
+            if commits:  # The caller's transaction must not go on from this one, with its settings.
+                with suppress_faults(Exception):
+                    raw.rollback()
+            raise
+        return rows
 
 
 class FileAccess(Access):
@@ -166,12 +162,14 @@ class FileAccess(Access):
         self._path = database.with_name(f"{database.name}-l2cache")
         self.remedy = f"Let every process of the project create and write {self._path}."
 
-    def use(self, connection: BaseDatabaseWrapper | None, work: Callable[[LeaseTable], T]) -> T:
+    def use(self, connection: BaseDatabaseWrapper | None, work: Work[T], *, has_committed: bool = False) -> T:
         try:
             return self._use(work)
         except sqlite3.DatabaseError as error:
-            # It is damaged, or a stopped process has its lock. Each store notices that its row has gone.
             reraise_interrupt(error)
+            if not self.can_write(None):
+                raise Refused(f"{error}. {self.remedy}") from None
+            # The file is damaged, or a stopped process has its lock. Each store will miss its row.
             with suppress_faults(OSError):
                 self._path.unlink()
             return self._use(work)
@@ -182,24 +180,18 @@ class FileAccess(Access):
             return True
         return False
 
-    def _use(self, work: Callable[[LeaseTable], T]) -> T:
+    def _use(self, work: Work[T]) -> T:
         if not self._path.exists() and self._database.exists():
             with suppress_faults(OSError):
                 os.close(open_shared(self._path, like=self._database))
-        if not (self._path.exists() and self.can_write(None)):
+        if self._path.is_symlink() or not self._path.is_file():
             raise NoTable
-        with closing(sqlite3.connect(self._path, timeout=PATIENCE, isolation_level=None)) as raw:
+        with closing(sqlite3.connect(self._path, timeout=2, isolation_level=None)) as raw:
             raw.executescript(f"PRAGMA journal_mode=MEMORY; PRAGMA synchronous=OFF; {CREATE}")
-            return work(
-                LeaseTable("sqlite", TABLE, lambda sql, params: _run(raw, sql.replace("%s", "?"), params))
-            )
+            return work(LeaseTable("sqlite", TABLE, partial(fetch_all, raw)))
 
 
-def _run(raw: Any, sql: str, params: Sequence[object]) -> Sequence[Sequence[Any]]:
-    with closing(raw.cursor()) as cursor:
-        cursor.execute(sql, tuple(params))
-        return list(cursor.fetchall()) if cursor.description else []
-
-
-def _code(error: Exception) -> object:
-    return getattr(error, "errno", None) or next(iter(error.args), None)
+def _code_of(error: Exception) -> object:
+    codes = (getattr(error, name, None) for name in ("errno", "pgcode"))
+    number = error.args[0] if error.args and isinstance(error.args[0], int) else None
+    return next(filter(None, codes), None) or number or getattr(error, "sqlstate", None)

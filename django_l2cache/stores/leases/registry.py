@@ -1,5 +1,7 @@
 """A process's leases, one for each database that it uses."""
 
+from typing import NamedTuple
+
 from django.db import connections, router
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models import Model
@@ -12,11 +14,19 @@ from ...db.state import ConnectionState, connection_state
 from ...utils.interrupts import suppress_faults
 from ..base import VersionStore
 from .access import access_to
-from .lease import REMEDY, Lease
+from .lease import REMEDY, Holder
+from .reading import ReadLease
+from .writing import WriteLease
 
 # Seconds by which a transaction's look comes early, so that few fall due inside it.
 LEAD = 0.3
 MAX_DATABASES = 4000  # Each connection to a private in-memory database has a name of its own.
+
+
+class Lease(NamedTuple):
+    holder: Holder
+    reading: ReadLease
+    writing: WriteLease
 
 
 class Leases:
@@ -28,22 +38,23 @@ class Leases:
         self.by_database: dict[str, Lease | None] = {}
 
     def check_cacheable(self, state: ConnectionState) -> None:
-        """Raise Bypass unless this store is the only one that is live on the connection's database."""
+        """Raise Bypass while a rival may be writing to the connection's database."""
         if self._store is None or self._store.sees_writes:
             return
         if (lease := self.of(state.connection)) is not None:
-            lease.check_cacheable(self._primary_of(state.connection))
+            lease.reading.check_cacheable(self._primary_of(state.connection))
 
-    def refresh(self, connection: BaseDatabaseWrapper) -> None:
-        """Look while the connection is idle, which spares the coming transaction a second connection."""
+    def prepare_for_transaction(self, connection: BaseDatabaseWrapper) -> None:
         # Not before the first read or write: a command that touches no data may still open a transaction.
-        if self.by_database and (lease := self.of(connection)) is not None and lease.is_in_use:
-            lease.renew_if_due(self._primary_of(connection), lead=LEAD)
+        if self.by_database and (lease := self.of(connection)) is not None:
+            lease.reading.prepare_for_transaction(primary := self._primary_of(connection), LEAD)
+            if primary is connection:
+                lease.writing.prepare_for_transaction(connection, LEAD)
 
     def tell_rivals(self, connection: BaseDatabaseWrapper) -> None:
-        """Register as a writer would, so that any other store on the database drops its entries too."""
+        """Take the lease for writing, so that any other store on the database drops its entries too."""
         if (lease := self.of(connection)) is not None and connection.alias in self.aliases():
-            lease.await_turn(connection)
+            lease.writing.await_turn(connection)
 
     def of(self, connection: BaseDatabaseWrapper) -> Lease | None:
         identity = connection_state(connection).identity(self._config)
@@ -55,7 +66,8 @@ class Leases:
         if (primary := self._primary_of(connection)) is not connection:
             lease = self.of(primary)
         elif store is not None and tables and (access := access_to(connection, identity.versions)):
-            lease = Lease(store, identity.versions, tables, access)
+            holder = Holder(store, identity.versions, tables, access)
+            lease = Lease(holder, ReadLease(holder), WriteLease(holder))
         if len(self.by_database) >= MAX_DATABASES:
             self.by_database.clear()
         return self.by_database.setdefault(identity.entries, lease)
@@ -64,7 +76,8 @@ class Leases:
         """Call this when the table may have been made or dropped."""
         for lease in list(self.by_database.values()):
             if lease is not None:
-                lease.expire()
+                lease.reading.expire()
+                lease.writing.expire()
 
     def notices(self) -> list[Notice]:
         if self._store is None or self._store.sees_writes:
@@ -73,7 +86,9 @@ class Leases:
         found = []
         for alias in sorted(self.aliases()):
             with suppress_faults(Exception):  # No table, or no server.
-                if (lease := self.of(connections[alias])) and (rivals := lease.rivals(connections[alias])):
+                if (lease := self.of(connections[alias])) and (
+                    rivals := lease.holder.list_writers(connections[alias])
+                ):
                     details = {"alias": alias, "stores": "; ".join(rivals)}
                     found.append(Notice("other_store", text % details, _(REMEDY)))
         return found

@@ -1,7 +1,5 @@
 """A process's way to Redis: the topology, behind a breaker."""
 
-import os
-import secrets
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -32,7 +30,6 @@ class Link:
         self._on_recovery = on_recovery
         self._breaker = Breaker(self._recover)
         self._database = int(arguments.get("db") or 0)
-        self._token = secrets.token_hex(8)
         # Long enough for every process that was cut off to be back, or to have left a deposed master.
         quiet_for = options.timeout + 2 * PROBE_EVERY
         if options.cluster or options.sentinels:
@@ -74,8 +71,8 @@ class Link:
         if monotonic() - greeter.answered_at >= NAME_LASTS:
             with suppress(StoreError):
                 greeter.note(self.ask(greeter.greeting()))
-        if not greeter.server:
-            return f"unreached-{self._token}-{os.getpid()}"
+        if not greeter.server:  # Processes that have never reached Redis serve nothing, so one name will do.
+            return "unreached"
         return self.location if greeter.server == NAMELESS else f"{greeter.server:x}/{self._database}"
 
     def check(self) -> None:

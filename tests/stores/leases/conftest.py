@@ -6,23 +6,24 @@ import pytest
 from django.conf import settings
 from django.db import connection
 
-from django_l2cache.runtime import current
 from django_l2cache.stores.leases.table import CREATE, TABLE
-from tests.stores.leases.hosts import Host
+from tests.stores.leases.hosts import Host, let_a_second_pass
 from tests.support.databases import execute_unseen
 from tests.support.processes import OtherProcess
 
 
 @pytest.fixture
-def lease_table(library):
+def lease_table(library, monkeypatch):
     """The suite's databases are not migrated. On SQLite the first look makes the file."""
     is_sqlite, beside = settings.TEST_VENDOR == "sqlite", Path(f"{connection.settings_dict['NAME']}-l2cache")
+    monkeypatch.setattr("django_l2cache.stores.leases.access.SHORT_PATIENCE", 2)  # For a busy machine.
     if is_sqlite:
         beside.unlink(missing_ok=True)
     else:
         execute_unseen(CREATE)
-    current().leases.look_again()
+    let_a_second_pass()
     yield
+    let_a_second_pass()  # It also ends any renewing in the background.
     if is_sqlite:
         beside.unlink(missing_ok=True)
     else:
@@ -40,7 +41,8 @@ def _second_process(django_db_setup):
 def new_host(lease_table, _second_process, tmp_path):
     """Give a second process a store of its own. Keyword arguments replace its settings."""
     own_file = {"NAMESPACES": settings.L2CACHE["NAMESPACES"], "VERSIONS_DIR": tmp_path / "versions"}
-    return partial(Host, _second_process, own_file)
+    yield partial(Host, _second_process, own_file)
+    _second_process.run_with_its_settings(let_a_second_pass)
 
 
 @pytest.fixture

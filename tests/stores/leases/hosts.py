@@ -1,5 +1,6 @@
 """Other hosts on the suite's database, and ways to move a lease's time on without waiting."""
 
+import time
 from functools import partial
 from unittest import mock
 
@@ -7,8 +8,8 @@ from django.db import connection, connections
 from django.test import override_settings
 
 from django_l2cache.runtime import current
-from django_l2cache.stores.leases import lease
-from django_l2cache.stores.leases.table import LIFE, TABLE
+from django_l2cache.stores.leases import lease, writing
+from django_l2cache.stores.leases.table import LeaseTable
 from tests.testapp.models import Book
 
 
@@ -23,7 +24,7 @@ class Host:
 
 def _become(configuration):
     connections.close_all()
-    lease._registered.clear()  # It is to be a new process, not one whose settings have changed.
+    lease._last_names.clear()  # It is to be a new process, not one whose settings have changed.
     override_settings(L2CACHE=configuration).enable()
 
 
@@ -37,9 +38,19 @@ def rename(title="Renamed"):
 
 def waits_of(function, *args):
     """Run a function, and return the seconds for which it would have waited for other stores."""
-    with mock.patch.object(lease, "sleep") as sleep:
+    waits = []
+
+    def skip(seconds):
+        waits.append(seconds)
+        own_lease().writing._writes_from -= seconds
+
+    with mock.patch.object(writing, "sleep", skip):
         function(*args)
-    return [call.args[0] for call in sleep.call_args_list]
+    return waits
+
+
+def own_lease():
+    return current().leases.of(connection)
 
 
 def let_a_second_pass():
@@ -47,11 +58,12 @@ def let_a_second_pass():
 
 
 def on_the_table(sql):
-    return current().leases.of(connection).access.use(None, lambda table: table._run(sql, []))
+    return own_lease().holder.access.use(None, lambda table: table._run(sql))
 
 
 def let_all_rows_lapse():
     """As if no process had done anything for a while."""
-    times = ", ".join(f"{column} = {column} - {2 * LIFE}" for column in ("since", "expires", "settled"))
-    on_the_table(f"UPDATE {TABLE} SET {times}")
+    time.sleep(0.002)  # The table's times are in milliseconds.
+    own_lease().holder.access.use(None, LeaseTable.end_leases)
+    time.sleep(0.002)
     let_a_second_pass()

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import tempfile
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from unittest import mock
 
@@ -16,10 +17,17 @@ from django.db import OperationalError, connection, transaction
 from django.test.utils import CaptureQueriesContext
 
 from django_l2cache import stats
+from django_l2cache.db import side_connection
 from django_l2cache.stores.leases import access
-from django_l2cache.stores.leases.access import ServerAccess
 from django_l2cache.stores.leases.table import TABLE
-from tests.stores.leases.hosts import let_a_second_pass, let_all_rows_lapse, rename, title, waits_of
+from tests.stores.leases.hosts import (
+    let_a_second_pass,
+    let_all_rows_lapse,
+    own_lease,
+    rename,
+    title,
+    waits_of,
+)
 from tests.support.checks import messages
 from tests.support.databases import execute, execute_unseen
 from tests.support.queries import hit, never_cached, warm
@@ -33,9 +41,9 @@ on_servers = pytest.mark.vendor("postgresql", "mysql")
 
 @pytest.fixture(autouse=True)
 def time_stands_still(monkeypatch):
-    for name in ("LOOK_EVERY", "TRUST"):
-        monkeypatch.setattr(f"django_l2cache.stores.leases.lease.{name}", 3600)
-    monkeypatch.setattr("django_l2cache.stores.leases.lease.STAMP_EVERY", 14_000)
+    for name in ("reading.LOOK_EVERY", "reading.TRUST", "writing.LOOK_EVERY", "writing.COVERS"):
+        monkeypatch.setattr(f"django_l2cache.stores.leases.{name}", 3600)
+    monkeypatch.setattr("django_l2cache.stores.leases.reading.RENEW_AFTER", 7_000)
 
 
 @contextmanager
@@ -44,21 +52,24 @@ def spied(owner, name):
         yield spy
 
 
-def test_a_second_of_work_costs_one_statement_that_django_does_not_log():
+def test_a_second_of_work_costs_one_statement_for_each_lease_that_django_does_not_log():
+    rename("Alpha")
     warm(title)
     let_a_second_pass()
-    with spied(access, "_run") as run, CaptureQueriesContext(connection) as logged:
+    with spied(access, "fetch_all") as run, CaptureQueriesContext(connection) as logged:
         assert [hit(title) for _ in range(20)] == ["Alpha"] * 20
-        assert len(logged) == 0
+        assert (run.call_count, len(logged)) == (1, 0)
         rename()
-    assert (run.call_count, len(logged)) == (1, 1)
+        rename()
+    assert (run.call_count, len(logged)) == (2, 2)
 
 
 @on_servers
 def test_a_short_transaction_needs_no_second_connection():
+    rename("Alpha")
     warm(title)
     let_a_second_pass()
-    with spied(ServerAccess, "_connect_and_use") as connect, transaction.atomic():
+    with spied(side_connection, "_open") as connect, transaction.atomic():
         assert hit(title) == "Alpha"
         rename()
     assert connect.call_count == 0
@@ -69,14 +80,14 @@ def test_a_look_leaves_a_closed_connection_closed():
     warm(title)
     connection.close()
     let_a_second_pass()
-    with spied(ServerAccess, "_connect_and_use") as connect:
+    with spied(side_connection, "_open") as connect:
         assert hit(title) == "Alpha"
     assert (connect.call_count, connection.connection) == (1, None)
 
 
 @pytest.mark.vendor("postgresql")
 def test_a_session_with_another_search_path_and_role_finds_the_table(host):
-    host.run(title)
+    host.run(rename, "Alpha")
     execute("SET search_path = pg_catalog, public", "SET ROLE pg_read_all_data")
     let_a_second_pass()
     assert never_cached(title) == "Alpha"
@@ -150,13 +161,13 @@ def test_the_migration_does_not_wait_for_its_own_lock_on_the_table(configure):
 @pytest.mark.parametrize("on_error", ["continue", "raise"])
 def test_without_a_second_connection_a_long_transaction_is_not_cached(configure, monkeypatch, on_error):
     configure(ON_STORE_ERROR=on_error)
-    monkeypatch.setattr("django_l2cache.stores.leases.lease.STAYS_LIVE", 0)
     warm(title)
 
     def write():
         with transaction.atomic():
+            execute("SELECT 1")
             let_all_rows_lapse()
-            monkeypatch.setattr(ServerAccess, "_connect_and_use", mock.Mock(side_effect=OSError("no room")))
+            monkeypatch.setattr(side_connection, "_open", mock.Mock(side_effect=OSError("no room")))
             assert never_cached(title) == "Alpha"
             rename()
 
@@ -166,7 +177,15 @@ def test_without_a_second_connection_a_long_transaction_is_not_cached(configure,
         let_a_second_pass()
     else:
         write()
+        assert holds_lease_for_writing()  # It has taken that on its own connection, after the commit.
+        let_a_second_pass()
     assert warm(title) == ("Alpha" if on_error == "raise" else "Renamed")
+
+
+def holds_lease_for_writing():
+    holder = own_lease().holder
+    look = holder.access.use(connection, partial(holder.look, holder.find_name(), None))
+    return look.own.writes_until > look.now
 
 
 @pytest.fixture
@@ -200,12 +219,15 @@ def is_listening(port):
 @pytest.mark.vendor("postgresql")
 def test_behind_a_pooler_that_has_no_second_connection(pgbouncer, reconnect, monkeypatch):
     reconnect(HOST="127.0.0.1", PORT=pgbouncer)
-    monkeypatch.setattr("django_l2cache.stores.leases.lease.STAYS_LIVE", 0)
     assert warm(title) == "Alpha"
-    monkeypatch.setattr(access, "PATIENCE", 0.2)
+    monkeypatch.setattr(side_connection, "PATIENCE", 0.2)
+    monkeypatch.setattr(side_connection, "_attempts", set())
     with transaction.atomic():
+        execute("SELECT 1")
         assert hit(title) == "Alpha"
         let_a_second_pass()
         assert never_cached(title) == "Alpha"
         rename()
+    assert holds_lease_for_writing()
+    let_a_second_pass()
     assert warm(title) == "Renamed"

@@ -11,15 +11,17 @@ from django.core.management import call_command
 from django.db import connection, transaction
 
 from django_l2cache import cached, invalidate, request_scope, stats
+from django_l2cache.db.state import connection_state
 from django_l2cache.engine.writes import PendingWrite
-from django_l2cache.runtime import current
+from django_l2cache.runtime import current, reset
 from django_l2cache.stores.file.store import MappedStore
-from django_l2cache.stores.leases import lease
-from django_l2cache.stores.leases.table import KEPT_FOR, TABLE
+from django_l2cache.stores.leases import lease, writing
+from django_l2cache.stores.leases.table import KEPT_FOR, TABLE, LeaseTable
 from tests.stores.leases.hosts import (
     let_a_second_pass,
     let_all_rows_lapse,
     on_the_table,
+    own_lease,
     rename,
     title,
     waits_of,
@@ -44,14 +46,8 @@ def test_a_newcomer_waits_once_and_longer_than_a_look_is_trusted(host):
     warm(title)
     [wait] = host.run(waits_of, rename)
     assert lease.TRUST < wait < 2
-    host.run(end_the_wait)
     host.run(let_a_second_pass)
     assert host.run(waits_of, rename, "Again") == []
-
-
-def end_the_wait():
-    own = current().leases.of(connection)
-    own._view = own._view._replace(writes_from=0.0)
 
 
 def test_a_store_that_is_alone_does_not_wait(host):
@@ -60,11 +56,12 @@ def test_a_store_that_is_alone_does_not_wait(host):
     assert host.run(warm, title) == "Renamed"
 
 
-def test_both_stores_step_aside_and_say_why(host, caplog):
-    warm(title)
-    assert host.run(never_cached, title) == "Alpha"
+def test_two_stores_that_write_step_aside_and_say_why(host, caplog):
+    rename("Here")
+    assert host.run(never_cached, title) == "Here"
+    host.run(waits_of, rename)
     let_a_second_pass()
-    assert never_cached(title) == "Alpha"
+    assert never_cached(title) == "Renamed"
     [notice] = current().leases.notices()
     call_command("l2cache", "stats", "--json", stdout=(printed := io.StringIO()))
     for text in (caplog.text, notice.text + notice.remedy, json.dumps(json.loads(printed.getvalue()))):
@@ -111,7 +108,8 @@ def test_a_store_that_came_and_went_so_long_ago_that_its_row_is_pruned(host):
     host.run(waits_of, rename)
     times = ", ".join(f"{column} = {column} - {2 * KEPT_FOR}" for column in ("since", "expires", "settled"))
     on_the_table(f"UPDATE {TABLE} SET {times}")
-    current().leases.of(connection)._looked_at -= 2 * KEPT_FOR
+    reading = own_lease().reading
+    reading._history = reading._history._replace(looked_at=reading._history.looked_at - 2 * KEPT_FOR)
     let_a_second_pass()
     assert title() == hit(title) == "Renamed"
 
@@ -171,7 +169,7 @@ def test_a_copy_of_the_directory_is_another_store(tmp_path):
 def test_a_transaction_notices_a_store_that_comes_after_it_began(host):
     with transaction.atomic():
         warm(title)
-        host.run(title)
+        host.run(waits_of, invalidate, "testapp.Tag")
         let_a_second_pass()
         assert never_cached(title) == "Alpha"
 
@@ -182,8 +180,7 @@ def test_a_long_transaction_registers_again_before_it_commits(host):
         rename()
         let_all_rows_lapse()
         assert host.run(warm, title) == "Alpha"
-        waits = waits_of(current().leases.of(connection).await_turn, connection)
-        end_the_wait()
+        waits = waits_of(own_lease().writing.await_turn, connection)
     assert waits
     host.run(let_a_second_pass)
     assert host.run(never_cached, title) == "Renamed"
@@ -197,7 +194,7 @@ def commit_after_a_lapse():
         on_the_table(f"INSERT INTO {TABLE} SELECT 'a', 'b', label, cached, 0, 9e15, 0 FROM {TABLE} LIMIT 1")
 
 
-def test_it_is_the_commit_that_waits(lease_table):
+def test_a_commit_waits_if_its_lease_has_lapsed(lease_table):
     assert waits_of(commit_after_a_lapse)
 
 
@@ -213,6 +210,133 @@ def test_a_slow_commit_keeps_its_row_live(host, monkeypatch):
     with around_commit(before=be_slow), transaction.atomic():
         rename()
     assert miss(title) == "Renamed"
+
+
+def title_in_a_transaction():
+    title()
+    with transaction.atomic():
+        return title()
+
+
+@pytest.mark.parametrize("has_written", [True, False])
+@pytest.mark.parametrize("read", [title, title_in_a_transaction])
+def test_a_store_that_only_reads_stops_no_cache(host, has_written, read):
+    if has_written:
+        rename("Alpha")
+    warm(title)
+    assert host.run(read) == "Alpha"
+    let_a_second_pass()
+    assert hit(title) == "Alpha"
+    let_all_rows_lapse()
+    assert hit(title) == "Alpha"
+
+
+def test_stores_that_only_read_both_cache_and_a_writer_waits_for_them(host):
+    assert warm(title) == host.run(warm, title) == "Alpha"
+    assert waits_of(rename)
+    host.run(let_a_second_pass)
+    assert host.run(never_cached, title) == "Renamed"
+
+
+def test_a_store_that_only_writes_is_not_waited_for(host):
+    rename("Here")
+    assert host.run(waits_of, rename) == []
+
+
+@pytest.mark.vendor("postgresql", "mysql")
+@pytest.mark.parametrize(
+    "steps",
+    [
+        pytest.param([rename], id="write"),
+        pytest.param([Untracked.objects.count, rename], id="read and write"),
+    ],
+)
+def test_a_wait_comes_before_the_transactions_row_locks(host, monkeypatch, steps):
+    def lock_the_row():
+        execute_unseen("SELECT title FROM testapp_book WHERE id = 1 FOR UPDATE NOWAIT")
+        return "free"
+
+    found = []
+    monkeypatch.setattr(writing, "sleep", lambda seconds: found.append(lock_the_row()) or end_wait())
+    host.run(warm, title)
+    with transaction.atomic():
+        for step in steps:
+            step()
+    assert found == ["free"]
+
+
+def test_a_process_that_has_written_waits_before_its_transaction_begins(host, monkeypatch):
+    rename()
+    let_all_rows_lapse()
+    host.run(warm, title)
+    was_inside = []
+    monkeypatch.setattr(
+        writing, "sleep", lambda _: was_inside.append(connection.in_atomic_block) or end_wait()
+    )
+    with transaction.atomic():
+        rename("Again")
+    assert was_inside == [False]
+
+
+def end_wait():
+    own_lease().writing._writes_from = 1.0
+
+
+def test_an_open_transaction_and_a_writer_that_has_waited_keep_their_lease(host, monkeypatch):
+    def renew_after_a_lapse(keeper):
+        own_lease().holder.access.use(None, LeaseTable.end_leases)
+        own_lease().writing._look_at = own_lease().writing._covered_until = 0.0
+        keeper.renew()
+        host.run(let_a_second_pass)
+        return host.run(never_cached, title)
+
+    host.run(warm, title)
+    with transaction.atomic():
+        waits_of(rename)
+        assert renew_after_a_lapse(connection_state(connection).manager.transaction.lease_keeper) == "Alpha"
+    assert renew_after_a_lapse(own_lease().writing._keeper) == "Renamed"
+
+
+def test_a_writer_that_was_paused_until_its_lease_lapsed_takes_it_again(host):
+    def pause():
+        let_all_rows_lapse()
+        assert host.run(warm, title) == "Alpha"
+
+    with around_commit(before=pause):
+        assert waits_of(transaction.atomic(rename))
+    host.run(let_a_second_pass)
+    assert host.run(never_cached, title) == "Renamed"
+    let_all_rows_lapse()
+    host.run(let_a_second_pass)
+    assert host.run(warm, title) == "Renamed"
+
+
+def test_rows_that_lapsed_before_the_last_look_are_not_fetched(lease_table, monkeypatch):
+    warm(title)
+    on_the_table(f"INSERT INTO {TABLE} SELECT 'a', 'b', label, cached, 1, 1, 0 FROM {TABLE}")
+    snapshots, read = [], LeaseTable.read
+    monkeypatch.setattr(LeaseTable, "read", lambda *args: snapshots.append(read(*args)) or snapshots[-1])
+    let_a_second_pass()
+    assert hit(title) == "Alpha"
+    assert {len(snapshot.rows) for snapshot in snapshots} == {1}
+
+
+def test_jobs_that_cannot_reach_redis_share_a_row_and_do_not_wait(new_host, tmp_path):
+    for _ in range(3):
+        job = new_host(REDIS_URL=f"unix://{tmp_path}/absent.sock", KEY_PREFIX="away")
+        job.run(forget_redis_stores)
+        assert job.run(never_cached, title) in ("Alpha", "Renamed")
+        assert job.run(waits_of, rename) == []
+    assert len(on_the_table(f"SELECT id FROM {TABLE} WHERE label LIKE 'redis unix%'")) == 1
+
+
+def forget_redis_stores():
+    """As in a new process."""
+    from django_l2cache.stores.redis.store import _stores
+
+    while _stores:
+        _stores.popitem()[1].close()
+    reset()
 
 
 @pytest.mark.vendor("sqlite")

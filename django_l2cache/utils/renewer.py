@@ -1,13 +1,14 @@
-"""The thread that keeps a write's mark and lease from lapsing while a slow statement runs."""
+"""The thread that keeps marks and leases from lapsing while a slow statement or a long transaction runs."""
 
 import logging
+from functools import partial
 from time import sleep
 from typing import Protocol
 from weakref import ref
 
-from ..utils.clock import monotonic
-from ..utils.forks import repair_after_fork
-from ..utils.threads import start_thread
+from .clock import monotonic
+from .forks import repair_after_fork
+from .threads import start_thread
 
 logger = logging.getLogger("django_l2cache")
 
@@ -22,7 +23,7 @@ class Renewable(Protocol):
 
 
 class MarkRenewer:
-    """It takes no lock, so an interrupted writer cannot leave one held. A second thread does no harm."""
+    """Takes no lock, so an interrupted writer cannot leave one held. A second thread does no harm."""
 
     def __init__(self) -> None:
         self.after_fork()
@@ -33,7 +34,7 @@ class MarkRenewer:
         self._is_running = False
 
     def keep(self, write: Renewable) -> None:
-        self._kept[id(write)] = ref(write)
+        self._kept[id(write)] = ref(write, partial(self._kept.pop, id(write)))
         if not self._is_running:
             self._is_running = start_thread(self._run, "l2cache-keeper")
 
