@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         _prefetch_related_lookups: tuple[Any, ...]
         _sticky_filter: bool
         _defer_next_filter: bool
+        _deferred_filter: object
 
         def _chain(self) -> "QuerySet": ...
         def _filter_or_exclude_inplace(self, negate: bool, args: object, kwargs: object) -> None: ...

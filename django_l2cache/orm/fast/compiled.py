@@ -13,6 +13,7 @@ from django.utils.timezone import get_current_timezone
 from ..compilers import CompiledQuery
 from ..django_internals import Key, SQLCompiler
 from .changes import bytes_of, memory
+from .harmless import compiles_harmlessly
 from .inspection import Inspection, is_harmless_class, is_harmless_model
 from .prototypes import let_go_of_objects, parts_of
 from .rows import layout_of
@@ -61,6 +62,8 @@ class FastQuery(CompiledQuery):
             inspection.require(is_harmless_class(type(compiler)))
             inspection.require(is_harmless_model(compiler.query.get_meta()))
         inspection.add_parts(parts)
+        vendor = compilers[0].connection.vendor
+        inspection.require(all(compiles_harmlessly(kind, vendor) for kind in set(map(type, parts))))
         if not inspection.passes():
             memory.keep(key, False, bytes_of(key))
             return

@@ -32,6 +32,8 @@ class Role(Enum):
 _OF_ANY_CLASS = {
     *("__repr__", "__class_getitem__", "__init_subclass__", "__annotate_func__", "deconstruct"),
     "execute_sql",  # A miss does call it.
+    # Only the one for the database in use matters: see compiles_harmlessly().
+    *("as_sqlite", "as_postgresql", "as_mysql", "as_oracle", "as_microsoft"),
 }
 _CONSTRUCTORS = {"__init__", "__new__", "__new_member__", "_new_member_"}
 # These serve setting a model up, checks, forms, saving and serializing, or are called anew for each result.
@@ -76,6 +78,11 @@ def harmful_names(kind: type, role: Role) -> Iterator[str]:
                 continue
             if not _is_constant(value, is_subclass) and not is_djangos(value):
                 yield name
+
+
+def compiles_harmlessly(kind: type, vendor: str) -> bool:
+    name = f"as_{vendor}"
+    return all(is_djangos(vars(owner)[name]) for owner in kind.__mro__ if name in vars(owner))
 
 
 def overrides_methods(instance: object, role: Role) -> bool:

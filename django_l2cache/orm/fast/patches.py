@@ -94,18 +94,28 @@ def forget_when_instance_lookups_change(original: Method) -> Method:
     return forgetting
 
 
-def _declare_watch_on_instances(owner: type) -> None:
-    @patch(owner, "__setattr__", "__delattr__", feature=FAST_PATHS)
+def _declare_watch_on_instances(owner: Any) -> None:
+    @patch(owner, "__setattr__", feature=FAST_PATHS)
     def forget_when_changed(original: Method) -> Method:
         """Code may give a model another table, or a field another column or method, for each tenant."""
-        method_name = original.__name__
 
-        def change(instance: Any, name: str, *value: object) -> None:
-            getattr(super(owner, instance), method_name)(name, *value)
+        def assign(instance: Any, name: str, value: object) -> None:
+            super(owner, instance).__setattr__(name, value)
             if id(instance) in changes.trust.objects:
                 changes.forget()
 
-        return change
+        return assign
+
+    @patch(owner, "__delattr__", feature=FAST_PATHS)
+    def forget_when_restored(original: Method) -> Method:
+        """What was memoized while an attribute was replaced must not outlast it."""
+
+        def delete(instance: Any, name: str) -> None:
+            super(owner, instance).__delattr__(name)
+            if id(instance) in changes.trust.objects:
+                changes.forget()
+
+        return delete
 
 
 for each in (Options, Field, ForeignObjectRel):

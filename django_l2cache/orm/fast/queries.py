@@ -14,7 +14,7 @@ from django.db.models import Field, Model, Q, sql
 from ... import runtime as runtimes
 from ...core.scopes import current_bypass
 from ..compilers import is_intercepted
-from ..django_internals import Key, Method, Query, QuerySet, SQLCompiler
+from ..django_internals import Key, Method, Query, QuerySet, SQLCompiler, is_djangos
 from . import arguments, changes, prototypes, verification
 from .arguments import NoKey, key_of, key_of_call, key_of_q, key_or_none
 from .changes import bytes_of, forget_if_patched, memory
@@ -43,6 +43,7 @@ KNOWN_READERS = (
     *("wagtail.query", "zeal.patch"),
 )
 
+_QUERYSET_GLOBALS = vars(sys.modules["django.db.models.query"])
 _query_tag = changes.version_tag(Query)
 # The hashes of the latest calls that were not memoized because they were new.
 _new_calls: deque[int] = deque(maxlen=8)
@@ -146,19 +147,19 @@ class MemoizedQuery(_Attributes):
         return _call(clone, "exists", (limit,), {}, (limit,), True) or clone
 
     def clone(self) -> Any:
-        if (state := state_of(self)) is None or not is_on():
+        if (state := state_of(self)) is None:
             return make_real(self).clone()
         _set_dictionary(clone := object.__new__(MemoizedQuery), state)
         return clone
 
     def chain(self, klass: type[Query] | None = None) -> Any:
-        if (state := state_of(self)) is None or klass is not None or not is_on():
+        if (state := state_of(self)) is None or klass is not None:
             return real_copy(self).chain(klass)
         _set_dictionary(clone := object.__new__(MemoizedQuery), state["_chained"] or state)
         return clone
 
     def get_compiler(self, *args: Any, **kwargs: Any) -> SQLCompiler:
-        query: Any = self if is_intercepted(self) and is_on() else make_real(self)
+        query: Any = self if is_intercepted(self) and state_of(self) else make_real(self)
         return cast(SQLCompiler, Query.get_compiler(query, *args, **kwargs))
 
     def __getattr__(self, name: str) -> Any:
@@ -167,7 +168,7 @@ class MemoizedQuery(_Attributes):
             if name in READING_METHODS or _is_unchanging(value):
                 state[name] = value
                 return value
-            if name in LENT and sys._getframe(1).f_globals.get("__name__") == "django.db.models.query":
+            if name in LENT and sys._getframe(1).f_globals is _QUERYSET_GLOBALS:
                 return value
             if name in ("annotation_select", "extra_select") and not value:
                 return {}  # Django's properties, too, make a new one each time.
@@ -192,21 +193,25 @@ class MemoizedQuery(_Attributes):
 
 
 def state_of(query: object) -> State | None:
-    """Return None for a real Query. Threads share a view's queryset, and one may be making it real."""
+    """Return None for a real Query. A stand-in turns into one here if the fast paths have gone off."""
     try:
         state = _get_dictionary(query) if type(query) is MemoizedQuery else REFUSED
-    except TypeError:
+    except TypeError:  # Threads share a view's queryset, and another one has just made it real.
         return None
-    return state if "_prototype" in state else None
+    if "_prototype" not in state:
+        return None
+    if _query_tag[0] == changes.trust.query_version or is_on():
+        return state
+    make_real(query)
+    return None
 
 
 def make_real(query: object, outcome: Query | None = None) -> Query:
     """Turn a stand-in into a Query, in place, so that all who hold it go on sharing one object."""
     if type(query) is MemoizedQuery:
-        if (state := state_of(query)) is not None:
-            attributes = vars(outcome or copy_of(state["_prototype"]))
-            with suppress(TypeError):  # Another thread has been quicker.
-                _set_dictionary(query, attributes)
+        with suppress(TypeError):  # Another thread has been quicker.
+            if (prototype := _get_dictionary(query).get("_prototype")) is not None:
+                _set_dictionary(query, vars(outcome or copy_of(prototype)))
         _set_class(query, Query)
     return cast(Query, query)
 
@@ -218,9 +223,9 @@ def real_copy(query: object) -> Query:
 
 
 def _call(query: object, name: str, args: Any, kwargs: Any, arguments_key: Key, resolves: bool) -> Any:
-    if (state := state_of(query)) is not None and arguments_key is not None and is_on():
-        if resolves:
-            forget_if_patched()
+    if (state := state_of(query)) is not None and arguments_key is not None:
+        if resolves and changes.trust.classes.has_changed():
+            changes.forget()
         key = state["_prototype"], name, arguments_key
         if known := memory.get(key):
             is_checked = verification.IS_ON or verification.audits_of_calls
@@ -323,11 +328,13 @@ def _new_query(model: Any) -> MemoizedQuery | None:
 def hiding_stand_in(get_query: Callable[[QuerySet], object]) -> Callable[[QuerySet], object]:
     """Wrap the getter of QuerySet.query."""
 
+    is_plain = is_djangos(get_query)
+
     def query(queryset: QuerySet) -> object:
-        found = get_query(queryset)
+        found: object = queryset._query if is_plain and not queryset._deferred_filter else get_query(queryset)
         if type(found) is MemoizedQuery:
-            reader = sys._getframe(1).f_globals.get("__name__", "")
-            if reader != "django.db.models.query" and not reader.startswith(KNOWN_READERS):
+            reader = sys._getframe(1).f_globals
+            if reader is not _QUERYSET_GLOBALS and not reader.get("__name__", "").startswith(KNOWN_READERS):
                 make_real(found)
         return found
 

@@ -21,7 +21,16 @@ from .compiled import FastQuery
 from .harmless import Role
 from .inspection import Inspection, is_harmless_class
 from .prototypes import copy_of, parts_of
-from .queries import State, expect_new_calls_again, is_on, is_worth_memoizing, make_real, real_copy, state_of
+from .queries import (
+    MemoizedQuery,
+    State,
+    expect_new_calls_again,
+    is_on,
+    is_worth_memoizing,
+    make_real,
+    real_copy,
+    state_of,
+)
 
 # The classes of a connection, of its operations, of its features and of its compiler.
 Backend = tuple[type, ...]
@@ -32,7 +41,7 @@ class FastEvaluator(Evaluator):
 
     def results(self, read: QuerySetRead) -> list[Any]:
         queryset = read.queryset
-        query = queryset.query
+        query = queryset._query  # begin() has applied any deferred filter.
         # Compiling a union may add to its columns, so its iterable must see it first.
         if queryset._iterable_class not in ITERABLES or query.combinator or not _is_djangos_query(query):
             return super().results(read)
@@ -66,7 +75,7 @@ class FastEvaluator(Evaluator):
     def get(self, read: QuerySetRead, get: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Do what Django's get() does, without the querysets that it makes on the way."""
         queryset = read.queryset
-        state = state_of(queryset.query)
+        state = state_of(queryset._query)
         if state is None or not _has_plain_get(queryset, get):
             return get(queryset, *args, **kwargs)
         conditions = key_or_none(key_of_conditions, args, kwargs)
@@ -94,7 +103,7 @@ class FastEvaluator(Evaluator):
         self, read: QuerySetRead, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Any:
         queryset = read.queryset
-        state = state_of(queryset.query)
+        state = state_of(queryset._query)
         if state is None or not _can_skip(method):
             return super().summary(read, method, args, kwargs)
         arguments = key_or_none(key_of_call, args, kwargs) if args or kwargs else ()
@@ -117,7 +126,7 @@ class FastEvaluator(Evaluator):
 
 
 def _is_djangos_query(query: object) -> bool:
-    if query.__class__ is not Query or not is_on():
+    if type(query) not in (MemoizedQuery, Query) or not is_on():
         return False
     forget_if_patched()
     return True
@@ -145,8 +154,6 @@ def _harmless_backend(connection: BaseDatabaseWrapper) -> Backend | None:
 
 def _can_skip(method: Method) -> bool:
     """`method` is what QuerySet had before the cache wrapped it."""
-    if not is_on():
-        return False
     forget_if_patched()
     verdicts = changes.trust.verdicts
     if (verdict := verdicts.get((type(method), method))) is None:

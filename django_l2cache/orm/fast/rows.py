@@ -7,6 +7,7 @@ from typing import Any
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models import Model, signals
+from django.db.models import query as query_module
 from django.db.models.base import ModelState
 from django.db.models.fields.files import FileDescriptor, ImageFileDescriptor
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
@@ -102,6 +103,7 @@ class InstanceBuilder:
             raise NotPlain
         places = {name: places[name] for name in names} | (annotations or {})
         self.names = tuple(places)
+        self._info, self._select, self._loaded, self._annotations = info, select, names, annotations or {}
         self._places = tuple(places.items())
         self.key_place = places.get(model._meta.pk_fields[0].attname, 0)
         self.link, self.link_back = info.get("local_setter"), info.get("remote_setter")
@@ -118,18 +120,37 @@ class InstanceBuilder:
         model = self.model
         if self._class.watch.has_changed():
             self._class = memory.keep((ModelClass, model), ModelClass(model), MODEL_BYTES)
+        if not self._class.has_djangos_constructor:
+            return False
         for signal in (signals.pre_init, signals.post_init):
             if signal.receivers and signal.has_listeners(model):
                 return False
         for builder in self.related:
             if not builder.is_plain():
                 return False
-        return self._class.has_djangos_constructor and self._class.setters.isdisjoint(self.names)
+        return self._class.setters.isdisjoint(self.names)
 
     def build(self, rows: Rows, alias: str, fetch_mode: Any) -> list[Any]:
         instances: list[Any] = self._fill(rows, self.model, alias, fetch_mode)
         for part in self.related:
             part.attach(instances, rows, alias, fetch_mode)
+        return instances
+
+    def load(self, rows: Rows, alias: str, fetch_mode: Any) -> list[Any]:
+        """Do what build() does, through the model's own code. Wagtail's pages have some."""
+        modes = () if fetch_mode is None else (fetch_mode,)
+        from_db = self.model.from_db
+        if modes:  # Django 6.1 and later.
+            from_db = query_module._get_from_db(self.model, fetch_mode)  # type: ignore[attr-defined]
+        populators = query_module.get_related_populators(self._info, self._select, alias, *modes)
+        names, places, instances = self._loaded.copy(), self._info["select_fields"], []
+        own = slice(places[0], places[-1] + 1)
+        for row in rows:
+            instances.append(instance := from_db(alias, names, row[own]))
+            for populator in populators:
+                populator.populate(row, instance)
+            for name, place in self._annotations.items():
+                setattr(instance, name, row[place])
         return instances
 
     def attach(self, owners: list[Any], rows: Rows, alias: str, fetch_mode: Any) -> None:
@@ -198,7 +219,8 @@ class RowLayout:
         if iterable is not ModelIterable:
             return [row[0] for row in rows]
         assert self._instances is not None
-        instances = self._instances.build(rows, connection.alias, getattr(queryset, "_fetch_mode", None))
+        make = self._instances.build if self._instances.is_plain() else self._instances.load
+        instances = make(rows, connection.alias, getattr(queryset, "_fetch_mode", None))
         for field, known in queryset._known_related_objects.items():
             for instance in instances:
                 if not field.is_cached(instance) and (key := getattr(instance, field.attname)) in known:
@@ -231,7 +253,11 @@ class RowLayout:
         for field in queryset._known_related_objects:
             if list(field.from_fields) != ["self"] or field.attname not in self._instances.names:
                 return False
-        return self._instances.is_plain()
+        return True
+
+    def runs_own_code(self, queryset: QuerySet) -> bool:
+        builder = self._instances if queryset._iterable_class is ModelIterable else None
+        return not self.can_build(queryset) or (builder is not None and not builder.is_plain())
 
     def _dictionaries(
         self, names: list[str], rows: Rows, connection: BaseDatabaseWrapper

@@ -81,7 +81,7 @@ def find_difference(
     """Have Django compile one read's query, and make its own result of the same rows. No SQL is sent."""
     # A model's own code would notice being run twice, and a field's own need not give the same twice.
     layout = compiled.layout
-    compares_result = not isinstance(result, list) or layout.can_build(read.queryset)
+    compares_result = not isinstance(result, list) or not layout.runs_own_code(read.queryset)
     compares_result &= IS_ON or not layout.has_custom_columns
     if not compares_result and not compiled.is_memoized:
         return None
