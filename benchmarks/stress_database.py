@@ -4,11 +4,12 @@ killed, and the server is restarted and failed over. The servers are this progra
 
     python -m benchmarks.stress_database                           every scenario, briefly
     python -m benchmarks.stress_database faults --reads 1000000    one scenario, for that many reads
+    python -m benchmarks.stress_database calm --audit              with every hit audited
 
 A read is stale unless it lies between what the same connection got from the database just before it and just
 after it. Values only rise, but for a crash that loses commits, and that ends every connection. The exit
-status is 1 after a stale read, if a read or write fails on healthy servers, if hits do not return, or if
-most of the reads that --reads asks for are not hits.
+status is 1 after a stale read or a false alarm of the audit, if a read or write fails on healthy servers, if
+hits do not return, or if most of the reads that --reads asks for are not hits.
 """
 
 import argparse
@@ -31,6 +32,8 @@ from django.conf import settings
 from django.db import Error, connections, models, transaction
 from django.test import override_settings
 
+import django_l2cache
+from django_l2cache.runtime import current
 from tests.support.standby import PrimaryAndStandby, wait_until
 
 TABLES, OWNERS, ROWS = 4, 4, 16  # Row r belongs to owner r % OWNERS.
@@ -39,7 +42,8 @@ THREADS = 2  # In each reader, which share its cache.
 WRITERS = 3  # Each has rows of its own.
 WRITES_PER_SECOND = 10  # For each writer.
 READS_PER_ROUND = 25
-COUNTS = ("reads", "hits", "stale", "failures", "writes", "long transactions", "writers killed")
+OF_CACHE = ("revalidations", "audits", "mismatches")
+COUNTS = ("reads", "hits", "stale", *OF_CACHE, "failures", "writes", "long transactions", "writers killed")
 
 processes = multiprocessing.get_context("fork")
 
@@ -58,6 +62,10 @@ class Run:
 
     def total(self, name):
         return sum(self._counts[COUNTS.index(name) :: len(COUNTS)])
+
+    def hits(self):
+        """An audited hit asks the database too."""
+        return self.total("hits") + self.total("audits")
 
     def goes_on(self):
         return not self._is_over.value and os.path.exists(f"/proc/{self._supervisor}")
@@ -88,9 +96,17 @@ def values_in(connection, model):
         return [value for (value,) in cursor.fetchall()]
 
 
+@django_l2cache.cached("stress")
+def value_in_range(model, alias, row):
+    """A range depends on its whole table, so a write to another row has this revalidated."""
+    return model.objects.using(alias).filter(id__range=(row, row)).get().value
+
+
 def read_one(objects):
     """Return some rows' numbers, and the sum of their values."""
     row, kind = random.randrange(ROWS), random.random()
+    if kind < 0.2:
+        return [row], value_in_range(objects.model, objects.db, row)
     if kind < 0.5:
         return [row], objects.get(pk=row).value
     if kind < 0.9:
@@ -119,12 +135,17 @@ def read_round(run, worker, alias, queries):
 
 
 def read(run, worker, alias):
-    queries = []
+    queries, counters = [], current().namespace("stress").counters
+    counted = {name: getattr(counters, name) for name in OF_CACHE}
     connections[alias].execute_wrappers.append(lambda execute, *args: queries.append(1) or execute(*args))
     while run.goes_on():
         queries.clear()
         with run.surviving_faults(worker, alias):
             read_round(run, worker, alias, queries)
+        if worker % THREADS == 0:  # The threads of a process share its counters.
+            for name in OF_CACHE:
+                run.count(worker, name, (now := getattr(counters, name)) - counted[name])
+                counted[name] = now
 
 
 def keep_readers(run, first_worker, alias):
@@ -201,8 +222,8 @@ SCENARIOS = {
 
 def supervise(run, servers, faults, reads, calm):
     def await_hits():
-        enough = run.total("hits") + 500
-        wait_until(lambda: run.total("hits") >= enough or run.total("failures"))
+        enough = run.hits() + 500
+        wait_until(lambda: run.hits() >= enough or run.total("failures"))
         time.sleep(calm)
 
     await_hits()
@@ -218,7 +239,7 @@ def supervise(run, servers, faults, reads, calm):
     return caused
 
 
-def stress(name, servers, tables, reads):
+def stress(name, servers, tables, reads, *, is_audited):
     """Run a scenario, print its figures, and tell whether it passed."""
     from tests.support.databases import install_triggers
 
@@ -228,6 +249,7 @@ def stress(name, servers, tables, reads):
         setting |= {
             "VERSION_STORE": store,
             "VERSIONS_DIR": stack.enter_context(tempfile.TemporaryDirectory()),
+            **({"AUDIT": 1} if is_audited else {}),
         }
         stack.enter_context(override_settings(L2CACHE=setting))
         install_triggers()
@@ -243,8 +265,13 @@ def stress(name, servers, tables, reads):
             stack.callback(run.end)
         caused = supervise(run, servers, faults, reads or 5000, calm=10 if reads and faults else 1)
     counts = {name: run.total(name) for name in COUNTS}
-    has_passed = not counts["failures"] and bool(counts["stale"]) == (name == "control")
-    has_passed &= not reads or counts["hits"] > counts["reads"] / 2  # A short run is mostly warming up.
+    # An audited hit is never stale, so there the control must give mismatches instead.
+    alarm = "mismatches" if is_audited else "stale"
+    has_passed = (
+        bool(counts[alarm]) if name == "control" else not counts["stale"] and not counts["mismatches"]
+    )
+    has_passed &= not counts["failures"]
+    has_passed &= not reads or run.hits() > counts["reads"] / 2  # A short run is mostly warming up.
     figures = ", ".join(f"{count:,} {name}" for name, count in {**counts, "server faults": caused}.items())
     verdict = "passed" if has_passed else "FAILED"
     print(f"{name}: {verdict} in {time.monotonic() - began:.0f} s\n  {figures}", flush=True)
@@ -292,13 +319,16 @@ def main():
     )
     parser.add_argument("scenarios", nargs="*", metavar="scenario")
     parser.add_argument("--reads", type=int, help="go on, with further faults, until there are so many")
+    parser.add_argument("--audit", action="store_true", help="audit every hit: none may raise a false alarm")
     arguments = parser.parse_args()
     names = arguments.scenarios or list(SCENARIOS)
     if unknown := set(names) - SCENARIOS.keys():
         parser.error(f"no scenario is named {', '.join(sorted(unknown))}; choose from {', '.join(SCENARIOS)}")
     with closing(PrimaryAndStandby(autovacuum=True, log=subprocess.DEVNULL)) as servers:
         tables = set_up(servers)
-        results = [stress(name, servers, tables, arguments.reads) for name in names]
+        results = [
+            stress(name, servers, tables, arguments.reads, is_audited=arguments.audit) for name in names
+        ]
     return 0 if all(results) else 1
 
 

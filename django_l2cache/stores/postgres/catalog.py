@@ -14,6 +14,7 @@ from .wire import array, ask, literal
 ALWAYS, REPLICA = "A", "R"  # How a trigger is enabled.
 # Logical replication fires only triggers on rows.
 STATEMENT_TRIGGERS = ("l2cache_insert", "l2cache_update", "l2cache_delete", "l2cache_truncate")
+LIGHT_TRIGGER = "l2cache_any"  # One does for all four, in a third of the memory, but cannot log keys.
 ROW_TRIGGER = "l2cache_replicated"
 
 
@@ -41,9 +42,10 @@ class Relation:
     def __str__(self) -> str:
         return f"{self.schema}.{self.name}"
 
-    def needed_triggers(self) -> dict[str, str]:
+    def needed_triggers(self, *, is_light: bool) -> dict[str, str]:
         """Map the name of each trigger that the relation needs to how it must be enabled."""
-        needed = dict.fromkeys(STATEMENT_TRIGGERS if self.kind in ("r", "p") else (), ALWAYS)
+        names = (LIGHT_TRIGGER,) if is_light else STATEMENT_TRIGGERS
+        needed = dict.fromkeys(names if self.kind in ("r", "p") else (), ALWAYS)
         # A partitioned table would hand a trigger on rows down to its partitions, which have their own.
         return {**needed, ROW_TRIGGER: REPLICA} if self.kind == "r" else needed
 

@@ -1,5 +1,6 @@
 """Says what keeps a database's tables from being cached, and proves that their writes reach a reader."""
 
+from django.db import transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ...conf import Config
@@ -7,8 +8,9 @@ from ...conf.tables import Tables
 from ...core.reasons import Bypass, Notice, Reason
 from ..base import StoreError
 from . import log, reading
+from .catalog import LIGHT_TRIGGER
 from .status import Fault, TriggerStatus
-from .wire import ask, identifier
+from .wire import READ_COMMITTED, ask, identifier, is_idle
 
 INSTALL = "Run manage.py migrate or manage.py l2cache install, as the owner of the tables."
 DECLARE = "No trigger shows when it changes. List what it follows in DEPENDS_ON, or exclude its model."
@@ -55,15 +57,19 @@ def _try_writes(connection: BaseDatabaseWrapper, home: str, status: TriggerStatu
         # The functions of release 0.2 log no statement that changes no row.
         untried = {name for name, function in status.catalog.functions.items() if log.WRITE in function.body}
         for relation in status.catalog.relations.values():
-            trigger = relation.triggers.get("l2cache_insert")
+            trigger = relation.triggers.get("l2cache_insert") or relation.triggers.get(LIGHT_TRIGGER)
             if trigger and trigger.function in untried and relation.may_insert:
                 untried.remove(trigger.function)
                 table = identifier(relation.schema, relation.name)
                 writes[relation.name] = f"INSERT INTO {table} SELECT WHERE false"
     settings = [f"SET LOCAL {log.PROBING} = on", "SET LOCAL lock_timeout = '1s'"]
     read = reading.call(home, "", "", None, "NULL")
+    is_outermost = is_idle(connection)
     try:
-        text = ask(connection, read, after=[*settings, *writes.values()], undoes=True)
+        with transaction.atomic(connection.alias), connection.cursor() as cursor:
+            if is_outermost:
+                cursor.execute(READ_COMMITTED)
+            text = ask(connection, read, after=[*settings, *writes.values()], undoes=True)
     except StoreError as error:
         return str(error)
     if text == reading.SERIALIZABLE:  # Such a transaction may not read the log.

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TextIO
 
@@ -14,21 +15,22 @@ from ...conf.tables import Tables
 from ...core.names import bare_table
 from ..base import StoreError
 from . import log, reading
-from .catalog import ALWAYS, REPLICA, ROW_TRIGGER, Catalog, Relation, Trigger, read_catalog
+from .catalog import ALWAYS, LIGHT_TRIGGER, REPLICA, ROW_TRIGGER, Catalog, Relation, Trigger, read_catalog
 from .checksums import is_ours
 from .status import TriggerStatus
 from .steps import Step, run_steps
 from .wire import ask, identifier, literal
 
 PATIENCE = "10s"  # For reading the text of a view whose table is locked. That wait holds up no writer.
-# A trigger with keys takes several times the memory, in each connection that writes its table. So a table
-# that each tenant has gets none if there are this many tenants, or this many tables in all.
+# Triggers with keys take several times the memory, in each connection that writes their table. So a table
+# that each tenant has gets the light one if there are this many tenants, or this many tables in all.
 MANY_SCHEMAS, MANY_TABLES = 100, 1000
 EVENTS = {
     "l2cache_insert": ("INSERT", " REFERENCING NEW TABLE AS new_rows"),
     "l2cache_update": ("UPDATE", " REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows"),
     "l2cache_delete": ("DELETE", " REFERENCING OLD TABLE AS old_rows"),
     "l2cache_truncate": ("TRUNCATE", ""),
+    LIGHT_TRIGGER: ("INSERT OR UPDATE OR DELETE OR TRUNCATE", ""),
     ROW_TRIGGER: ("INSERT OR UPDATE OR DELETE", ""),
 }
 # ENABLE TRIGGER ALL, with which pg_restore ends, would else make the trigger fire for each row of any write.
@@ -77,13 +79,13 @@ def install_steps(alias: str, config: Config, tables: Tables, *, everything: boo
         raise StoreError(f"LOG_SCHEMA must be a name of at most 63 bytes, without '$', and not {home!r}.")
     status = TriggerStatus(connection, config, tables, home, PATIENCE)
     functions = {function.name: function for function in log.shared_functions(home)}
-    trigger_steps = []
+    trigger_steps: list[Step] = []
+    schemas = Counter(each.name for each in status.catalog.relations.values())
     for relation in _choose_relations(status):
-        if keyed := _choose_keys_function(tables, status, home, relation):
+        is_light = schemas[relation.name] >= (2 if schemas.total() >= MANY_TABLES else MANY_SCHEMAS)
+        if keyed := None if is_light else _choose_keys_function(tables, home, relation):
             functions[keyed.name] = keyed
-        if statements := list(_create_triggers(home, relation, keyed, everything=everything)):
-            table = identifier(relation.schema, relation.name)
-            trigger_steps.append(Step(f"Add triggers to {relation}", statements, table))
+        trigger_steps += _put_triggers(home, relation, keyed, is_light=is_light, everything=everything)
     # Tables that this project has no model for may be cached by another.
     wanted = {(each.schema, each.name) for found in status.relations.values() for each in found.values()}
     unwanted = tables.known - status.relations.keys()
@@ -110,7 +112,7 @@ def uninstall_steps(alias: str, config: Config) -> list[Step]:
         steps += [
             Step("Stop all readers", _drop_functions(home, [reading.CATCH_UP, reading.CATCH_UP_OF_0_2])),
             *_drop_triggers(_find_triggers(connection, home)),
-            Step("Drop the log and its functions", drops, tables[0], "ACCESS EXCLUSIVE"),
+            Step("Drop the log and its functions", drops, tables[0], stops_reads=True),
         ]
     return steps
 
@@ -190,19 +192,20 @@ def _install_log(
     statements = [statement for each in writing if needs_repair(each) for statement in create(each)]
     is_whole = found.log and found.log.owner_can_log and found.log.guards == [ALWAYS, ALWAYS, REPLICA]
     if everything or not is_whole or (found.log and found.log.is_public):
+        usage = f"GRANT USAGE ON SCHEMA {identifier(home)} TO {owner}"
         statements = [
             *log.create_tables(home),
             f"GRANT ALL ON {table} TO {owner}",
             f"REVOKE ALL ON {table} FROM PUBLIC",
             f"ALTER TABLE {table} NO FORCE ROW LEVEL SECURITY",
-            *([] if not found.log or found.log.owner_can_log else [_grant_usage(home, owner)]),
+            *([] if not found.log or found.log.owner_can_log else [usage]),
             *statements,
             *log.create_guards(home),
             # A snapshot from before a new log must not pass for one that has read all of it.
             f"SELECT {identifier(home, log.INVALIDATE)}()",
         ]
         yield Step(
-            f"Create the log and its functions in the schema {home}", statements, table, "ACCESS EXCLUSIVE"
+            f"Create the log and its functions in the schema {home}", statements, table, stops_reads=True
         )
     elif statements:
         yield Step(f"Create the functions that write the log in the schema {home}", statements)
@@ -212,10 +215,6 @@ def _install_log(
         yield Step(
             "Create the functions that read the log", [each for one in readers for each in create(one)]
         )
-
-
-def _grant_usage(home: str, owner: str) -> str:
-    return f"GRANT USAGE ON SCHEMA {identifier(home)} TO {owner}"
 
 
 def _retire(connection: BaseDatabaseWrapper, former: str, home: str) -> Iterator[Step]:
@@ -239,34 +238,33 @@ def _choose_relations(status: TriggerStatus) -> Iterable[Relation]:
     return chosen.values()
 
 
-def _choose_keys_function(
-    tables: Tables, status: TriggerStatus, home: str, relation: Relation
-) -> log.Function | None:
+def _choose_keys_function(tables: Tables, home: str, relation: Relation) -> log.Function | None:
     # Rows of a foreign partition cannot be handed to a trigger, and such tables count as a whole anyway.
     if relation.kind != "r" or relation.sources:
-        return None
-    schemas = len(status.namesakes.get(bare_table(relation.name), ()))
-    if schemas >= MANY_SCHEMAS or (schemas > 1 and len(status.catalog.relations) >= MANY_TABLES):
         return None
     wanted = key_columns(tables).get(bare_table(relation.name), {})
     columns = {name: is_uuid for name, is_uuid in relation.is_uuid.items() if name.casefold() in wanted}
     return log.keys_function(home, columns) if columns else None
 
 
-def _create_triggers(
-    home: str, relation: Relation, keyed: log.Function | None, *, everything: bool
-) -> Iterator[str]:
-    table = identifier(relation.schema, relation.name)
-    for name, enabled in relation.needed_triggers().items():
+def _put_triggers(
+    home: str, relation: Relation, keyed: log.Function | None, *, is_light: bool, everything: bool
+) -> Iterator[Step]:
+    table, needed = identifier(relation.schema, relation.name), relation.needed_triggers(is_light=is_light)
+    surplus = sorted(relation.triggers.keys() & EVENTS.keys() - needed.keys())
+    statements = [f"DROP TRIGGER IF EXISTS {name} ON {table}" for name in surplus]
+    for name, enabled in needed.items():
         events, referencing = EVENTS[name]
         function, referencing = (keyed.name, referencing) if keyed and referencing else (log.WHOLE_TABLE, "")
         if everything or relation.triggers.get(name) != Trigger(enabled, function, name == ROW_TRIGGER):
             level, mode = (EACH_REPLICATED_ROW, "REPLICA") if name == ROW_TRIGGER else ("STATEMENT", "ALWAYS")
-            yield (
+            statements += [
                 f"CREATE OR REPLACE TRIGGER {name} AFTER {events} ON {table}{referencing} "
-                f"FOR EACH {level} EXECUTE FUNCTION {identifier(home, function)}()"
-            )
-            yield f"ALTER TABLE ONLY {table} ENABLE {mode} TRIGGER {name}"
+                f"FOR EACH {level} EXECUTE FUNCTION {identifier(home, function)}()",
+                f"ALTER TABLE ONLY {table} ENABLE {mode} TRIGGER {name}",
+            ]
+    if statements:
+        yield Step(f"Add triggers to {relation}", statements, table, stops_reads=bool(surplus))
 
 
 def _find_triggers(connection: BaseDatabaseWrapper, home: str) -> list[InstalledTrigger]:
@@ -284,7 +282,7 @@ def _drop_triggers(triggers: list[InstalledTrigger]) -> list[Step]:
     for trigger in triggers:
         table = identifier(trigger.schema, trigger.table)
         description = f"Drop the triggers of {trigger.schema}.{trigger.table}"
-        step = steps.setdefault(table, Step(description, [], table, "ACCESS EXCLUSIVE"))
+        step = steps.setdefault(table, Step(description, [], table, stops_reads=True))
         step.statements.append(f"DROP TRIGGER IF EXISTS {identifier(trigger.name)} ON {table}")
     return list(steps.values())
 

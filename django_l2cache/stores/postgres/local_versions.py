@@ -67,10 +67,9 @@ class LocalVersions:
         self._store.clock = clock
         self.status = status
 
-    def distrust(self, horizon: int) -> None:
-        """Count the end of each running transaction with an xid below this as a change to everything."""
+    def distrust(self, horizon: int, harmless: Iterable[int]) -> None:
+        """Count the end of each running transaction below this xid as a change to everything."""
         end = max(horizon, self._distrusted[-1].stop if self._distrusted else 0)
-        harmless = self.status.catalog.log.other_databases_xids if self.status.catalog.log else ()
         self._distrusted = subtract(intersect(self.position.unseen, (range(end),)), harmless)
 
     def slots_of(self, relation: str) -> list[int]:

@@ -36,7 +36,7 @@ FULL_ROW, ROWS_PER_CELL = 50, 8
 PAGE = 1 << 32
 
 WRITE, INVALIDATE, WHOLE_TABLE = "l2cache_write", "l2cache_invalidate", "l2cache_table"
-WITH_KEYS, SCREEN = "l2cache_keys_", "l2cache_screen"
+WITH_KEYS, RESIDUE, SCREEN = "l2cache_keys_", "l2cache_residue", "l2cache_screen"
 PROBING = "l2cache.probing"  # While this setting is on, a statement is logged even if it changes no row.
 SPARE_LOCKS = int.from_bytes(b"l2cS")  # With a spare cell's number, the advisory lock of its writer.
 FIXED_PATH = "SET search_path = pg_catalog, pg_temp"
@@ -108,6 +108,7 @@ def shared_functions(home: str) -> list[Function]:
         writer(home),
         invalidator(home),
         Function(WHOLE_TABLE, "", TRIGGER, f"\nDECLARE _done boolean;\n{whole_table}\n", is_public=False),
+        _residue(),
         _screen(),
     ]
 
@@ -123,7 +124,12 @@ def invalidator(home: str) -> Function:
 def keys_function(home: str, is_uuid: Mapping[str, bool]) -> Function:
     """Return the trigger function for tables with these key columns. Its name follows from its text."""
     names = ", ".join(f"r.{identifier(column)}" for column in is_uuid)
-    residues = ", ".join(_residue(f"r.{identifier(column)}", is_uuid[column]) for column in is_uuid)
+    residues = ", ".join(
+        f"{identifier(home, RESIDUE)}(r.{identifier(column)})"
+        if is_uuid[column]
+        else f"(r.{identifier(column)}::int8 % {MODULUS})::int4"
+        for column in is_uuid
+    )
 
     def find_keys(rows: str) -> str:
         return f"_keys := ARRAY(SELECT ARRAY[{residues}] FROM {rows} r LIMIT {MAX_KEYS // len(is_uuid) + 1});"
@@ -145,15 +151,15 @@ BEGIN
     return Function(name, "", TRIGGER, body, is_public=False)
 
 
-def _residue(column: str, is_uuid: bool) -> str:
-    if not is_uuid:
-        return f"({column}::int8 % {MODULUS})::int4"
+def _residue() -> Function:
+    """Return the function that shortens a UUID. Written out in each trigger, that would take much memory."""
     words = (
-        f"('x' || encode(substr(uuid_send({column}), {start + 1}, {size}), 'hex'))::bit({8 * size})::int8"
-        f" % {MODULUS} * {pow(256, 16 - start - size, MODULUS)}"
-        for start, size in ((0, 6), (6, 5), (11, 5))
+        f"('x' || encode(substr(uuid_send(key), {4 * place + 1}, 4), 'hex'))::bit(32)::int8"
+        f" * {pow(2, 32 * (3 - place), MODULUS)}"
+        for place in range(4)
     )
-    return f"(({' + '.join(words)}) % {MODULUS})::int4"
+    body = f"BEGIN RETURN ({' + '.join(words)}) % {MODULUS}; END"
+    return Function(RESIDUE, "key uuid", "RETURNS integer", body, is_public=False)
 
 
 def _call_writer(home: str, arguments: str, returning: str = "NEW") -> str:

@@ -157,7 +157,7 @@ class LogReader:
         if not (question.is_new_status and _is_as_expected(question, answer)):
             return Retry.WITH_NEW_STATUS
         versions = LocalVersions(self._store, self.database, answer, question.status, question.defaults)
-        self._distrust_writers(versions, answer)
+        self._distrust_writers(versions, question.status)
         self.versions = versions
         self._note_checked(versions, ALL, answer.token)
         return self._describe(versions, answer, is_latest=True)
@@ -180,19 +180,20 @@ class LogReader:
             return Retry.FOR_ALL_TABLES if is_as_expected else Retry.WITH_NEW_STATUS
         if question.is_new_status:
             self._checked = Checked("", None, set())
+            self._distrust_writers(versions, question.status)
             versions.adopt(question.status)
-            self._distrust_writers(versions, answer)
         if question.status is versions.status and not is_old_snapshot:
             self._note_checked(versions, question.tables, answer.token if is_latest else None)
         return self._describe(versions, answer, is_latest=is_latest)
 
-    def _distrust_writers(self, versions: LocalVersions, answer: Answer) -> None:
+    def _distrust_writers(self, versions: LocalVersions, status: TriggerStatus) -> None:
         """A transaction that was running when the log was repaired may have written without it."""
-        if log := versions.status.catalog.log:
+        if log := status.catalog.log:
             # The catalog tells only when the repair began. Who has seen it happen knows when it had ended.
             has_seen_change = self._log_checksum not in (None, log.checksum)
-            versions.distrust(log.next_xid if has_seen_change else min(log.changed_by, log.next_xid))
-        self._log_checksum = answer.log_checksum
+            horizon = log.next_xid if has_seen_change else min(log.changed_by, log.next_xid)
+            versions.distrust(horizon, log.other_databases_xids)
+            self._log_checksum = log.checksum
 
     def _note_checked(self, versions: LocalVersions, tables: tuple[str, ...], token: str | None) -> None:
         if token is not None:

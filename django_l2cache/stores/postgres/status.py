@@ -124,10 +124,15 @@ class TriggerStatus:
 
     def _find_fault(self, table: str, reached: dict[int, Relation]) -> Fault | None:
         for relation in reached.values():
-            for name, enabled in relation.needed_triggers().items():
-                trigger = relation.triggers.get(name)
-                if trigger is None or trigger.enabled != enabled or not self._is_writing(trigger.function):
-                    return Fault(Reason.NO_TRIGGERS, str(relation))
+            working = {
+                name: each.enabled
+                for name, each in relation.triggers.items()
+                if self._is_writing(each.function)
+            }
+            if not any(
+                working.items() >= relation.needed_triggers(is_light=each).items() for each in (False, True)
+            ):
+                return Fault(Reason.NO_TRIGGERS, str(relation))
         if table in self._tables.sources:  # With DEPENDS_ON, the user answers for what no trigger can show.
             return None
         known = {bare_table(each.name) for each in reached.values()}

@@ -17,20 +17,22 @@ class Step(NamedTuple):
 
     description: str
     statements: list[str]
-    table: str | None = None  # The quoted name of the table that the statements lock, if it exists.
-    lock_mode: str = "SHARE ROW EXCLUSIVE"
+    table: str = ""  # The quoted name of the table that the statements lock, if it exists.
+    stops_reads: bool = False  # Whether that lock holds up the table's readers as well as its writers.
 
     def take_locks(self) -> str:
         """Return a statement that takes the step's locks in short tries. A shorter lock_timeout is kept."""
-        lock = f"LOCK TABLE ONLY {self.table} IN {self.lock_mode} MODE;"
-        if self.table is not None:
-            lock = f"IF pg_catalog.to_regclass({literal(self.table)}) IS NOT NULL THEN {lock} END IF;"
+        mode = "ACCESS EXCLUSIVE" if self.stops_reads else "SHARE ROW EXCLUSIVE"
+        lock = self.table and (
+            f"IF pg_catalog.to_regclass({literal(self.table)}) IS NOT NULL THEN\n"
+            f"            LOCK TABLE ONLY {self.table} IN {mode} MODE;\n        END IF;"
+        )
         body = f"""BEGIN
     PERFORM pg_catalog.set_config('lock_timeout', least(nullif(setting::int, 0), {TRY_MS})::text, true)
         FROM pg_catalog.pg_settings WHERE name = 'lock_timeout';
     FOR try IN 1..{TRIES} LOOP BEGIN
         PERFORM pg_catalog.pg_advisory_xact_lock({INSTALLERS_LOCK});
-        {lock if self.table else ""}
+        {lock}
         EXIT;
     EXCEPTION WHEN lock_not_available THEN
         IF try = {TRIES} THEN RAISE; END IF;

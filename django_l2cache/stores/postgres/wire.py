@@ -59,7 +59,7 @@ def ask(
     Evaluate a text expression, after any other statements, in one round trip.
 
     With `sets_level`, a statement outside a transaction is READ COMMITTED whatever the default is.
-    With `undoes`, the caller's transaction keeps none of the locks and local settings.
+    With `undoes`, a transaction of the caller's keeps none of the locks, local settings and writes.
     If the server refuses, raise StoreError and leave the caller's transaction as it was. If the connection is
     lost, raise Django's error, as the caller's own statement would have.
     """

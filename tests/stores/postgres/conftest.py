@@ -5,6 +5,8 @@ import pytest
 from django.conf import settings
 from django.db import connections
 
+from django_l2cache.stores.postgres import log_reader
+from tests.stores.postgres.helpers import install_as, log_in_as
 from tests.support import database_store
 from tests.support.databases import Outsider, install_triggers
 from tests.support.standby import PrimaryAndStandby
@@ -68,3 +70,24 @@ def servers(_running_servers):
         for alias in aliases:
             connections[alias].close()
             del connections[alias]
+
+
+@pytest.fixture
+def dba(servers, new_outsider):
+    """A superuser's connection to "primary", where the role `keeper` owns the tables and the log."""
+    database_store.uninstall("primary")
+    psql = new_outsider("primary")
+    psql(
+        "DROP ROLE IF EXISTS site, deploy, stranger, keeper",
+        "CREATE ROLE keeper LOGIN; CREATE ROLE deploy LOGIN IN ROLE keeper",
+        "CREATE ROLE site LOGIN; CREATE ROLE stranger LOGIN; GRANT CREATE ON SCHEMA public TO keeper",
+        "ALTER TABLE testapp_counter OWNER TO keeper; ALTER TABLE testapp_tag OWNER TO keeper",
+        "GRANT ALL ON testapp_counter, testapp_tag TO site",
+    )
+    install_as("keeper")
+    log_in_as("site")
+    with mock.patch.object(log_reader, "RETRY_AFTER", 0):
+        yield psql
+    log_in_as("postgres")
+    name = connections["primary"].settings_dict["NAME"]
+    servers.ask("primary", f"DROP DATABASE {name} WITH (FORCE)")  # The roles can then be dropped.

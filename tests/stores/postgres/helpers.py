@@ -1,8 +1,12 @@
 from contextlib import contextmanager
 from unittest import mock
 
+from django.db import connections
+
 import django_l2cache
 from django_l2cache.stores.postgres import wire
+from tests.support.checks import messages
+from tests.support.databases import install_triggers
 from tests.testapp.models import Author, Counter
 
 
@@ -43,3 +47,21 @@ def round_trips():
 
     with mock.patch.object(wire, "_value_of", note):
         yield sent
+
+
+def log_in_as(role):
+    connections["primary"].close()
+    connections["primary"].settings_dict["USER"] = role
+
+
+def install_as(role):
+    usual = connections["primary"].settings_dict["USER"]
+    log_in_as(role)
+    install_triggers("primary")
+    log_in_as(usual)
+
+
+def warnings():
+    """Return the warnings about the store. The tests' own servers have no table for leases."""
+    found = messages(databases=["primary"])
+    return {code: text for code, text in found.items() if "lease" not in text}

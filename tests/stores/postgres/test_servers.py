@@ -13,6 +13,7 @@ from django.db import Error, connections, transaction
 
 import django_l2cache
 from django_l2cache import cached
+from django_l2cache.db import side_connection
 from django_l2cache.runtime import current
 from django_l2cache.stores.base import StoreError
 from django_l2cache.stores.postgres import borrowing
@@ -177,8 +178,8 @@ def test_pgbouncer_in_transaction_mode(servers, pgbouncer, new_outsider):
 
 
 def test_a_second_connection_gives_up_on_a_pooler_that_has_none_left(pgbouncer, new_outsider, monkeypatch):
-    monkeypatch.setattr(borrowing, "PATIENCE", 1)
-    monkeypatch.setattr(borrowing, "_hangs_until", {})
+    monkeypatch.setattr(side_connection, "PATIENCE", 1)
+    monkeypatch.setattr(side_connection, "_attempts", set())
     psql = new_outsider("primary")
     psql("BEGIN")
     with transaction.atomic("primary"):
@@ -187,6 +188,6 @@ def test_a_second_connection_gives_up_on_a_pooler_that_has_none_left(pgbouncer, 
             with pytest.raises(StoreError, match=message), borrowing.borrowed("primary", is_apart=True):
                 pass
         assert miss(counter("primary")) == 0
-    borrowing._hangs_until.clear()
+    side_connection._attempts.clear()
     with borrowing.borrowed("primary", is_apart=True) as second:
         assert second.is_usable()
