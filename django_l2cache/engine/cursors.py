@@ -20,6 +20,7 @@ from .proxies import Drained
 from .recorder import current_recorder, mark_uncacheable
 from .selects import takes_no_lock
 from .statements import StatementTracker
+from .writes import lease_before_locking
 
 MANY = object()  # Stands for the parameters of executemany(), which may be an iterator.
 
@@ -52,6 +53,8 @@ def _tracking(execute: Method, *, is_many: bool) -> Method:
             return cursor.cursor if type(cursor.cursor) is Drained else result
         if (transaction := state.transaction_for(parsed)) is not None:
             state.note_query(transaction)
+            if transaction.lease_keeper is None and _locks_cached_rows(str(text)):
+                lease_before_locking(runtime.current(), state, transaction)
         began = monotonic()
         try:
             result = execute(cursor, sql, params, *args)
@@ -63,6 +66,12 @@ def _tracking(execute: Method, *, is_many: bool) -> Method:
         return result
 
     return tracked
+
+
+def _locks_cached_rows(sql: str) -> bool:
+    """Recognise select_for_update(). If another lock is overlooked, a wait merely comes while it is held."""
+    is_locking = " FOR UPDATE" in sql or " FOR NO KEY UPDATE" in sql
+    return is_locking and any(map(sql.casefold().__contains__, runtime.current().tables.dependants))
 
 
 def _after_read(

@@ -109,7 +109,3 @@ def _end_before_autocommit(state: ConnectionState) -> None:
     is_switch = state.vendor != "mysql" or not connection.autocommit
     if is_switch and state.transaction_for() is not None:
         StatementTracker(state, COMMIT).run(connection._set_autocommit, True)  # type: ignore[attr-defined]
-
-
-def install() -> None:
-    """Importing this module has declared its patches."""

@@ -28,7 +28,7 @@ from tests.stores.leases.hosts import (
 )
 from tests.support.databases import around_commit, execute_unseen
 from tests.support.queries import hit, miss, never_cached, warm
-from tests.testapp.models import Untracked
+from tests.testapp.models import Book, Untracked
 
 pytestmark = pytest.mark.store("file", "redis")
 
@@ -249,6 +249,7 @@ def test_a_store_that_only_writes_is_not_waited_for(host):
     [
         pytest.param([rename], id="write"),
         pytest.param([Untracked.objects.count, rename], id="read and write"),
+        pytest.param([lambda: Book.objects.select_for_update().get(pk=1), rename], id="lock and write"),
     ],
 )
 def test_a_wait_comes_before_the_transactions_row_locks(host, monkeypatch, steps):
