@@ -30,9 +30,12 @@ class FileCounts(SharedCounts):
         lock_path = self._path.with_suffix(".lock")
         try:
             files.prepare_directory(self._path.parent, is_default=self._is_default)
-            with open(files.open_shared(lock_path), "rb") as lock:  # Closing it unlocks it.
+            with open(files.open_shared(lock_path), "rb") as lock:
                 if files.lock(lock.fileno()):
-                    return self._rewrite(add, put, drop)
+                    try:
+                        return self._rewrite(add, put, drop)
+                    finally:  # Windows may keep the lock of a closed file for a while.
+                        files.unlock(lock.fileno())
             lock_path.unlink(missing_ok=True)
             raise TimeoutError("a stopped process held its lock")
         except OSError as error:

@@ -52,7 +52,7 @@ def open_shared(path: Path, like: Path | None = None) -> int:
 
 
 def lock(descriptor: int) -> bool:
-    """Return False if another process keeps the lock for too long."""
+    """Return False if another process keeps the lock for too long. Its holder may take it again."""
     waited_since = pause = 0.0
     while True:
         try:
@@ -95,6 +95,9 @@ if sys.platform == "win32":
     LOCKED_BYTE = 1 << 30
 
     def _try_lock(descriptor: int) -> None:
+        # Windows refuses a lock even to its holder. Only the holder can unlock it, so that is tried first.
+        with suppress_faults(OSError):
+            unlock(descriptor)
         os.lseek(descriptor, LOCKED_BYTE, os.SEEK_SET)
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
 
