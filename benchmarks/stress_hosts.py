@@ -1,5 +1,6 @@
 """
 Hosts that each have a version file of their own come, go and are killed, all on one database.
+Some of them only read.
 
     python -m benchmarks.stress_hosts                     one change of hosts
     python -m benchmarks.stress_hosts --reads 1000000     as many as it takes to make so many reads
@@ -54,8 +55,8 @@ class Run:
 
 
 class Host:
-    def __init__(self, run):
-        self._run, self._is_leaving = run, processes.RawValue("b")
+    def __init__(self, run, *, writes=True):
+        self._run, self._writes, self._is_leaving = run, writes, processes.RawValue("b")
         directory = tempfile.mkdtemp(dir=run.directory)
         run.counts += [processes.RawArray("q", len(COUNTS)) for _ in range(WORKERS)]
         self._workers = [
@@ -76,14 +77,15 @@ class Host:
 
     def _work(self, directory, counts):
         namespaces = {"stress": {"MODELS": ["benchmarks"], "TIMEOUT": None}}
-        override_settings(L2CACHE={"NAMESPACES": namespaces, "VERSIONS_DIR": directory}).enable()
+        # The audit would drop stale entries before they are counted.
+        override_settings(L2CACHE={"NAMESPACES": namespaces, "VERSIONS_DIR": directory, "AUDIT": 0}).enable()
         run, queries, supervisor, write_at = self._run, [], os.getppid(), 0.0
         connection.execute_wrappers.append(lambda execute, *args: queries.append(args[0]) or execute(*args))
         with open(f"{run.directory}/row-locks", "w") as locks:
             while not self._is_leaving.value and os.getppid() == supervisor:
                 place = random.randrange(TABLES * ROWS)
                 queries.clear()
-                if time.monotonic() >= write_at:
+                if self._writes and time.monotonic() >= write_at:
                     fcntl.lockf(locks, fcntl.LOCK_EX, 1, place)
                     found = {"writes": True, "lost updates": add_one(run, place)}
                     fcntl.lockf(locks, fcntl.LOCK_UN, 1, place)
@@ -133,7 +135,7 @@ def stress(tables, directory, reads, *, is_control):
         await_hits(run)
         for change in count():
             time.sleep(random.uniform(0.5, 3))
-            hosts += [Host(run) for _ in range(1 + (change % 4 == 3))]
+            hosts += [Host(run, writes=change % 3 != 2) for _ in range(1 + (change % 4 == 3))]
             time.sleep(random.uniform(2, 4))
             random.shuffle(hosts)
             while hosts[1:]:

@@ -74,8 +74,10 @@ class Holder:
     def list_writers(self, connection: BaseDatabaseWrapper) -> list[str]:
         return self.access.use(connection, partial(self.look, self.find_name(), None)).list_writers()
 
-    def stamp_and_look(self, stamp: Callable[[Name], None], before: Look, table: LeaseTable) -> Look:
-        stamp(before.name)
+    def stamp_and_look(
+        self, stamp: Callable[[LeaseTable, Name], None], before: Look, table: LeaseTable
+    ) -> Look:
+        stamp(table, before.name)
         if not before.has_row:  # Only a new row makes the table grow.
             with suppress_faults(Exception):
                 table.prune()

@@ -119,8 +119,9 @@ class ReadLease:
             holder.store.read(whole)
             if is_due and look.may_write and look.own.reads_until < look.now + READ_LIFE - RENEW_AFTER:
                 self._stamp_at = monotonic() + RETRY_STAMP_AFTER
+                stamp = partial(holder.stamp_and_look, LeaseTable.stamp_for_reading, look)
                 with suppress_faults(Exception):  # As under a backup's locks. Reads go on without a lease.
-                    look = holder.access.use_for_reader(connection, partial(self._stamp, look))
+                    look = holder.access.use_for_reader(connection, stamp)
                     history, self._stamp_at = history.add(look), 0.0
         if history.rival_wrote_at > settled and not look.list_writers():
             holder.store.invalidate(whole, None)
@@ -130,9 +131,6 @@ class ReadLease:
                     holder.access.use_for_reader(connection, lambda table: table.settle(look.name, look.now))
         self._history = history
         return look
-
-    def _stamp(self, before: Look, table: LeaseTable) -> Look:
-        return self._holder.stamp_and_look(table.stamp_for_reading, before, table)
 
 
 def _log_change(before: Verdict, after: Verdict) -> None:

@@ -13,10 +13,12 @@ from ...utils.clock import monotonic
 from ...utils.interrupts import reraise_interrupt, suppress_faults
 from ...utils.renewer import renewer
 from .access import NoTable, Refused, Work
-from .lease import LOOK_EVERY, TRUST, Holder
-from .table import RENEW_AFTER, WRITE_LIFE, LeaseTable, Name
+from .lease import LOOK_EVERY, TRUST, Holder, Look
+from .table import RENEW_AFTER, WRITE_LIFE, LeaseTable
 
 logger = logging.getLogger("django_l2cache")
+
+Use = Callable[[Work[Look]], Look]  # Does some work on the lease table.
 
 WAIT = TRUST + 0.1
 COVERS = 3.0  # Seconds after a look in which the lease surely stands. Shorter than GRACE.
@@ -78,9 +80,11 @@ class WriteLease:
     def prepare_for_transaction(self, connection: BaseDatabaseWrapper, lead: float) -> None:
         """A process that has written before takes its lease, and waits, before it can hold any lock."""
         if self._has_written and monotonic() + lead >= max(self._look_at, self._prepare_at):
-            self._prepare_at = monotonic() + LONG_PAUSE
+            self._prepare_at, access = monotonic() + LONG_PAUSE, self._holder.access
             with suppress_faults(Exception):  # The transaction may only read. A write would try again.
-                self._take_or_raise(partial(self._holder.access.use_for_reader, connection))
+                self._take_or_raise(
+                    partial(access.use, connection), partial(access.use_for_reader, connection)
+                )
                 self._prepare_at = 0.0
         if self._writes_from:
             self._wait()
@@ -108,9 +112,9 @@ class WriteLease:
         if (remaining := self._writes_from - monotonic()) > 0:
             sleep(remaining)
 
-    def _take(self, use: Callable[[Work[None]], None]) -> None:
+    def _take(self, use: Use) -> None:
         try:
-            self._take_or_raise(use)
+            self._take_or_raise(use, use)
         except Exception as error:
             reraise_interrupt(error)
             if not self._has_warned:
@@ -121,19 +125,20 @@ class WriteLease:
             else:  # A missing right is no outage, for which a write may be refused.
                 self._look_at = self._covered_until = monotonic() + LONG_PAUSE
 
-    def _take_or_raise(self, use: Callable[[Work[None]], None]) -> None:
+    def _take_or_raise(self, use: Use, use_to_stamp: Use) -> None:
         began = monotonic()
         with suppress_faults(NoTable):
-            use(partial(self._look, self._holder.find_name()))
+            self._look(use, use_to_stamp)
         self._has_failed = self._has_warned = False
         self._look_at, self._covered_until = began + LOOK_EVERY, began + COVERS
 
-    def _look(self, name: Name, table: LeaseTable) -> None:
-        look = self._holder.look(name, None, table)
+    def _look(self, use: Use, use_to_stamp: Use) -> None:
+        name = self._holder.find_name()
+        look = use(partial(self._holder.look, name, None))
         held_id, held_until = self._held
         held_until = min(held_until, look.own.writes_until) if held_id == name.id else 0
         if look.own.writes_until < look.now + WRITE_LIFE - RENEW_AFTER:
-            look = self._holder.stamp_and_look(table.stamp_for_writing, look, table)
+            look = use_to_stamp(partial(self._holder.stamp_and_look, LeaseTable.stamp_for_writing, look))
             if look.own.writes_until < look.now + RENEW_AFTER:
                 raise TimeoutError("the stamp was committed too late")
         # If the lease is new, a rival may still trust a look from before it.
