@@ -50,6 +50,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     for marker, (_, variable) in MARKERS.items():
         config.addinivalue_line("markers", f"{marker}(*names): run only if {variable} is one of these")
+    config.addinivalue_line("markers", "mariadb: skip on MySQL, which does not accept the test's SQL")
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -140,13 +141,15 @@ def django_db_setup(django_test_environment, django_db_blocker):
 
 
 @pytest.fixture
-def database(django_db_setup, django_db_blocker):
+def database(request, django_db_setup, django_db_blocker):
     """Every alias in autocommit, as in production, with empty tables and an empty cache.
 
     The database "other" is emptied afterwards only if the test's own thread has connected to it.
     """
     admission.test_run = ""  # An earlier testing.reset() would hide other processes' entries.
     with django_db_blocker.unblock():
+        if request.node.get_closest_marker("mariadb") and not connections["default"].mysql_is_mariadb:
+            pytest.skip("needs MariaDB")
         with override_settings(L2CACHE={**settings.L2CACHE}):
             yield
         has_used_other = connections["other"].connection is not None

@@ -59,7 +59,7 @@ def way(mark, name, *, options=dict, before=(), inside=(), begin=None):
         way(postgresql, "BEGIN", begin=f"BEGIN {REPEATABLE}"),
         way(mysql, "server default", options=lambda: {"isolation_level": None}),
         way(mysql, "session", before=[f"SET SESSION TRANSACTION {REPEATABLE}"]),
-        way(mysql, "variable", before=["SET tx_isolation = 'REPEATABLE-READ'"]),
+        way([mysql, pytest.mark.mariadb], "variable", before=["SET tx_isolation = 'REPEATABLE-READ'"]),
         way(mysql, "next transaction", inside=[f"SET TRANSACTION {REPEATABLE}"]),
         way(mysql, "before the transaction", before=[f"SET TRANSACTION {REPEATABLE}"]),
         way(

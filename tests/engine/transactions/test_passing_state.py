@@ -68,9 +68,9 @@ def test_a_drop_that_is_rolled_back_ends_nothing():
 @mysql
 def test_the_statements_in_a_routines_body_are_only_stored():
     body = "BEGIN IF 1 THEN SET @a = (SELECT 1); END IF; SET @b = RAND(); COMMIT; END"
-    execute(f"CREATE PROCEDURE stored() {body}", "DROP PROCEDURE stored")
+    execute(f"CREATE PROCEDURE only_stored() {body}", "DROP PROCEDURE only_stored")
     assert warm(tags) == 2
-    execute(f"CREATE PROCEDURE stored() {body}; SET @c = RAND()", "DROP PROCEDURE stored")
+    execute(f"CREATE PROCEDURE only_stored() {body}; SET @c = RAND()", "DROP PROCEDURE only_stored")
     assert never_cached(tags) == 2
 
 

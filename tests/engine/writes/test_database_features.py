@@ -41,7 +41,10 @@ def test_a_partitioned_table_keeps_its_lookups_by_key(own_counter_table, key):
 
 
 @mysql
-@pytest.mark.parametrize(("expression", "read"), [("SECOND(NOW()) > 99", never_cached), ("name = 'a'", warm)])
+@pytest.mark.parametrize(
+    ("expression", "read"),
+    [pytest.param("SECOND(NOW()) > 99", never_cached, marks=pytest.mark.mariadb), ("name = 'a'", warm)],
+)
 def test_a_virtual_column_may_read_the_clock(own_counter_table, expression, read):
     execute(f"{own_counter_table} AS ({expression}) VIRTUAL)")
     execute("INSERT INTO testapp_counter (id, name) VALUES (1, '')")

@@ -38,6 +38,7 @@ def uses_psycopg3():
 
 UNDERSTOOD = [
     SET,
+    *on([mysql, pytest.mark.mariadb], f"ANALYZE {SET}"),
     "uPdAtE\n\ttestapp_review\r\nSET stars=0;",
     f"/* SELECT */ -- SELECT\n {SET}",
     "UPDATE/**/testapp_review/**/SET stars = 0",
@@ -67,7 +68,6 @@ UNDERSTOOD = [
         "DELETE FROM r USING testapp_book b JOIN testapp_review r",
         f"INSERT {ROW} ON DUPLICATE KEY UPDATE stars = 0",
         f"REPLACE {ROW}",
-        f"ANALYZE {SET}",
         "TRUNCATE TABLE testapp_review",
     ),
     *on(
@@ -93,7 +93,7 @@ OBSCURE = [
         f"BEGIN; {SET}; COMMIT",
     ),
     *on(
-        mysql,
+        [mysql, pytest.mark.mariadb],
         f"EXECUTE IMMEDIATE '{SET}'",
         f"BEGIN NOT ATOMIC {SET}; END",
         f"SET STATEMENT max_statement_time = 60 FOR {SET}",

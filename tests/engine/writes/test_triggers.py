@@ -44,6 +44,12 @@ def costs():
     return [(notice.kind, notice.text) for notice in notices(current()) if "'default'" in notice.text]
 
 
+def use_oracle_mode():
+    if not connection.mysql_is_mariadb:
+        pytest.skip("needs MariaDB")
+    execute("SET sql_mode = 'ORACLE'")
+
+
 @pytest.fixture
 def counter(library):
     Counter.objects.create(pk=1)
@@ -81,7 +87,7 @@ def obscure_bump(define):
     if connection.vendor == "postgresql":
         return "EXECUTE 'UPDATE testapp_' || 'counter SET value = value + 1'"
     if connection.vendor == "mysql":
-        execute("SET sql_mode = 'ORACLE'")
+        use_oracle_mode()
         define(f"CREATE PROCEDURE hidden AS BEGIN {BUMP}; END", "DROP PROCEDURE hidden")
         connection.close()
         return "CALL hidden()"
@@ -234,6 +240,8 @@ def test_a_function_that_a_write_calls(bump, trigger, define, place):
     ],
 )
 def test_a_function_that_a_write_reaches_indirectly(bump, trigger, define, other, statement):
+    if statement.startswith("CREATE") and connection.vendor == "mysql" and not connection.mysql_is_mariadb:
+        pytest.skip("needs MariaDB")
     define("CREATE VIEW inner_view AS SELECT bump() AS n", "DROP VIEW inner_view")
     define("CREATE VIEW outer_view AS SELECT n FROM inner_view", "DROP VIEW outer_view")
     trigger("IF (SELECT n FROM outer_view) < 0 THEN DELETE FROM testapp_review; END IF")
@@ -298,7 +306,7 @@ def test_unreadable_code_with_the_name_of_a_built_in_function(trigger, define):
         )
         trigger("CALL log(1)")
     else:
-        execute("SET sql_mode = 'ORACLE'")
+        use_oracle_mode()
         define(f"CREATE PROCEDURE log AS BEGIN {BUMP}; END", "DROP PROCEDURE log")
         connection.close()
         trigger("CALL log")
@@ -382,7 +390,7 @@ def test_a_select_limit_does_not_cut_the_catalog_short(trigger, other, limit):
 @pytest.mark.parametrize(
     ("grant", "kind"),
     [
-        ("SELECT, INSERT ON *", "unknown_trigger"),
+        pytest.param("SELECT, INSERT ON *", "unknown_trigger", marks=pytest.mark.mariadb),
         ("SELECT, INSERT ON testapp_tag", "unreadable_catalog"),
         ("SELECT, INSERT, TRIGGER ON *", None),
     ],
