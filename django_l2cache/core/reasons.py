@@ -55,9 +55,14 @@ class Notice(NamedTuple):
 class Bypass(Exception):
     """Raised inside the cache to send a read to the database. It never reaches the caller."""
 
-    def __init__(self, reason: Reason, detail: str = "") -> None:
+    def __init__(self, reason: Reason, detail: str = "", location: str = "") -> None:
         self.reason = reason
         self.detail = detail  # A table, function or type; never a parameter's value.
+        self.location = location  # For a refusal of cached code: the "file:line" at which it arose.
+
+    def copy(self) -> "Bypass":
+        """Raise a copy of one that is kept, which would otherwise keep its traceback and all its frames."""
+        return Bypass(self.reason, self.detail, self.location)
 
     def __str__(self) -> str:
         return DESCRIPTIONS[self.reason].format(self.detail)

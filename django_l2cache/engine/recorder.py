@@ -1,19 +1,24 @@
 """
 Collects what is read while cached code runs, or while a queryset is evaluated.
 
-Cached code is the body of a cached function, fragment or page. Recorders nest as the code does, and each
+Cached code is the code of a cached function, fragment or page. Recorders nest as the code does, and each
 hands what it has collected to the one around it when it ends.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from threading import Lock
-from typing import Any
+from typing import Any, TypeVar
 
 from django.db.models import Model, QuerySet
 
-from ..core.dependencies import Dependencies, merge
+from ..core.dependencies import Dependencies, Input, merge
 from ..core.reasons import Bypass, Reason
+from ..utils.clock import monotonic
+from ..utils.interrupts import call_with
+from ..utils.locations import callers_location
+
+T = TypeVar("T")
 
 MAX_PARTS = 1000  # Beyond so many, a recorder merges its parts to bound its memory.
 _merging = Lock()
@@ -22,12 +27,14 @@ _merging = Lock()
 class Recorder:
     is_of_code = False  # False for a queryset's, which only passes on what is read.
     has_own_timeout = False  # Whether the code's own timeout replaces the TIMEOUT of what it reads.
+    has_lifetime = False  # Whether the code has said how long its result may be served.
     opts_in = False  # Whether the code's queries are cached in spite of USE_CACHE.
     outer: "Recorder | None" = None
     has_ended = False
     # Why the result must not be stored. The second holds for this recorder alone, not for those around it.
     refusal: Bypass | None = None
     own_refusal: Bypass | None = None
+    clock_read: Bypass | None = None  # A refusal that holds only for code without a lifetime.
     own_parts: tuple[Dependencies, ...] = ()  # The recorders around this one do not get these.
     # These sent no SQL. What made them empty, such as a list of keys, may come from their tables.
     empty_querysets: "tuple[QuerySet[Any], ...]" = ()
@@ -45,7 +52,9 @@ class Recorder:
             # Only code has a timeout of its own, and merging applies that.
             outer.add(*([merge(self.parts, has_own_timeout=True)] if self.has_own_timeout else self.parts))
             outer.empty_querysets += self.empty_querysets
-            outer.mark_uncacheable(self.refusal)
+            outer.refusal = outer.refusal or self.refusal
+            if not self.has_lifetime:  # Otherwise the parts already bound the age of the outer result.
+                outer.clock_read = outer.clock_read or self.clock_read
         self.has_ended = True
         running_recorder()
 
@@ -66,10 +75,22 @@ class Recorder:
 
     def mark_uncacheable(self, why: Bypass | None, *, propagate: bool = True) -> None:
         """Keep the result from being stored, and with `propagate` also the results around it."""
+        if why is None or self.refusal or (self.own_refusal and not propagate):
+            return
+        if any(each.is_of_code for each in self.outward()):
+            why = located(why)
         if propagate:
-            self.refusal = self.refusal or why
+            self.refusal = why
         else:
-            self.own_refusal = self.own_refusal or why
+            self.own_refusal = why
+
+    def set_lifetime(self, seconds: float) -> None:
+        """Serve the result for at most so long from now. Code with a lifetime may read the clock."""
+        self.add(Dependencies((), (), expires=monotonic() + seconds))
+        self.has_lifetime = True
+
+    def why_not_stored(self) -> Bypass | None:
+        return self.refusal or self.own_refusal or (None if self.has_lifetime else self.clock_read)
 
     def dependencies(self) -> Dependencies:
         return merge([*self.own_parts, *self.parts], has_own_timeout=self.has_own_timeout)
@@ -112,6 +133,10 @@ def record(dependencies: Dependencies) -> None:
         recorder.add(dependencies)
 
 
+def record_input(read: Input) -> None:
+    record(Dependencies((), (), inputs=(read,)))
+
+
 def record_empty(queryset: "QuerySet[Any]") -> None:
     if (recorder := running_recorder()) is not None:
         recorder.empty_querysets += (queryset,)
@@ -126,3 +151,19 @@ def mark_uncacheable(why: Bypass) -> None:
     """Keep all cached code that is running from being stored."""
     if (recorder := running_recorder()) is not None:
         recorder.mark_uncacheable(why)
+
+
+def record_clock(reader: str) -> None:
+    """Note that the running code has read the clock. `reader` names the function that it used."""
+    if (recorder := running_recorder()) is not None and recorder.clock_read is None:
+        recorder.clock_read = located(Bypass(Reason.NONDETERMINISTIC, reader))
+
+
+def unrecorded(action: Callable[[], T]) -> T:
+    """Run the action so that nothing which it reads or writes counts for the running code."""
+    return call_with(current_recorder, None, action)
+
+
+def located(why: Bypass) -> Bypass:
+    """Return the refusal with the line of the project's code that is running, unless it has a line."""
+    return why if why.location else Bypass(why.reason, why.detail, callers_location())

@@ -1,6 +1,7 @@
 """One call of a cached function, or one rendering of a cached fragment or page."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
@@ -31,8 +32,9 @@ from .arguments import active_settings
 from .comparing import comparable, read_other_rows
 from .contents import SIBLINGS, Contents
 from .declared import DeclaredDependencies
-from .recorders import CodeRecorder
-from .reuse import RECORDER, use_queryset
+from .messages import PageRecorder
+from .recorders import RECORDER, CodeRecorder
+from .reuse import use_queryset
 from .secrets import Secret, Secrets
 from .siblings import watch_siblings
 
@@ -40,6 +42,7 @@ T = TypeVar("T")
 
 # Bytes of memory for each of an entry's slots, connections and recorded queries.
 SLOT_WEIGHT, CONNECTION_WEIGHT, QUERY_WEIGHT = 40, 300, 400
+INPUT_WEIGHT = 3  # Its other inputs take about this many times the bytes of their pickle.
 
 
 class CacheTarget(NamedTuple):
@@ -207,11 +210,14 @@ class CachedCall:
     def check(self, frozen: object) -> None:
         """Raise Bypass if anything that the code did or made forbids storing its result."""
         recorder = self.recorder
-        if not (recorder.refusal or recorder.own_refusal):
-            DeclaredDependencies(self.runtime, recorder).add_deferred()
-        why = recorder.refusal or recorder.own_refusal
+        if not recorder.why_not_stored():
+            declared = DeclaredDependencies(self.runtime, recorder)
+            declared.add_deferred()
+            if not isinstance(recorder, PageRecorder):
+                declared.add_empty(recorder)
+        why = recorder.why_not_stored()
         if why := why or (self.secrets.shown_in(frozen) if isinstance(frozen, bytes) else None):
-            raise Bypass(why.reason, why.detail)
+            raise why.copy()
 
     def put(
         self,
@@ -224,6 +230,7 @@ class CachedCall:
     ) -> Entry:
         extra_bytes += SLOT_WEIGHT * (len(dependencies.slots) + len(dependencies.table_slots))
         extra_bytes += CONNECTION_WEIGHT * len(dependencies.connections)
+        extra_bytes += INPUT_WEIGHT * freeze(dependencies.inputs)[1] if dependencies.inputs else 0
         extra_bytes += sum(QUERY_WEIGHT + freeze(query.params)[1] for query in dependencies.queries)
         extra_bytes += sum(map(len, {query.sql for query in dependencies.queries}))
         return read.store(
@@ -244,7 +251,7 @@ class CachedCall:
     def _is_wrong(self, entry: Entry) -> bool:
         recorder = self.recorder
         # Code that has read past the cache, as under a mark, cannot be shown to have read the same rows.
-        if self.has_own_lifetime() or recorder.refusal or recorder.own_refusal:
+        if self.has_own_lifetime() or recorder.why_not_stored():
             return False
         return not read_other_rows(entry.dependencies, recorder.dependencies()) and self.differs_from(entry)
 
@@ -282,6 +289,7 @@ class CachedCall:
             opts_in=self.opts_in,
             known=self.contents.querysets,
         )
+        recorder.has_lifetime = self.target.timeout not in (None, math.inf)
         self.secrets = Secrets(inputs.unkeyed, inputs.secrets())
         read_at = read.read_at if read else UNTIMED
         recorder.add(self._of_namespace()._replace(read_at=read_at, expires=monotonic() + self.timeout))

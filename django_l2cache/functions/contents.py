@@ -25,8 +25,8 @@ from django.utils.functional import LazyObject, empty
 from ..core.keys import digest_of
 from ..core.reasons import Bypass, Reason
 from ..utils.interrupts import reraise_interrupt
-from .recorders import Known, PrefetchRecorder
-from .reuse import RECORDER, use_queryset
+from .recorders import RECORDER, Known, PrefetchRecorder
+from .reuse import use_queryset
 
 # The repr() of these says all about them.
 PLAIN = frozenset(

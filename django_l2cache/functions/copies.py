@@ -98,9 +98,8 @@ def copied(entry: Entry, dependencies: Dependencies) -> Any:
 def _recorder_of_copy(attributes: frozenset[str]) -> QuerySetRecorder | None:
     if (dependencies := _being_copied.get()) is None:
         return None
-    recorder = QuerySetRecorder()
-    recorder.add(dependencies)
-    recorder.attributes, recorder.has_ended = attributes, True
+    recorder = QuerySetRecorder.of_copy(dependencies)
+    recorder.attributes = attributes
     return recorder
 
 

@@ -18,12 +18,13 @@ from ..core.names import bare_table
 from ..core.reasons import Bypass, Reason
 from ..db.state import connection_state
 from ..engine.admission import context_of
+from ..engine.recorder import Recorder
 from ..engine.selects import slots_of_table
 from ..orm.explaining import explain_queryset
 from ..runtime import Runtime
 from ..sql.parameters import encode, row_key
-from .recorders import CodeRecorder, Known, QuerySetRecorder
-from .reuse import COUNTING, RECORDER, prefetched, use_queryset
+from .recorders import RECORDER, CodeRecorder, Known, QuerySetRecorder
+from .reuse import COUNTING, prefetched, use_queryset
 
 OWN_ATTRIBUTES = frozenset({"_state", "_prefetched_objects_cache", "_django_version"})
 
@@ -77,12 +78,16 @@ class DeclaredDependencies:
             self._add_model(model, None)
 
     def add_deferred(self) -> None:
-        """Add what is loaded onto the instances that the body reused, and its queries without SQL."""
+        """Add what is loaded onto the instances that the code has reused."""
         recorder = self.recorder
         while recorder.reused:
             loaded_by, results = recorder.reused.pop()
             for result in results:
                 self._add_loaded(result, loaded_by)
+            self.add_empty(loaded_by)
+
+    def add_empty(self, recorder: Recorder) -> None:
+        """Add the tables of the queries that sent no SQL, if what made them empty is in no key."""
         for queryset in recorder.empty_querysets:
             tables = {*tables_of(queryset.model), *_tables_in(queryset.query)}
             self._add(queryset.model, queryset.db, tables)

@@ -4,9 +4,9 @@ from secrets import token_hex
 
 from django.utils.autoreload import file_changed
 
-from . import messages, reuse, secrets, threads
+from . import cache_backends, clock, messages, pending, reuse, secrets
 
-__all__ = ["messages", "reuse", "secrets", "threads"]
+__all__ = ["cache_backends", "clock", "messages", "pending", "reuse", "secrets"]
 
 last_edit = ""  # This text is in every key, since runserver takes up an edited template without restarting.
 

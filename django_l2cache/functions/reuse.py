@@ -17,13 +17,11 @@ from .. import runtime
 from ..core.reasons import Bypass, Reason
 from ..engine.recorder import Recorder, current_recorder, running_recorder
 from ..utils.patches import Feature, Method, patch
-from .recorders import CodeRecorder, Known, PrefetchRecorder, QuerySetRecorder, Reused
+from .recorders import RECORDER, CodeRecorder, Known, PrefetchRecorder, QuerySetRecorder, Reused
 
 T = TypeVar("T")
 
-# Attributes. The first is of evaluated querysets and of paginators, the second of pages and their slices.
-RECORDER = "_l2cache_reads"
-COUNTING = "_l2cache_count"
+COUNTING = "_l2cache_count"  # The attribute in which a page and its slice keep the recorder of their count.
 PAGES = [kind for name in ("Page", "AsyncPage") if (kind := getattr(paginators, name, None))]
 
 

@@ -14,6 +14,7 @@ from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
 
 from django_l2cache import bypass, cached, clear, invalidate, request_scope, stats
+from django_l2cache.core.reasons import Bypass, Reason
 from django_l2cache.runtime import current
 from tests.support.databases import execute
 from tests.support.queries import hit, miss
@@ -45,6 +46,12 @@ def rename(pk=1):
 
 def reasons():
     return {reason for reason, _, _ in current().namespaces["library"].counters.uncached}
+
+
+def refusals():
+    """Return each cause in the words that the admin shows."""
+    cases = current().namespaces["library"].counters.uncached
+    return {str(Bypass(Reason(reason), detail)) for reason, detail, _ in cases}
 
 
 @pytest.mark.parametrize("is_query_cached", [False, True])
@@ -119,7 +126,7 @@ def test_a_write_while_the_body_runs_leaves_nothing_stale(other):
         (lambda: Author.objects.filter(untracked__name="x").count(), "untracked_table"),
         (lambda: Author.objects.filter(updated_at__lt=Now()).count(), "nondeterministic"),
         (lambda: Author.objects.nocache().count(), "nocache"),
-        (lambda: len(list(Author.objects.iterator())), "always_fresh"),
+        (lambda: Author(pk=1).refresh_from_db(), "always_fresh"),
         (lambda: len(Author.objects.raw("SELECT * FROM testapp_author")), "raw_sql"),
         (lambda: execute("SELECT 1") and None, "raw_sql"),
         (threading.Lock, "uncopyable"),

@@ -12,7 +12,7 @@ from django.utils.autoreload import file_changed
 
 from django_l2cache import cached
 from django_l2cache.engine.recorder import current_recorder
-from tests.functions.test_cached import rename, titles
+from tests.functions.test_cached import refusals, rename, titles
 from tests.support.queries import hit
 from tests.support.threads import PATIENCE
 from tests.testapp.models import Author
@@ -48,7 +48,7 @@ async def by_event_loop():
 def test_a_read_in_another_thread_is_a_dependency(read):
     runs = []
     function = cached("library")(lambda: runs.append(1) or read())
-    assert (function(), function(), len(runs)) == ("Alpha", "Alpha", 1)
+    assert (function(), function(), len(runs), refusals()) == ("Alpha", "Alpha", 1, set())
     rename()
     assert (function(), len(runs)) == ("Renamed", 2)
 
