@@ -95,14 +95,36 @@ POSTGRESQL = """
     WHERE oid < 16384 AND proname NOT IN ('query_to_xml', 'query_to_xml_and_xmlschema', 'ts_stat')
 """
 
-# From the parse tree, since to print a policy takes a lock on its table. Operations 0 to 8 tell the time.
+# The calls in policies that the catalog does not show to be safe. The text is "own" for a project's function.
+# They come from the parse tree, since to print a policy takes a lock on its table. The last two patterns find
+# words such as CURRENT_DATE, and a text that is made into a time, which may be "now".
 POSTGRESQL_POLICIES = r"""
-    SELECT 'policy calls', relname::text, coalesce(found[1]::oid::regproc::text, 'now'), found[1], ''
+    SELECT 'policy calls', relname::text, coalesce(routine.oid::regproc::text, 'now'),
+        CASE WHEN routine.oid >= 16384 AND lanname NOT IN ('c', 'internal') THEN 'own' END, ''
     FROM pg_catalog.pg_policy JOIN pg_catalog.pg_class own ON own.oid = polrelid,
-    pg_catalog.regexp_matches(polqual::text, ':funcid (\d+)|SQLVALUEFUNCTION :op [0-8] ', 'g') AS found
-    WHERE relrowsecurity AND polcmd IN ('r', '*')
+    pg_catalog.regexp_matches(polqual::text,
+        ':(?:funcid|opfuncid|aggfnoid|winfnoid) ([1-9]\d*)|SQLVALUEFUNCTION :op [0-8] '
+        '|:resulttype (?:1082|1083|1114|1184|1266) :resultcollid 0 :coerceformat', 'g') AS found
+    LEFT JOIN pg_catalog.pg_proc routine ON routine.oid = found[1]::oid
+    LEFT JOIN pg_catalog.pg_language language ON language.oid = prolang
+    WHERE relrowsecurity AND polcmd IN ('r', '*') AND CASE
+        WHEN routine.oid >= 16384 THEN provolatile = 'i' AND lanname IN ('c', 'internal')
+        ELSE provolatile = 'i' OR routine.oid IN (
+            SELECT castfunc FROM pg_catalog.pg_cast WHERE casttarget <> 'pg_catalog.timetz'::regtype
+            UNION ALL SELECT oprcode FROM pg_catalog.pg_operator WHERE oid < 16384)
+    END IS NOT TRUE
 """
-FIRST_OWN_ID = 16384
+# A name counts only if all that it can mean is built in and immutable. A type's name can be called as a cast.
+POSTGRESQL_IMMUTABLE = """
+    SELECT 'immutable', '', '', string_agg(name, ' '), '' FROM (
+        SELECT lower(name) AS name FROM (
+            SELECT proname::text, oid < 16384 AND provolatile = 'i' FROM pg_catalog.pg_proc
+            UNION ALL SELECT typname::text, type.oid < 16384 AND provolatile = 'i'
+            FROM pg_catalog.pg_type type JOIN pg_catalog.pg_proc input ON input.oid = typinput
+            WHERE typrelid = 0 AND typcategory <> 'A'
+        ) AS meanings (name, is_safe) GROUP BY 1 HAVING bool_and(is_safe)
+    ) AS names
+"""
 
 # Without a LIMIT of its own, a query obeys the session's sql_select_limit.
 NO_LIMIT = "LIMIT 18446744073709551615"
@@ -214,8 +236,11 @@ def virtual_columns(driver: Driver) -> list[CatalogRow]:
 
 
 def policy_calls(driver: Driver) -> list[CatalogRow]:
-    """PostgreSQL's. The text is the function's id, or None for a word such as CURRENT_DATE."""
     return _ask(driver, POSTGRESQL_POLICIES)
+
+
+def immutable_functions(driver: Driver) -> list[CatalogRow]:
+    return _ask(driver, POSTGRESQL_IMMUTABLE)
 
 
 Reader = Callable[[Driver], list[CatalogRow]]

@@ -20,7 +20,7 @@ from ..sql.routines import SOURCE, read_body
 from ..sql.selects import read_select
 from ..sql.tokens import Name, Unreadable
 from ..sql.writes import ANY, DELETE, UPDATE
-from .catalog_rows import EVERY_EVENT, FIRST_OWN_ID, CatalogRow
+from .catalog_rows import EVERY_EVENT, CatalogRow
 
 EFFECTS = {"deletes from": DELETE, "updates": UPDATE, "writes": ANY, "calls": ANY, "runs": ANY}
 HIDDEN = CatalogRow("runs", "", "hidden trigger", None, EVERY_EVENT)
@@ -47,6 +47,7 @@ class Schema:
         self.changes: dict[
             Hashable, tuple[Invalidation, bool]
         ] = {}  # What effects.py has worked out from it.
+        self.immutable_functions: set[str] = set()
         self._actions: dict[str, list[CatalogRow]] = defaultdict(list)
         self._families: dict[str, set[str]] = {}  # Tables that share rows by inheritance.
         self._bodies: dict[str, list[str | None]] = defaultdict(list)
@@ -83,6 +84,8 @@ class Schema:
                 self._called_by_views.add(fact.name.casefold())
         elif fact.kind == "built in":
             self._built_in.update(text.split())
+        elif fact.kind == "immutable":
+            self.immutable_functions.update(text.split())
         elif fact.kind == "database":
             self._database = fact.name.casefold()
         elif fact.kind == "virtual column":
@@ -90,20 +93,15 @@ class Schema:
                 read_select(self.vendor, f"SELECT {text}", self._trusted)
             except Bypass:
                 self.tables_with["varying"].add(table)
-        elif fact.kind == "policy calls" and self._may_vary(fact.name, int(text or 0) >= FIRST_OWN_ID):
+        elif fact.kind == "policy calls" and self._may_vary(fact.name, is_own=text == "own"):
             self.tables_with["varying"].add(table)
 
-    def _may_vary(self, function: str, is_own: bool) -> bool:
-        """Casts are calls too, so built-in functions count only if they are known to vary."""
+    def _may_vary(self, function: str, *, is_own: bool) -> bool:
+        """Judge a function in a policy that the catalog does not vouch for."""
         name = function.replace('"', "").casefold()
         bare = name.rpartition(".")[2]
-        if not self._trusted.isdisjoint((name, bare)):
-            return False
-        return (
-            bare not in vocabulary.DETERMINISTIC[self.vendor]
-            if is_own
-            else bare in vocabulary.CLOCK_AND_CHANCE
-        )
+        is_listed = bare in vocabulary.DETERMINISTIC[self.vendor] or bare in vocabulary.OF_SESSION
+        return self._trusted.isdisjoint((name, bare)) and (is_own or not is_listed)
 
     def _read_declarations(self, config: Config) -> dict[str, set[str]]:
         """Map a table to those that DEPENDS_ON says its writes change."""

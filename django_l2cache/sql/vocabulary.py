@@ -146,12 +146,6 @@ OF_SESSION = _words("""
     current_database current_role current_schema current_setting current_user getpgusername session_user user
 """)
 
-# PostgreSQL's built-in functions that read the clock or draw lots.
-CLOCK_AND_CHANCE = _words("""
-    age clock_timestamp gen_random_uuid now random random_normal statement_timestamp timeofday
-    transaction_timestamp uuidv4 uuidv7
-""")
-
 # SQLite's date functions read the clock when they get fewer arguments than this.
 ARGUMENTS_WITHOUT_CLOCK = {"date": 1, "datetime": 1, "julianday": 1, "time": 1, "strftime": 2}
 

@@ -265,6 +265,12 @@ def test_tenants_by_role(row_security, become):
         ("now() > '2001-01-01'", [], never_cached),
         ("current_date > '2001-01-01'", [], never_cached),
         ("is_open()", [], never_cached),
+        ("regexp_match(name, '.') IS NOT NULL AND DATE '2001-01-01' < TIMESTAMPTZ '2002-01-01'", [], warm),
+        ("pg_has_role(current_user, 'USAGE')", [], never_cached),
+        ("pg_has_role(current_user, 'USAGE')", ["pg_has_role"], warm),
+        ("pg_backend_pid() > 0", [], never_cached),
+        ("age(TIMESTAMP '2001-01-01') > '1 day'", [], never_cached),
+        ("'now'::text::date > '2001-01-01'", [], never_cached),
         ("is_open()", ["is_open"], warm),
     ],
 )
