@@ -34,6 +34,7 @@ class RecordedQuery(NamedTuple):
     params: object  # Frozen, since the code that gave them may change them later.
     width: int
     timeout: float
+    slots: tuple[int, ...]
     key_digest: bytes
     rows_digest: bytes
 

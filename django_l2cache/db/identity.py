@@ -10,6 +10,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..conf import Config
 from ..core import names as database_names
+from ..core import slots
 
 
 class Identity(NamedTuple):
@@ -17,6 +18,7 @@ class Identity(NamedTuple):
     versions: str  # The name that its writers and readers agree on.
     entries: str  # The name in its keys.
     replica_lag: float
+    schema_slot: int  # The slot that DDL in this database changes.
 
 
 def identify(config: Config, connection: BaseDatabaseWrapper, given: Mapping[str, Any]) -> Identity:
@@ -30,11 +32,13 @@ def identify(config: Config, connection: BaseDatabaseWrapper, given: Mapping[str
         primary is not None,  # Its rows may be older than the primary's.
         _is_private(vendor, given) and secrets.token_hex(8),
     )
+    version_name = database_names.version_name(vendor, connections.settings[primary] if primary else given)
     return Identity(
         vendor,
-        database_names.version_name(vendor, connections.settings[primary] if primary else given),
+        version_name,
         database_names.entry_name(vendor, given, details),
         config.replica_lag if primary else 0.0,
+        slots.of_schema(version_name),
     )
 
 

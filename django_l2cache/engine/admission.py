@@ -10,6 +10,7 @@ from django.db.backends.signals import connection_created
 from ..core.reasons import Bypass, Reason
 from ..core.scopes import Bypassing
 from ..db.drivers import DRIVERS
+from ..db.identity import Identity
 from ..db.settings import tenant_of
 from ..db.state import ConnectionState
 from ..runtime import Runtime
@@ -24,23 +25,31 @@ _ensure_connection = BaseDatabaseWrapper.ensure_connection
 test_run = ""
 
 
-def check_cacheable(runtime: Runtime, state: ConnectionState, table: str | None) -> None:
-    """Raise Bypass unless the cache can stand in for a read of this table. It may ask the database."""
+def check_cacheable(runtime: Runtime, state: ConnectionState, table: str | None) -> Identity:
+    """
+    Raise Bypass unless the cache can stand in for a read of this table. It may ask the database.
+
+    It may also open the connection, so it returns which database that now speaks to.
+    """
     if runtime.stopped is not None:
         raise Bypass(runtime.stopped.reason, runtime.stopped.detail)
+    if runtime.pause.is_on:
+        runtime.pause.check()
     _check_usable(state)
     transaction, driver = state.transaction_for(), state.driver
     if not driver.is_supported:
         raise _unsupported(state)
     if driver.is_behind():
         raise Bypass(Reason.CONNECTION_STATE, "is in a pipeline, or has results that were not fetched")
-    lease = runtime.leases.by_database.get(state.identity(runtime.config).entries)
+    identity = state.identity(runtime.config)
+    lease = runtime.leases.by_database.get(identity.entries)
     if lease is None or monotonic() >= lease.reading.serves_until:
         runtime.leases.check_cacheable(state)
     if transaction is not None:
         transaction = state.check_transaction(transaction, table)
     if transaction is None and state.isolation.has_dirty_reads and state.isolation.may_read_dirty():
         raise Bypass(Reason.ISOLATION, "read uncommitted")
+    return identity
 
 
 def check_storable_load(runtime: Runtime, state: ConnectionState, tables: tuple[str, ...]) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from django.db import Error, connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from ..core import slots
 from ..core.reasons import Notice
 from ..core.versions import MARKED, Versions
 from ..db import catalog_rows
@@ -22,11 +21,16 @@ logger = logging.getLogger("django_l2cache")
 
 # Seconds for which a reading is trusted: less if it failed, or if other hosts' DDL would go unnoticed.
 LIFETIME, SHORT_LIFETIME = 60, 10
+NOT_ASKED, UNAVAILABLE = Versions(0, 0), Versions(MARKED, 0)
 
 
-def current_schema(runtime: Runtime, state: ConnectionState) -> Schema | None:
-    """Return None if the catalog cannot be trusted: a write then counts for its whole database."""
-    shared = _current(runtime, state, catalog_rows.READERS.get(state.vendor))
+def current_schema(runtime: Runtime, state: ConnectionState, versions: Versions) -> Schema | None:
+    """
+    Return None if the catalog cannot be trusted: a write then counts for its whole database.
+
+    `versions` is what schema_versions() has just returned.
+    """
+    shared = _current(runtime, state, catalog_rows.READERS.get(state.vendor), versions)
     if shared is None or state.vendor != "sqlite":
         return shared
     if state.own_schema is None or state.own_schema.shared is not shared:
@@ -42,39 +46,40 @@ def current_schema(runtime: Runtime, state: ConnectionState) -> Schema | None:
 
 def varying_tables(runtime: Runtime, state: ConnectionState) -> set[str] | None:
     """Return the tables whose rows change without a write, or None if they are not known."""
-    schema = _current(runtime, state, catalog_rows.READERS_OF_VARYING[state.vendor])
+    schema = _current(
+        runtime, state, catalog_rows.READERS_OF_VARYING[state.vendor], schema_versions(runtime, state)
+    )
     return None if schema is None else schema.tables_with["varying"]
 
 
-def schema_version(runtime: Runtime, state: ConnectionState) -> int:
-    """Return a number that DDL changes, or 0 if the store is too far away to ask for each write."""
+def schema_versions(runtime: Runtime, state: ConnectionState) -> Versions:
+    """Return the version that DDL changes, unless the store is too far away to ask for each write."""
     if runtime.store is None or not runtime.store.is_local:
-        return 0
-    return _version(runtime, slots.of_schema(state.identity(runtime.config).versions))
+        return NOT_ASKED
+    return _versions_of(runtime, state.identity(runtime.config).schema_slot)
 
 
-def _version(runtime: Runtime, slot: int) -> int:
+def _versions_of(runtime: Runtime, slot: int) -> Versions:
     try:
-        return runtime.versions.read((slot,)).last_change
+        return runtime.versions.read((slot,))
     except StoreError as error:
         reraise_interrupt(error)
-        return MARKED
+        return UNAVAILABLE
 
 
-def _current(runtime: Runtime, state: ConnectionState, read: catalog_rows.Reader | None) -> Schema | None:
+def _current(
+    runtime: Runtime, state: ConnectionState, read: catalog_rows.Reader | None, versions: Versions
+) -> Schema | None:
     identity, driver, transaction = state.identity(runtime.config), state.driver, state.manager.transaction
-    slot = slots.of_schema(identity.versions)
+    slot = identity.schema_slot
     if read is None or not driver.is_supported or DATABASE in state.manager.session.lasting:
         return None
     if transaction is not None and slot in transaction.flush_on_commit.slots:
         # Its catalog is its own until it commits. Only the policies are cheap enough to read each time.
         return _read(runtime, state, read) if read is catalog_rows.policy_calls else None
-    try:
-        versions = runtime.versions.read((slot,)) if runtime.versions.is_local else Versions(0, 0)
-    except StoreError as error:
-        reraise_interrupt(error)
+    if versions is UNAVAILABLE:
         return None
-    key = f"{identity.entries} {read.__name__}"
+    key = (identity.entries, read)
     reading = runtime.catalogs.get(key)
     if reading and versions.unchanged_since(reading.read_at) and monotonic() < reading.expires:
         return reading.schema
@@ -85,7 +90,7 @@ def _current(runtime: Runtime, state: ConnectionState, read: catalog_rows.Reader
         clock = min(clock, transaction.clock or 0)
         # A snapshot hides later triggers from the catalog, but they fire all the same.
         is_frozen = state.vendor == "postgresql" and state.isolation.of_transaction() != "committed"
-        if is_frozen and _version(runtime, slot) > (transaction.clock or 0):
+        if is_frozen and _versions_of(runtime, slot).last_change > (transaction.clock or 0):
             return None
     schema = _read(runtime, state, read)
     lifetime = LIFETIME if schema and runtime.versions.is_local else SHORT_LIFETIME

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from ..core import names as database_names
 from ..core import slots
 from ..core.reasons import Bypass
-from ..core.versions import NO_INVALIDATION, WHOLE_DATABASE, Invalidation
+from ..core.versions import NO_INVALIDATION, WHOLE_DATABASE, Invalidation, Versions
 from ..db.identity import Identity, databases_of
 from ..db.schema import Schema
 from ..db.state import ConnectionState
@@ -47,7 +47,7 @@ def of_tables(
 
 
 def of_statement(
-    runtime: Runtime, state: ConnectionState, parsed: ParsedSQL, params: object
+    runtime: Runtime, state: ConnectionState, parsed: ParsedSQL, params: object, schema_versions: Versions
 ) -> tuple[Invalidation, bool]:
     """Return what the statement changes, and whether some of it may be in a table without transactions."""
     if runtime.store is None:
@@ -58,7 +58,9 @@ def of_statement(
     identity = state.identity(runtime.config)
     may_switch = parsed.assignments and any(each.name == DATABASE for each in parsed.assignments)
     is_elsewhere = may_switch or DATABASE in state.manager.session.lasting
-    schema = None if parsed.writes_anything or is_elsewhere else current_schema(runtime, state)
+    schema = (
+        None if parsed.writes_anything or is_elsewhere else current_schema(runtime, state, schema_versions)
+    )
     if schema is None:
         names = {identity.versions, *(database_names.named(identity.vendor, n) for n in parsed.databases)}
         names |= _databases_named(identity, [write.table for write in parsed.writes])
@@ -77,7 +79,7 @@ def of_statement(
         part, table = found[0], write.table[-1]
         if rows and table in part.tables:
             row_slots = [slots.of_row(identity.versions, table, row) for row in rows]
-            part = part._replace(slots=part.slots.union(row_slots))
+            part = Invalidation(part.slots.union(row_slots), *part[1:])
         invalidation, skips_transaction = invalidation.joined(part), skips_transaction or found[1]
     return invalidation, skips_transaction
 

@@ -6,7 +6,7 @@ each connection that it was read from would give that caller the same rows.
 """
 
 from enum import Enum, auto
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from django.apps import apps
 from django.db import connections, router
@@ -28,9 +28,9 @@ class Verdict(Enum):
     NOT_FOR_CALLER = auto()  # Other callers may still have it.
 
 
-class Judgement(NamedTuple):
-    verdict: Verdict
-    current_at: int = 0  # For a fresh entry: the latest time on the store's clock at which it still held.
+FRESH, EXPIRED, OUTDATED, NOT_FOR_CALLER = Verdict
+# A verdict, and for a fresh entry the latest time on the store's clock at which it is known to hold.
+Judgement = tuple[Verdict, int]
 
 
 class Caller(Protocol):
@@ -48,24 +48,24 @@ def judge(entry: Entry, caller: Caller, *, is_local: bool = False) -> Judgement:
     """`is_local` says that the entry comes from the first level of the caller's connection."""
     dependencies, now = entry.dependencies, monotonic()
     if now >= dependencies.expires:
-        return Judgement(Verdict.EXPIRED)
+        return EXPIRED, 0
     if now - entry.created >= caller.timeout:
-        return Judgement(Verdict.NOT_FOR_CALLER)
-    judgement = _judge_on_connection(entry, caller.runtime, caller.state, caller.view, is_local)
-    if judgement.verdict is not Verdict.FRESH or not (dependencies.connections or dependencies.inputs):
-        return judgement
+        return NOT_FOR_CALLER, 0
+    verdict, current_at = _judge_on_connection(entry, caller.runtime, caller.state, caller.view, is_local)
+    if verdict is not FRESH or not (dependencies.connections or dependencies.inputs):
+        return verdict, current_at
 
     # Cached code may have read from other connections too, and from outside the database.
     if (others := other_connections(entry, caller)) is None:
-        return Judgement(Verdict.NOT_FOR_CALLER)
+        return NOT_FOR_CALLER, 0
     for state in others:
         view = caller.view.through(state, dependencies.tables)
         verdict, _ = _judge_on_connection(entry, caller.runtime, state, view, False)
-        if verdict is not Verdict.FRESH:
-            return Judgement(verdict)
+        if verdict is not FRESH:
+            return verdict, 0
     if not all(each.is_unchanged() for each in dependencies.inputs):
-        return Judgement(Verdict.EXPIRED)
-    return judgement
+        return EXPIRED, 0
+    return FRESH, current_at
 
 
 def _judge_on_connection(
@@ -76,25 +76,25 @@ def _judge_on_connection(
     if not versions.unchanged_since(dependencies.read_at):
         # The entry may also be newer than the store's answer, if another thread has just stored it.
         is_outdated = versions.last_change > dependencies.read_at
-        return Judgement(Verdict.OUTDATED if is_outdated else Verdict.NOT_FOR_CALLER)
+        return OUTDATED if is_outdated else NOT_FOR_CALLER, 0
     if (transaction := state.manager.transaction) is None:
-        return Judgement(Verdict.FRESH, versions.now)
+        return FRESH, versions.now
 
     # Versions change only at the commit, so they do not show the transaction's own writes. An entry that was
     # made from such writes is only in the first level, which the transaction's next write clears.
     has_written = has_uncommitted_write(state, view, dependencies.slots)
     if has_written and state.connection.alias not in dependencies.uncommitted:
-        return Judgement(Verdict.NOT_FOR_CALLER)
+        return NOT_FOR_CALLER, 0
 
     # A transaction with a snapshot must not see what others have committed since the snapshot began.
     if transaction.has_snapshot:
         # Unless the store sees writes, an insert changes only its table's version and not the new row's.
         slots = dependencies.slots + (() if runtime.versions.sees_writes else dependencies.table_slots)
         if not view.versions(slots).unchanged_since(transaction.clock or 0):
-            return Judgement(Verdict.NOT_FOR_CALLER)
+            return NOT_FOR_CALLER, 0
         if not is_local and view.may_be_newer_than_snapshot(entry):
-            return Judgement(Verdict.NOT_FOR_CALLER)
-    return Judgement(Verdict.FRESH, versions.now)
+            return NOT_FOR_CALLER, 0
+    return FRESH, versions.now
 
 
 def has_uncommitted_write(state: ConnectionState, view: StoreView, slots: tuple[int, ...]) -> bool:

@@ -99,8 +99,7 @@ class QueryRunner:
 
     def cache_key(self, query: SQLQuery) -> CacheKey:
         """Return all that decides the rows, or raise Bypass if they must come from the database."""
-        runtime = self.runtime
-        identity = self.state.identity(runtime.config)  # The connection may have been opened since use().
+        runtime, identity = self.runtime, self.identity
         context = (query.width, *context_of(runtime, self.state))
         key = query.key
         if key is None or key.context != context or key.database != identity.entries:
@@ -144,7 +143,7 @@ class QueryRunner:
         runtime = self.runtime
         if query.key is None:  # The SQL is refused first, since check_cacheable() may ask the database.
             analyse(runtime, self.identity, self.namespace, query.sql, len(query.params))
-        check_cacheable(runtime, self.state, self.model._meta.db_table)
+        self.identity = check_cacheable(runtime, self.state, self.model._meta.db_table)
         key, accepts = self.cache_key(query), _has_rows if self.needs_rows else None
         return CachedRead(
             runtime, self.state, self.namespace, key, key.context[1:], query.expected, self.timeout, accepts
@@ -235,7 +234,7 @@ class QueryRunner:
         if running_code():
             with suppress_faults(Exception):  # If a value cannot be pickled, the query is not asked again.
                 params, name, digest = freeze(query.params)[0], entry.name or read.name, self.digest_of(rows)
-                asked = (key.model, query.sql, params, query.width, self.timeout)
+                asked = (key.model, query.sql, params, query.width, self.timeout, stored.slots)
                 queries = (RecordedQuery(connection, *asked, key_digest=name, rows_digest=digest),)
         record(
             Dependencies(

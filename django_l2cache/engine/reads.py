@@ -34,7 +34,7 @@ from ..runtime.namespaces import Namespace
 from ..stores.base import StoreError, StoreView
 from ..utils.clock import monotonic
 from ..utils.interrupts import ignore_faults, reraise_interrupt
-from .freshness import Verdict, has_uncommitted_write, judge
+from .freshness import FRESH, NOT_FOR_CALLER, OUTDATED, Verdict, has_uncommitted_write, judge
 
 logger = logging.getLogger("django_l2cache")
 
@@ -92,7 +92,7 @@ class CachedRead:
         self._open_view()
         first_level = self._first_level
         entry = None if first_level is None else first_level.entries.get(self.key)
-        if entry is not None and self._judge(entry, is_local=True) is Verdict.FRESH:
+        if entry is not None and self._judge(entry, is_local=True) is FRESH:
             self.is_local = True
             return entry
         entry = self._find_in_cache() if self._uses_second_level else None
@@ -177,7 +177,8 @@ class CachedRead:
         """Judge the entry that was found once more, by versions that are asked for now."""
         end_shared_checks()
         self.view.forget()
-        return judge(entry, self, is_local=self.is_local).verdict is Verdict.FRESH
+        verdict, _ = judge(entry, self, is_local=self.is_local)
+        return verdict is FRESH
 
     def drop(self) -> None:
         """Remove the key's entry from this process."""
@@ -209,21 +210,21 @@ class CachedRead:
 
     def _judge(self, entry: Entry, *, is_local: bool = False) -> Verdict:
         verdict, current_at = judge(entry, self, is_local=is_local)
-        if verdict is Verdict.FRESH:
+        if verdict is FRESH:
             if self._accepts is not None and not self._accepts(entry):
-                return Verdict.NOT_FOR_CALLER
+                return NOT_FOR_CALLER
             self.read_at = current_at
         return verdict
 
     def _find_in_cache(self) -> Entry | None:
         cache = self.cache
         entry: Entry | None = cache.outermost.get(self.key)
-        if entry is None or (verdict := self._judge(entry)) is Verdict.FRESH:
+        if entry is None or (verdict := self._judge(entry)) is FRESH:
             return entry
         cache.logging.retract_hit()
-        if verdict is Verdict.OUTDATED and entry.dependencies.queries:
+        if verdict is OUTDATED and entry.dependencies.queries:
             self._outdated = entry
-        elif verdict is not Verdict.NOT_FOR_CALLER:
+        elif verdict is not NOT_FOR_CALLER:
             cache.outermost.remove(self.key)
         return None
 
@@ -243,7 +244,7 @@ class CachedRead:
         # A process with other settings may have left out a namespace or a dependency.
         covers = set(entry.dependencies.slots).issuperset
         is_covered = covers(expected.slots) or covers(expected.table_slots)
-        if not is_covered or self._judge(entry) is not Verdict.FRESH:
+        if not is_covered or self._judge(entry) is not FRESH:
             return None
         self.cache.outermost.put(self.key, entry)
         return entry
@@ -295,9 +296,9 @@ class CachedRead:
             return None
         if self._claim is not None and entry.dependencies.read_at <= self.read_at:
             # This caller has not waited, and the entry is no newer than the view's answers.
-            return entry if self._judge(entry) is Verdict.FRESH else None
+            return entry if self._judge(entry) is FRESH else None
         self.view.forget()
-        if self._judge(entry) is Verdict.FRESH:
+        if self._judge(entry) is FRESH:
             return entry
         self._note_clock_before_load()
         return None

@@ -5,6 +5,7 @@ Code that is given the same rows makes the same result. So if each of its querie
 before, the entry is as good as one that was made now, and takes the store's present clock.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -13,16 +14,19 @@ from django.db import Error, connections
 
 from ..core.dependencies import Dependencies, RecordedQuery
 from ..core.entry import Entry
-from ..core.frozen import thaw
+from ..core.frozen import freeze, thaw
 from ..core.versions import MARKED
 from ..db.state import ConnectionState
 from ..runtime import Runtime
 from ..utils.clock import monotonic
 from ..utils.interrupts import call_with, reraise_interrupt
-from .freshness import Verdict, connection_like, judge
+from .freshness import FRESH, connection_like, judge
 from .queries import QueryRunner, SQLQuery
 from .reads import CachedRead
 from .recorder import Recorder, current_recorder
+from .selects import memo
+
+QUERY_BYTES = 1000
 
 
 def revalidate(read: CachedRead, entry: Entry) -> Entry | None:
@@ -33,13 +37,17 @@ def revalidate(read: CachedRead, entry: Entry) -> Entry | None:
         return None
     # Everything for which no query answers must be fresh by the usual rule.
     rest = replace(entry, dependencies=dependencies._replace(slots=dependencies.hard_slots))
-    if judge(rest, read).verdict is not Verdict.FRESH:
+    verdict, _ = judge(rest, read)
+    if verdict is not FRESH:
         return None
 
     # A query's hit may be known to hold only for an earlier time than the read's, so the earliest counts.
     recorder = Recorder()
     recorder.add(Dependencies((), (), read_at=read.read_at))
-    asking = partial(_have_same_rows, read.runtime, dependencies.queries, recorder)
+    in_doubt = (
+        query for query in dependencies.queries if not _is_untouched(read, query, dependencies.read_at)
+    )
+    asking = partial(_have_same_rows, read.runtime, in_doubt, recorder)
     if not call_with(current_recorder, recorder, asking):
         read.drop()
         return None
@@ -51,7 +59,13 @@ def revalidate(read: CachedRead, entry: Entry) -> Entry | None:
     return renewed
 
 
-def _have_same_rows(runtime: Runtime, queries: tuple[RecordedQuery, ...], recorder: Recorder) -> bool:
+def _is_untouched(read: CachedRead, query: RecordedQuery, read_at: int) -> bool:
+    """Tell whether the versions alone show that the query's rows are the same. They do on one connection."""
+    is_own = query.connection.alias == read.state.connection.alias
+    return is_own and read.view.versions(query.slots).unchanged_since(read_at)
+
+
+def _have_same_rows(runtime: Runtime, queries: Iterable[RecordedQuery], recorder: Recorder) -> bool:
     """Ask in the code's own order and stop at a difference, to send no query that the code would not."""
     try:
         return all(_has_same_rows(runtime, query) and recorder.refusal is None for query in queries)
@@ -67,10 +81,15 @@ def _has_same_rows(runtime: Runtime, query: RecordedQuery) -> bool:
     state = connection_like(runtime, query.connection)
     if state is None or not _sees_latest_commits(state):
         return False
-    runner = QueryRunner(runtime, runtime.namespace_of[model], model)
+    namespace = runtime.namespace_of[model]
+    # Many results have made the same query, and its key need be worked out only once.
+    if not isinstance(asked := memo.get(name := (query.key_digest, namespace.token)), SQLQuery):
+        asked = SQLQuery(query.sql, thaw(query.params), query.width)
+        memo.keep(name, asked, QUERY_BYTES + len(query.sql) + 2 * freeze(query.params)[1])
+    runner = QueryRunner(runtime, namespace, model)
     runner.timeout = query.timeout
     runner.use(state.connection)
-    rows = runner.run(SQLQuery(query.sql, thaw(query.params), query.width))
+    rows = runner.run(asked)
     return runner.digest_of(rows) == query.rows_digest
 
 

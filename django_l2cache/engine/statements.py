@@ -17,7 +17,7 @@ from ..runtime import current
 from ..sql.parsing import Control, ParsedSQL
 from ..utils.interrupts import interrupt_behind, suppress_faults
 from . import effects
-from .catalog import schema_version
+from .catalog import schema_versions
 from .proxies import Drained, Unfinished
 from .recorder import mark_uncacheable
 from .writes import PendingWrite, announce, lease_before_locking
@@ -76,7 +76,7 @@ class StatementTracker:
         may_commit = self._may_commit()
         if self.writes:
             mark_uncacheable(WRITES)
-            self.runtime.sampler.write(write.table[-1] for write in parsed.writes)
+            self.runtime.sampler.write([write.table[-1] for write in parsed.writes])
             if transaction is not None and transaction.lease_keeper is None and self._names_cached_table():
                 lease_before_locking(self.runtime, state, transaction)
             # Reading SQLite's catalog first takes a snapshot, and the write could then not wait for a lock.
@@ -183,8 +183,11 @@ class StatementTracker:
         is_unsure = state.driver.is_behind() or not state.driver.is_supported
         is_long = transaction is not None and len(transaction.flush_on_commit.slots) > MAX_SLOTS
         params = None if is_long or is_unsure else self.params
-        self._schema_version = schema_version(self.runtime, state)
-        self.invalidation, skips_transaction = effects.of_statement(self.runtime, state, self.parsed, params)
+        versions = schema_versions(self.runtime, state)
+        self._schema_version = versions.last_change
+        self.invalidation, skips_transaction = effects.of_statement(
+            self.runtime, state, self.parsed, params, versions
+        )
         self._is_immediate = (
             is_unsure or skips_transaction or bool(transaction and transaction.may_have_ended)
         )
@@ -193,7 +196,7 @@ class StatementTracker:
 
     def _allow_for_ddl(self) -> None:
         """A write that has waited for a migration's lock fires the triggers which that has added."""
-        state, version = self.state, schema_version(self.runtime, self.state)
+        state, version = self.state, schema_versions(self.runtime, self.state).last_change
         if version != self._schema_version or version == MARKED:
             whole = effects.of_databases([state.identity(self.runtime.config).versions], with_schema=False)
             self.invalidation = self.invalidation.joined(whole)

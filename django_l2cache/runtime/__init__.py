@@ -62,7 +62,7 @@ class Runtime:
         # The store is None only while there are no namespaces.
         self.store = self._open_store(config.version_store) if config.namespaces else None
         self.leases = Leases(config, self.tables, self.store, list(membership))
-        self.catalogs: dict[str, SchemaReading] = {}  # What each database's catalog said when it was read.
+        self.catalogs: dict[object, SchemaReading] = {}  # What each database's catalog said when it was read.
         self.stopped: Bypass | None = None  # Why no read may use the cache.
         if not SEES_ALL_WRITES:
             self.stopped = Bypass(Reason.UNTESTED_DJANGO, django.get_version())

@@ -43,6 +43,7 @@ MAGIC = int.from_bytes(b"l2cache1")
 EPOCH_LENGTH = 1 << 44
 MARK_BITS = 24  # A cell is its period, then this many bits that count marks.
 MARK_COUNT = (1 << MARK_BITS) - 1
+_new_tuple = tuple.__new__  # Every hit makes a Versions, and its constructor is slower.
 
 
 class MappedStore(VersionStore, StoreView):
@@ -93,7 +94,7 @@ class MappedStore(VersionStore, StoreView):
         clock = words[CLOCK]
         if newest > clock or not ((epoch, clock) == self._seen or self._is_sound(words, epoch, clock)):
             return self.locked(self._read_and_mend, slots)
-        return Versions(newest, clock)
+        return _new_tuple(Versions, (newest, clock))
 
     def versions(self, slots: Sequence[int]) -> Versions:
         return self.read(slots)
@@ -190,7 +191,10 @@ class MappedStore(VersionStore, StoreView):
             if lift is not None and (cell := cells[lift & 1]) >> MARK_BITS == lift and cell & MARK_COUNT:
                 new[place + (lift & 1)] = cells[lift & 1] = cell - 1
             new[CHANGED_AT + slot] = now
-            new[VERSIONS + slot] = clock + (mark or _has_marks(cells[0], cells[1], period))
+            is_marked = mark or (
+                (cells[0] | cells[1]) & MARK_COUNT and _has_marks(cells[0], cells[1], period)
+            )
+            new[VERSIONS + slot] = clock + bool(is_marked)
         standing = [period] if mark else []
         try:
             _store(words, new, receipt, standing)
