@@ -35,6 +35,7 @@ def add_page(rng, slug, parent=None):
         "portal/page.html",
         "en",
         slug=slug,
+        reverse_id=slug,
         parent=parent,
         meta_description=words(rng, 15),
         in_navigation=True,

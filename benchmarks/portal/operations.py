@@ -8,22 +8,23 @@ from django.db import transaction
 from benchmarks.portal import content
 
 
+def list_articles():
+    """The newest first."""
+    return Page.objects.filter(reverse_id__startswith="article-").order_by("-pk")
+
+
 class Operations:
     def __init__(self, contender):
         self.rng = random.Random(1)
-        self.articles = list(Page.objects.filter(urls__slug__startswith="article-").order_by("-pk"))
 
     def list_paths(self):
         """Every page, the most popular first: the home page, the menu's, and the articles from the newest."""
-        others = Page.objects.exclude(urls__slug__startswith="article-").order_by("depth", "path")
-        return [page.get_absolute_url("en") for page in (*others, *self.articles)]
-
-    def _load_article(self, rank):
-        return Page.objects.get(pk=self.articles[rank].pk)
+        others = Page.objects.exclude(reverse_id__startswith="article-").order_by("depth", "path")
+        return [page.get_absolute_url("en") for page in (*others, *list_articles())]
 
     @transaction.atomic
     def save_draft(self):
-        published = content.latest_content(self._load_article(0)).versions.get()
+        published = content.latest_content(list_articles()[0]).versions.get()
         draft = published.copy(content.editor()).content
         draft.title = "A new title"
         draft.save()
@@ -32,7 +33,7 @@ class Operations:
     @transaction.atomic
     def publish(self):
         """Publish what save_draft() has left."""
-        content.publish(self._load_article(0))
+        content.publish(list_articles()[0])
 
     @transaction.atomic
     def add(self):
@@ -40,15 +41,15 @@ class Operations:
 
     @transaction.atomic
     def move(self):
-        self._load_article(1).move_page(Page.objects.get(urls__slug="about"), "last-child")
+        list_articles()[1].move_page(Page.objects.get(urls__slug="about"), "last-child")
 
     @transaction.atomic
     def unpublish(self):
-        content.latest_content(self._load_article(2)).versions.get().unpublish(content.editor())
+        content.latest_content(list_articles()[2]).versions.get().unpublish(content.editor())
 
     @transaction.atomic
     def make_private(self):
-        page = self._load_article(3)
+        page = list_articles()[3]
         page.login_required = True
         page.save()
         page.clear_cache(menu=True)
