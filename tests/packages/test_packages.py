@@ -33,7 +33,17 @@ def run_cases(project, needs, **environment):
 
 @pytest.mark.parametrize("position", ["first", "last"])
 def test_packages_give_the_same_results_wherever_the_app_is_installed(position):
-    needs = ["rest_framework", "polymorphic", "modeltranslation", "model_utils", "treebeard"]
+    needs = [
+        "rest_framework",
+        "polymorphic",
+        "modeltranslation",
+        "model_utils",
+        "treebeard",
+        "parler",
+        "mptt",
+    ]
+    needs += ["django_multitenant", "safedelete", "djmoney", "guardian", "taggit", "django_cte"]
+    needs += ["queryable_properties"]
     run_cases("zoo", needs, L2CACHE_TEST_APP_POSITION=position)
 
 
