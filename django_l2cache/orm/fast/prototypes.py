@@ -44,8 +44,6 @@ def _copy(value: Any, copies: dict[int, Any]) -> Any:
         return real_copiers[kind](value)
     if not issubclass(kind, QUERY_PARTS):
         return value
-    if kind is Col and value is vars(value.target).get("cached_col"):  # All of Django's queries share it.
-        return value
     if (copy := copies.get(id(value))) is None:  # Django tells subqueries apart by their identity.
         copy = copies[id(value)] = object.__new__(kind)
         copy.__dict__ = _copy(value.__dict__, copies)
