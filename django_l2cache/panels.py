@@ -10,9 +10,9 @@ from django.http import HttpRequest, HttpResponseBase
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
-from .monitoring.reads import Read, watching
+from .monitoring.fields import abridged
+from .monitoring.reads import ObservedRead, watching
 from .monitoring.remedies import remedy
-from .monitoring.reports import abridged
 
 __all__ = ["L2CachePanel"]
 
@@ -29,7 +29,7 @@ class L2CachePanel(Panel):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._reads: list[Read] = []
+        self._reads: list[ObservedRead] = []
         self._counts: Counter[str] = Counter()
         self._watch = ExitStack()
 
@@ -56,7 +56,7 @@ class L2CachePanel(Panel):
         stats = {"reads": reads, "counts": dict(self._counts), "unlisted": unlisted}
         self.record_stats(stats)  # type: ignore[no-untyped-call]
 
-    def _note(self, read: Read) -> None:
+    def _note(self, read: ObservedRead) -> None:
         if _current_panel.get() is self:
             self._counts[read.outcome] += 1
             if len(self._reads) < MAX_LISTED:

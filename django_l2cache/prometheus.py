@@ -13,9 +13,10 @@ try:
 except ImportError as error:
     raise ImportError("This module needs prometheus-client: install django-l2cache[prometheus].") from error
 
+from .core.mismatches import Cause
 from .core.reasons import Notice, Reason
-from .monitoring.figures import Totals, read_totals
-from .monitoring.notices import read_notices
+from .monitoring.figures import Figures
+from .monitoring.report import Report
 
 __all__ = ["L2CacheCollector"]
 
@@ -31,64 +32,81 @@ COUNTERS = {
     "saved_seconds": ("seconds_saved", "For each hit, the time that its entry took to load."),
     "page_hits": ("pages.hits", "The hits that were whole pages."),
     "page_misses": ("pages.misses", "The misses that were whole pages."),
-}
-BY_REASON = {
-    "bypasses": ("bypasses", "Reads that went past the cache."),
-    "not_stored": ("unstored", "Misses whose result or page was not stored."),
+    "page_bypasses": ("pages.bypasses", "The bypasses that were whole pages."),
+    "revalidations": (
+        "revalidations",
+        "Outdated entries that were kept, as their rows were the same.",
+    ),
+    "audits": ("audits", "Hits that were compared with the truth."),
 }
 GAUGES = {
     "entries": ("size", "Entries held by the running processes."),
     "memory_bytes": ("bytes", "Estimated memory of those entries."),
+}
+BREAKDOWNS = {
+    "bypasses": ("bypasses", "reason", "Reads that went past the cache."),
+    "not_stored": ("unstored", "reason", "Misses whose result or page was not stored."),
+    "mismatches": ("causes", "cause", "Audited hits that differed from the truth."),
+}
+STATES = {
+    "processes": "Running processes that report.",
+    "paused": "Whether an operator has paused the cache.",
+    "trial_run": "Whether every hit is audited, so that hits and saved time are what would have been.",
 }
 
 
 class L2CacheCollector(Collector):
     def describe(self) -> Iterator[Metric]:
         # Without this, registering would collect, perhaps before the models are loaded.
-        return _metrics(Totals({}), [])
+        yield from _health([], is_up=False)
+        yield from _figures({})
 
     def collect(self) -> Iterator[Metric]:
         # The caller may be an event loop, or a thread whose connections nothing would close.
         with ThreadPoolExecutor(1) as thread:
-            return _metrics(*thread.submit(_read).result())
+            return iter(thread.submit(_collect).result())
 
 
-def _read() -> tuple[Totals, list[Notice]]:
+def _collect() -> list[Metric]:
     try:
-        return read_totals(), read_notices()
+        report = Report(with_paths=False)
+        metrics = list(_health(report.notices, is_up=not report.store_error))
+        if not report.sharing_error:  # One process's counts would look like a reset of the counters.
+            totals = report.totals
+            states = {"paused": totals.is_paused, "trial_run": report.is_trial}
+            metrics += _figures(totals.namespaces, processes=len(totals.processes), **states)
+        return metrics
     finally:
         connections.close_all()
 
 
-def _notices(notices: list[Notice], *, with_zero: bool) -> Iterator[Metric]:
-    by_kind = GaugeMetricFamily("l2cache_notices", "Faults of the set-up that cost hits.", labels=["kind"])
-    counts = Counter({Reason.OTHER_STORE.value: 0} if with_zero else {})
+def _health(notices: list[Notice], *, is_up: bool) -> Iterator[Metric]:
+    yield GaugeMetricFamily("l2cache_store_up", "Whether the version store answers.", int(is_up))
+    by_kind = GaugeMetricFamily("l2cache_notices", "Matters that need an operator.", labels=["kind"])
+    counts = Counter({Reason.OTHER_STORE.value: 0} if is_up else {})
     counts.update(notice.kind for notice in notices)
     for kind, count in counts.items():
         by_kind.add_metric([kind], count)
-    each = GaugeMetricFamily("l2cache_notice_info", "Each fault, and what to do.", labels=Notice._fields)
+    each = GaugeMetricFamily("l2cache_notice_info", "Each notice, and what to do.", labels=Notice._fields)
     for notice in notices:
         each.add_metric(notice, 1)
     yield from (by_kind, each)
 
 
-def _metrics(totals: Totals, notices: list[Notice]) -> Iterator[Metric]:
-    yield GaugeMetricFamily(
-        "l2cache_store_up", "Whether the version store answers.", int(not totals.store_error)
-    )
-    yield from _notices(notices, with_zero=not totals.store_error)
-    if totals.sharing_error:  # One process's counts would look like a reset of the counters.
-        return
-    yield GaugeMetricFamily("l2cache_processes", "Running processes that report.", len(totals.processes))
+def _figures(namespaces: dict[str, Figures], **states: int) -> Iterator[Metric]:
+    for name, text in STATES.items():
+        yield GaugeMetricFamily(f"l2cache_{name}", text, int(states.get(name, 0)))
     for family, measures in ((CounterMetricFamily, COUNTERS), (GaugeMetricFamily, GAUGES)):
         for name, (measure, text) in measures.items():
             metric = family(f"l2cache_{name}", text, labels=[LABEL])
-            for namespace, figures in totals.namespaces.items():
+            for namespace, figures in namespaces.items():
                 metric.add_metric([namespace], attrgetter(measure)(figures))
             yield metric
-    for name, (measure, text) in BY_REASON.items():
-        metric = CounterMetricFamily(f"l2cache_{name}", text, labels=[LABEL, "reason"])
-        for namespace, figures in totals.namespaces.items():
-            for reason, count in getattr(figures, measure).items():
-                metric.add_metric([namespace, reason], count)
+    for name, (measure, label, text) in BREAKDOWNS.items():
+        metric = CounterMetricFamily(f"l2cache_{name}", text, labels=[LABEL, label])
+        for namespace, figures in namespaces.items():
+            # increase() would miss the first mismatch of a series that had not stood at zero before.
+            zeroes = dict.fromkeys(Cause if label == "cause" else (), 0)
+            for value, count in (zeroes | getattr(figures, measure)).items():
+                metric.add_metric([namespace, str(value)], count)
         yield metric

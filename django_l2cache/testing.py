@@ -20,9 +20,9 @@ from django.test.utils import TestContextDecorator, override_settings
 
 from .db.state import connection_state
 from .engine import admission, selects
-from .monitoring.reads import Read, watching
+from .monitoring.fields import abridged
+from .monitoring.reads import ObservedRead, watching
 from .monitoring.reporter import current_reporter
-from .monitoring.reports import abridged
 from .runtime import current
 
 __all__ = ["CleanCacheMixin", "assert_cache", "reset", "uncached"]
@@ -60,7 +60,7 @@ def assert_cache(
         raise TypeError("assert_cache() needs at least one of hits, misses and bypasses.")
     if namespace is not None:
         current().namespace(namespace)
-    reads: list[Read] = []
+    reads: list[ObservedRead] = []
     with watching(reads.append):
         yield
     reads = [read for read in reads if namespace in (None, read.namespace)]

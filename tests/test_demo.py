@@ -180,6 +180,15 @@ def test_bad_input_is_answered_without_a_server_error(url):
     caught.value.close()
 
 
+@pytest.mark.parametrize("model", ["Product", "OrderLine"])
+def test_no_form_takes_a_negative_price(site, model):
+    code = (
+        f"from django.forms import modelform_factory; form = modelform_factory({model}, fields=['price']);"
+        "print([form({'price': price}).is_valid() for price in ('-0.01', '0', '5')])"
+    )
+    assert site.manage("shell", "--verbosity=0", "-c", code).strip() == "[False, True, True]"
+
+
 def test_the_tour_measures_each_step(site):
     rows = [line.split() for line in site.manage("tour").splitlines() if line.endswith(" us")]
     steps = [(row[0], float(row[-4]), float(row[-3])) for row in rows]

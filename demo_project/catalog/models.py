@@ -1,3 +1,4 @@
+from django.core.validators import MinValueValidator
 from django.db import models
 from django.urls import reverse
 
@@ -34,7 +35,7 @@ class Product(models.Model):
     name = models.CharField(max_length=100)
     sku = models.CharField("SKU", max_length=20, unique=True)
     description = models.TextField()
-    price = models.DecimalField(max_digits=8, decimal_places=2)
+    price = models.DecimalField(max_digits=8, decimal_places=2, validators=[MinValueValidator(0)])
     details = models.JSONField(default=dict, blank=True)
     added = models.DateTimeField()
 

@@ -1,16 +1,23 @@
 """The forms that confirm and carry out an operation."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
 from django import forms
+from django.contrib import messages
+from django.core.signing import BadSignature
 from django.db.models import Model
 from django.http import Http404, HttpRequest
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
+from ..conf.tables import tables_of
 from ..models import Namespace
 from ..monitoring import operations
 from ..runtime import current
+from ..runtime.counters import PAGE
+from .entries import label_signer
+from .preview import kind_of, parameters, summary
 
 if TYPE_CHECKING:
     from django_stubs_ext import StrPromise
@@ -21,14 +28,21 @@ class Action(forms.Form):
     consequence: "StrPromise"
     verb: "StrPromise"
     needs_namespaces = True
+    returns_to = "changelist"
+    level = messages.SUCCESS  # Of the message that says what was done.
 
     @classmethod
-    def for_request(cls, request: HttpRequest) -> Self:
+    def for_request(cls, request: HttpRequest, *, may_inspect: bool) -> Self:
         if cls.needs_namespaces and not current().namespaces:
             raise Http404(_("There are no namespaces."))
-        if request.method == "POST":
-            return cls(request.POST)
-        return cls(initial=request.GET.dict())
+        form = cls(request.POST if request.method == "POST" else None, initial=request.GET.dict())
+        for name, field in form.fields.items():
+            try:  # A mistyped choice must not leave the first one selected, which may be "all".
+                if given := request.GET.get(name):
+                    field.clean(given)
+            except forms.ValidationError as error:
+                raise Http404(error.messages[0]) from None
+        return form
 
     def perform(self) -> str:
         """Act, and say what was done."""
@@ -37,6 +51,11 @@ class Action(forms.Form):
     def subject(self) -> Namespace:
         """Return what the admin's log is to name."""
         return Namespace(self.cleaned_data.get("namespace", ""))
+
+
+def _with_sharers(name: str) -> str:
+    others = ", ".join(operations.sharers_of(name))
+    return _("%(name)s, together with %(others)s") % {"name": name, "others": others} if others else name
 
 
 class Clear(Action):
@@ -49,13 +68,17 @@ class Clear(Action):
     namespace = forms.ChoiceField(
         label=gettext_lazy("Namespace"),
         required=False,
-        choices=lambda: [("", _("All namespaces")), *((name, name) for name in current().namespaces)],
+        choices=lambda: [("", _("All namespaces")), *((n, _with_sharers(n)) for n in current().namespaces)],
     )
 
     def perform(self) -> str:
-        name = self.cleaned_data["namespace"]
-        operations.clear(name or None)
-        return _("Cleared the namespace “%s”.") % name if name else _("Cleared all namespaces.")
+        if not (name := self.cleaned_data["namespace"]):
+            operations.clear()
+            return _("Cleared all namespaces.")
+        operations.clear(name)
+        done = _("Cleared the namespace “%s”.") % name
+        others = ", ".join(operations.sharers_of(name))
+        return f"{done} {_('Those that share its cache were cleared too: %s.') % others}" if others else done
 
 
 def _cached_models() -> dict[str, type[Model]]:
@@ -76,7 +99,7 @@ class Invalidate(Action):
 
     def perform(self) -> str:
         label: str = self.cleaned_data["model"]
-        operations.invalidate([_cached_models()[label]])
+        operations.invalidate(tables_of(_cached_models()[label]))
         return _("Invalidated the model %s.") % label
 
     def subject(self) -> Namespace:
@@ -87,6 +110,8 @@ class Evict(Action):
     question = gettext_lazy("Evict this entry?")
     consequence = gettext_lazy("Every process stops serving it, and its next read goes to the database.")
     verb = gettext_lazy("Yes, evict")
+    returns_to = "entries"
+    entry = ""  # What the key stands for, if that is known.
     namespace = forms.ChoiceField(
         widget=forms.HiddenInput, choices=lambda: [(name, name) for name in current().namespaces]
     )
@@ -97,10 +122,47 @@ class Evict(Action):
         error_messages={"invalid": gettext_lazy("A key is 32 hexadecimal digits.")},
     )
 
+    @classmethod
+    def for_request(cls, request: HttpRequest, *, may_inspect: bool) -> Self:
+        form = super().for_request(request, may_inspect=may_inspect)
+        digest = form["key"].value() or ""
+        with suppress(BadSignature):
+            form.entry = label_signer(digest).unsign_object(request.GET.get("label", ""))
+        for _cache, key in operations.held_as(digest):
+            values = parameters(key) if may_inspect and not key.sql.startswith(PAGE) else []
+            form.entry = f"{kind_of(key.model, key.sql)}: {summary(key, may_inspect=may_inspect)}"
+            form.entry += f" ({', '.join(values)})" if values else ""
+        return form
+
     def perform(self) -> str:
         key: str = self.cleaned_data["key"]
-        operations.evict(bytes.fromhex(key))
-        return _("Evicted the entry %s.") % key
+        operations.evict(key)
+        if self.entry:
+            return _("Evicted the entry %s.") % key
+        self.level = messages.WARNING
+        return _("No entry with the key %s was found here. If another process has one, it is dropped.") % key
+
+
+class Pause(Action):
+    question = gettext_lazy("Pause the cache?")
+    consequence = gettext_lazy(
+        "Every process drops its entries, and the database answers every read until you resume."
+    )
+    verb = gettext_lazy("Yes, pause")
+
+    def perform(self) -> str:
+        operations.pause()
+        return _("Paused the cache.")
+
+
+class Resume(Action):
+    question = gettext_lazy("Resume the cache?")
+    consequence = gettext_lazy("Every process stores and serves entries again.")
+    verb = gettext_lazy("Yes, resume")
+
+    def perform(self) -> str:
+        operations.resume()
+        return _("Resumed the cache.")
 
 
 class Reset(Action):
@@ -114,4 +176,4 @@ class Reset(Action):
         return _("Reset the statistics.")
 
 
-ALL: dict[str, type[Action]] = {"clear": Clear, "invalidate": Invalidate, "evict": Evict, "reset": Reset}
+ALL = {action.__name__.lower(): action for action in (Clear, Invalidate, Evict, Pause, Resume, Reset)}

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from ..monitoring.fields import MINUTES
 from ..monitoring.figures import Figures
-from ..monitoring.reports import MINUTES
 
 # The units of the template's viewBox.
 STEP, HEIGHT = 10, 100

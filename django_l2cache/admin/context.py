@@ -1,25 +1,24 @@
-"""What each of the admin's views shows, apart from the entries."""
+"""What each of the admin's views shows besides the report, apart from the entries."""
 
+import re
 from collections import Counter
+from collections.abc import Iterable
+from urllib.parse import unquote, urlsplit
 
-from django.http import Http404
+from django.http import Http404, QueryDict
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
-from ..monitoring.advice import advise, warnings_on
+from ..monitoring.advice import Advice
 from ..monitoring.description import describe_namespace
-from ..monitoring.figures import Figures, Totals, read_totals
-from ..monitoring.listings import busiest_pages, by_reason, by_time_saved
-from ..monitoring.proposal import settings_block
-from ..monitoring.reporter import current_reporter, process_name
-from ..runtime import current
-from ..runtime.counters import PAGES, ReadCounts
-from ..runtime.namespaces import Namespace
+from ..monitoring.figures import Figures
+from ..monitoring.operations import sharers_of
+from ..monitoring.report import Report, by_time_saved
+from ..runtime.counters import PAGES
 from ..templatetags.l2cache_admin import kibibytes
+from . import entries
 from .chart import chart
-from .preview import kind_of, readable
-
-Context = dict[str, object]
+from .preview import Context, kind_of, readable
 
 LISTED, LISTED_PAGES = 10, 25
 STORE_KINDS = {
@@ -29,39 +28,27 @@ STORE_KINDS = {
 }
 
 
-def overview() -> Context:
-    runtime, totals = current(), read_totals()
-    owners = list(runtime.caches)
+def overview(report: Report, query: QueryDict) -> Context:
+    runtime, total = report.runtime, report.totals.overall
     # Each cache's owner, then those that refer to it.
-    ordered = sorted(
-        runtime.namespaces.values(), key=lambda each: (owners.index(each.cache.name), each.name not in owners)
-    )
-    total = Figures()
-    for name, figures in totals.namespaces.items():
-        for measure in ("hits", "local_hits", "misses", "seconds_saved", "bypasses", "unstored", "history"):
-            setattr(total, measure, getattr(total, measure) + getattr(figures, measure))
-        total.holdings |= {f"{name} {process}": holding for process, holding in figures.holdings.items()}
-    advice = advise(runtime, totals)
+    names = [name for owner in runtime.caches for name in (owner, *sharers_of(owner))]
     return {
-        **_frame(_("Query cache"), totals),
-        "used": [each for each in advice if not each.is_idle],
-        "idle": [each.use for each in advice if each.is_idle],
-        "changes": sum(each.changes_settings for each in advice),
-        "settings_block": settings_block(advice),
-        "rows": [_summary(namespace, totals) for namespace in ordered],
-        "total": total,
+        **_models(report.advice, total, report.present.overall),
+        "title": _("Query cache"),
+        "idle": [each.use for each in report.advice if each.is_idle],
+        "changes": sum(each.changes_settings for each in report.advice),
+        "rows": [_summary(report, name) for name in names],
+        "figures": total,
         "chart": chart(total),
-        "store": runtime.store,
+        "mismatches": report.mismatches(names),
         "store_kind": STORE_KINDS.get(runtime.config.version_store),
     }
 
 
-def namespace(name: str, *, may_inspect: bool) -> Context:
-    runtime = current()
-    if name not in runtime.namespaces:
+def namespace(report: Report, query: QueryDict, name: str) -> Context:
+    if (found := report.runtime.namespaces.get(name)) is None:
         raise Http404(_("There is no namespace “%s”.") % name)
-    found, totals = runtime.namespaces[name], read_totals()
-    figures, description = totals.namespaces[name], describe_namespace(found)
+    figures, description = report.totals.namespaces[name], describe_namespace(found)
     queries = [
         (kind_of(model, sql), readable(sql), counts)
         for (model, sql), counts in figures.queries.items()
@@ -69,79 +56,82 @@ def namespace(name: str, *, may_inspect: bool) -> Context:
     ]
     if figures.pages.reads:
         queries.append((_("Pages"), "", figures.pages))
-    advice = [each for each in advise(runtime, totals) if each.use.namespace is found]
+    queries = sorted(queries, key=lambda row: by_time_saved(row[2]))[:LISTED]
+    advice = [each for each in report.advice if each.use.namespace is found]
     return {
-        **_frame(_("Namespace “%s”") % name, totals),
-        **_summary(found, totals),
-        "shared_with": [
-            n.name for n in runtime.namespaces.values() if n.cache is found.cache and n is not found
-        ],
-        "chain": description["chain"],
+        **_summary(report, name),
+        **_models(advice, figures, report.present.namespaces[name]),
+        "title": _("Namespace “%s”") % name,
+        "warnings": report.warnings.get(name),
+        "shared_with": sharers_of(name),
+        "description": description,
         "options": [(option, _worded(option, value)) for option, value in description["options"].items()],
-        "models": description["models"].items(),
         "chart": chart(figures),
-        "invalidated_by": _invalidators(found, totals),
-        "queries": sorted(queries, key=lambda query: by_time_saved(query[2]))[:LISTED],
-        "used": [each for each in advice if not each.is_idle],
-        "uncached": by_reason({name: figures}, with_paths=may_inspect),
+        "invalidated_by": _invalidators(report, figures),
+        "queries": queries,
+        "unlisted": _rest(figures.seconds_saved, (row[2].seconds_saved for row in queries)),
+        "uncached": report.uncached([name]),
     }
 
 
-def uncached(*, may_inspect: bool) -> Context:
-    totals = read_totals()
-    groups = by_reason(totals.namespaces, with_paths=may_inspect)
-    return {**_frame(_("Reads that were not cached"), totals), "uncached": groups}
+def uncached(report: Report, query: QueryDict) -> Context:
+    return {"title": _("Reads that were not cached"), "uncached": report.uncached(report.runtime.namespaces)}
 
 
-def cached_pages(*, may_inspect: bool) -> Context:
-    totals = read_totals()
-    each = [figures.pages for figures in totals.namespaces.values()]
-    total = ReadCounts(
-        sum(c.hits for c in each), sum(c.misses for c in each), sum(c.seconds_saved for c in each)
-    )
+def pages(report: Report, query: QueryDict) -> Context:
+    """A search finds what all processes have counted for a path, and what this process holds of it."""
+    names, options = report.runtime.namespaces, report.runtime.config.pages
+    path = query.get("q", "").strip() if report.with_paths else ""
+    if re.match(r"https?://[\w.:-]+/", path):
+        path = unquote(urlsplit(path).path)
+    total, listed = report.totals.overall.pages, report.pages(names, path)[:LISTED_PAGES]
     return {
-        **_frame(_("Pages"), totals),
+        "title": _("Pages"),
+        "path": path,
         "total": total,
-        "may_inspect": may_inspect,
-        "pages": busiest_pages(totals.namespaces)[:LISTED_PAGES] if may_inspect else [],
-        "uncached": by_reason(totals.namespaces, with_paths=may_inspect, only_pages=True),
+        "pages": listed,
+        "unlisted": _rest(total.seconds_saved, (page.counts.seconds_saved for page in listed)),
+        "uncached": report.uncached(names, pages_with=path),
+        "excluded_by": [each for each in options.exclude if re.search(each, path)]
+        if options and path
+        else [],
+        "rows": entries.of_pages(report, path) if path else [],
     }
 
 
-def _frame(title: str, totals: Totals) -> Context:
+def _models(advice: list[Advice], figures: Figures, present: Figures) -> Context:
+    """The table of models also has rows for whatever else has saved time, so that it adds up."""
+    others = {
+        _("Functions and fragments"): present.models[""].seconds_saved if "" in present.models else 0,
+        _("Pages"): present.pages.seconds_saved,
+    }
+    listed = [*others.values(), *(each.use.seconds_saved for each in advice)]
+    others[_("Under other settings")] = _rest(figures.seconds_saved, listed)
     return {
-        "title": title,
-        "totals": totals,
-        "process": process_name(),
-        "is_disabled": not current().config.enabled,
-        "interval": current_reporter().shared.interval,
+        "used": [each for each in advice if not each.is_idle],
+        "other_savings": [(label, seconds) for label, seconds in others.items() if seconds],
     }
+
+
+def _rest(total: float, listed: Iterable[float]) -> float:
+    return max(round(total - sum(listed), 6), 0)
 
 
 def _worded(option: str, value: object) -> str:
     return kibibytes(value) if option.endswith("_BYTES") and isinstance(value, int) else repr(value)
 
 
-def _summary(namespace: Namespace, totals: Totals) -> Context:
-    owner = namespace.cache.name
-    return {
-        "name": namespace.name,
-        "owner": owner,
-        "is_owner": owner == namespace.name,
-        "figures": totals.namespaces[namespace.name],
-        "cache": totals.namespaces[owner],
-        "warnings": list(warnings_on(current(), namespace, totals)),
-    }
+def _summary(report: Report, name: str) -> Context:
+    owner, figures = report.runtime.namespaces[name].cache.name, report.totals.namespaces
+    return {"name": name, "owner": owner, "figures": figures[name], "cache": figures[owner]}
 
 
-def _invalidators(namespace: Namespace, totals: Totals) -> list[tuple[str, int, bool]]:
+def _invalidators(report: Report, figures: Figures) -> list[tuple[str, int, bool]]:
     """List the most written tables, and whether each is one of another namespace that this one reads."""
-    figures = totals.namespaces[namespace.name]
     read = [table for tables in figures.tables_read.values() for table in tables]
-    joined = current().tables.with_sources(read) - figures.invalidated_by.keys()
+    joined = report.runtime.tables.with_sources(read) - figures.invalidated_by.keys()
     # A writer counts a table for the namespaces that have it: it cannot know who else reads it.
-    writes = Counter(
-        {t: max(other.invalidated_by[t] for other in totals.namespaces.values()) for t in joined}
-    )
+    others = report.totals.namespaces.values()
+    writes = Counter({table: max(other.invalidated_by[table] for other in others) for table in joined})
     busiest = (figures.invalidated_by + writes).most_common(LISTED)
     return [(table, count, table in joined) for table, count in busiest]

@@ -2,8 +2,10 @@
 
 import functools
 from collections.abc import Callable
+from urllib.parse import unquote
 
 from django.core.paginator import Paginator
+from django.core.signing import Signer
 from django.http import Http404, QueryDict
 from django.utils.text import Truncator
 from django.utils.translation import gettext as _
@@ -11,19 +13,20 @@ from django.utils.translation import gettext_lazy
 
 from ..core.entry import Entry
 from ..core.keys import CacheKey
-from ..monitoring.reporter import process_name
-from ..monitoring.reports import abridged
-from ..runtime import Runtime, current
+from ..monitoring.fields import abridged
+from ..monitoring.report import Report, has_path
 from ..runtime.counters import PAGE
 from ..runtime.namespaces import NamespaceCache
 from ..stores.base import StoreError
 from ..utils.clock import monotonic
-from .context import Context
-from .preview import kind_of, page_request, parameters, preview, readable
+from .preview import Context, kind_of, parameters, preview, readable, summary, varies_by
 
 PER_PAGE = 25
 MAX_SQL_LENGTH = 10_000
 MAX_BRIEF_LENGTH = 80
+MAX_LABEL_LENGTH = 300
+MAX_WORDS = 100
+SHORT_KEY = 6  # The list shows so many digits of a key.
 
 ORDERS: dict[str, tuple[object, Callable[[Entry], float] | None]] = {
     "kept": (gettext_lazy("Most recent"), None),
@@ -34,54 +37,65 @@ ORDERS: dict[str, tuple[object, Callable[[Entry], float] | None]] = {
 }
 
 
-def listing(query: QueryDict, *, may_inspect: bool) -> Context:
-    runtime, name, words = current(), query.get("cache", ""), query.get("q", "").strip()
+def listing(report: Report, query: QueryDict) -> Context:
+    runtime, name, words = report.runtime, query.get("cache", ""), query.get("q", "").strip()
     if name and name not in runtime.namespaces:
         raise Http404(_("There is no namespace “%s”.") % name)
     caches = [runtime.namespaces[name].cache] if name else list(runtime.caches.values())
     order = asked if (asked := query.get("o", "")) in ORDERS else "kept"
 
-    found = [(cache, key) for cache in caches for key in _search(cache, words, may_inspect)]
+    found = [(cache, key) for cache in caches for key in _search(cache, words, report.with_paths)]
     if measure := ORDERS[order][1]:
         found.sort(key=lambda pair: -measure(entry) if (entry := _peek(*pair)) else 0)
     paginator = Paginator(found, PER_PAGE)
     page = paginator.get_page(query.get("p"))
     return {
         "title": _("Entries"),
-        "process": process_name(),
-        "rows": [_row(runtime, *pair, entry, may_inspect) for pair in page if (entry := _peek(*pair))],
+        "rows": [_row(report, *pair, entry) for pair in page if (entry := _peek(*pair))],
         "page": page,
         "page_numbers": list(paginator.get_elided_page_range(page.number, on_each_side=2, on_ends=1)),
         "words": words,
-        "caches": list(runtime.caches),
         "chosen_cache": caches[0].name if name else "",
         "orders": [(value, label) for value, (label, _measure) in ORDERS.items()],
         "chosen_order": order,
-        "may_inspect": may_inspect,
     }
 
 
+def of_pages(report: Report, path: str) -> list[Context]:
+    found = [(cache, key) for cache in report.runtime.caches.values() for key in cache.keys()[::-1]]
+    pages = [pair for pair in found if has_path(pair[1].sql, path)][:PER_PAGE]
+    return [_row(report, *pair, entry) for pair in pages if (entry := _peek(*pair))]
+
+
+def label_signer(digest: str) -> Signer:
+    """The process that is asked to evict an entry may not hold it. A signed label says what was listed."""
+    return Signer(salt=f"django_l2cache.evict.{digest}")
+
+
 def _search(cache: NamespaceCache, text: str, may_inspect: bool) -> list[CacheKey]:
-    """Return the keys that have all the words. Parameters and paths count only for those who may see them."""
+    """Return the keys that have all the words in what this user can see of them, in full or in short."""
     keys: list[CacheKey] = cache.keys()[::-1]
 
     @functools.cache  # Many keys share one text.
-    def has(word: str, *texts: str) -> bool:
-        return word in " ".join(texts).casefold()
+    def heading(model: str, sql: str) -> str:
+        forms = () if sql.startswith(PAGE) else (sql, readable(sql), readable(abridged(sql)))
+        return " ".join([kind_of(model, sql), *forms]).casefold()
 
     def matches(word: str, key: CacheKey) -> bool:
-        name = PAGE if key.sql.startswith(PAGE) else key.sql
-        if has(word, key.model, name) or (may_inspect and word in repr(key.params).casefold()):
+        if word in heading(key.model, key.sql):
             return True
-        # A function's name, unlike SQL, does not show its tables.
-        return (
-            not key.model
-            and (entry := _peek(cache, key)) is not None
-            and has(word, *entry.dependencies.tables)
-        )
+        if may_inspect:
+            request = summary(key, may_inspect=True) if key.sql.startswith(PAGE) else ""
+            values = f"{request} {', '.join(key.parameters())} {key.params!r}".casefold()
+            if word in values or unquote(word).casefold() in values:
+                return True
+        if (entry := _peek(cache, key)) is None:
+            return False
+        is_key = len(word) >= SHORT_KEY and entry.name.hex().startswith(word.removeprefix("#"))
+        return is_key or word in ", ".join(entry.dependencies.tables).casefold()
 
-    for word in set(text.casefold().split()[:10]):
-        keys = [key for key in keys if matches(word, key)]
+    for word in dict.fromkeys(text.casefold().split()[:MAX_WORDS]):
+        keys = [key for key in keys if matches(word.rstrip("…,"), key)]
     return keys
 
 
@@ -91,35 +105,35 @@ def _peek(cache: NamespaceCache, key: CacheKey) -> Entry | None:
     return entry if isinstance(entry, Entry) else None
 
 
-def _row(runtime: Runtime, cache: NamespaceCache, key: CacheKey, entry: Entry, may_inspect: bool) -> Context:
-    age = monotonic() - entry.created
+def _row(report: Report, cache: NamespaceCache, key: CacheKey, entry: Entry) -> Context:
+    age, digest, is_page = monotonic() - entry.created, entry.name.hex(), key.sql.startswith(PAGE)
+    kind, line = kind_of(key.model, key.sql), summary(key, may_inspect=report.with_paths)
     row: Context = {
         "cache": cache.name,
-        "key": (entry.name or key.digest()).hex(),
+        "key": digest,
         "model": key.model,
-        "kind": kind_of(key.model, key.sql),
+        "kind": kind,
+        "summary": line,
+        "label": label_signer(digest).sign_object(f"{kind}: {line}"[:MAX_LABEL_LENGTH]),
+        "is_page": is_page,
+        "sql": "" if is_page else key.sql[:MAX_SQL_LENGTH],
         "tables": entry.dependencies.tables,
         "age": age,
         "bytes": entry.nbytes,
         "hits": entry.hits,
         "cost": entry.cost,
-        "state": _("expired") if age >= entry.lifetime else _state(runtime, entry),
+        "state": _("expired") if age >= entry.lifetime else _state(report, entry),
     }
-    if not (is_page := key.sql.startswith(PAGE)):
-        row |= {"summary": readable(abridged(key.sql)), "sql": key.sql[:MAX_SQL_LENGTH]}
-    if may_inspect:
-        row["preview"] = preview(key, entry)
-        if is_page:
-            row["request"] = page_request(key, entry)
-        else:
-            row["parameters"] = shown = parameters(key)
-            row["brief_parameters"] = Truncator(", ".join(shown)).chars(MAX_BRIEF_LENGTH)
+    if report.with_paths:
+        shown = varies_by(entry) if is_page else parameters(key)
+        brief = "" if is_page else Truncator(", ".join(shown)).chars(MAX_BRIEF_LENGTH)
+        row |= {"preview": preview(key, entry), "parameters": shown, "brief_parameters": brief}
     return row
 
 
-def _state(runtime: Runtime, entry: Entry) -> str:
+def _state(report: Report, entry: Entry) -> str:
     try:
-        versions = runtime.versions.read(entry.dependencies.slots)
+        versions = report.runtime.versions.read(entry.dependencies.slots)
     except StoreError:
         return _("unknown")
     return _("fresh") if versions.unchanged_since(entry.dependencies.read_at) else _("outdated")

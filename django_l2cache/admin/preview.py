@@ -10,8 +10,11 @@ from django.utils.translation import gettext as _
 from ..core.entry import Entry
 from ..core.frozen import IMMUTABLE, thaw
 from ..core.keys import CacheKey
+from ..monitoring.fields import abridged
 from ..pages import responses
 from ..runtime.counters import PAGE
+
+Context = dict[str, object]
 
 MAX_ROWS = 5
 MAX_COLUMNS = 40
@@ -33,21 +36,6 @@ class Preview(NamedTuple):
     error: str | None = None
 
 
-class PageRequest(NamedTuple):
-    """The requests that a stored page answers."""
-
-    method: str
-    url: str
-    varies_by: list[str]
-
-
-def page_request(key: CacheKey, entry: Entry) -> PageRequest:
-    given = dict(key.params)
-    url = f"{given['url']}?{given['query']}" if given["query"] else given["url"]
-    parts = [_cut(str(part), MAX_CELL_LENGTH) for part in getattr(entry.variant, "parts", ())]
-    return PageRequest(given["method"], _cut(url, MAX_PAGE_LENGTH), parts)
-
-
 def kind_of(model: str, sql: str) -> str:
     """Head an entry or a query, given those parts of its key."""
     return model or (_("Page") if sql.startswith(PAGE) else _("Function or fragment"))
@@ -59,6 +47,19 @@ def readable(sql: str) -> str:
     if len(tables := ONLY_TABLE.findall(sql)) == 1 and " JOIN " not in sql:
         return re.sub(rf"\b{tables[0]}\.", "", sql)
     return PLAIN_JOIN.sub(r"\1", sql)
+
+
+def summary(key: CacheKey, *, may_inspect: bool) -> str:
+    """Return the line that stands for an entry: its SQL in short, the name of its code, or its request."""
+    if not key.sql.startswith(PAGE):
+        return readable(abridged(key.sql))
+    given = dict(key.params)
+    url = f"{given['url']}?{given['query']}" if given["query"] else given["url"]
+    return f"{given['method']} {_cut(url, MAX_PAGE_LENGTH)}" if may_inspect else ""
+
+
+def varies_by(entry: Entry) -> list[str]:
+    return [_cut(str(part), MAX_CELL_LENGTH) for part in getattr(entry.variant, "parts", ())]
 
 
 def parameters(key: CacheKey) -> list[str]:

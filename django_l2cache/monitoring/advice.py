@@ -1,9 +1,11 @@
 """Says for each model whether to add it, exclude it or raise a limit, going by how it is used."""
 
+import re
 from collections.abc import Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
+from django.db.models import BinaryField, CharField, TextField
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 
@@ -24,6 +26,8 @@ REPEATS_TO_ADD, HITS_TO_STAY = 0.25, 0.1
 REPEATS_PER_WRITE = 10
 EVICTIONS_PER_MISS = 0.25
 DEFAULTS = NamespaceOptions()
+# It is matched against "model.field".
+SECRET = re.compile(r"passw|secret|token|credential|(?:session|api|private|access)_?key", re.IGNORECASE)
 
 
 class Action(StrEnum):
@@ -110,7 +114,22 @@ def _on_uncached(runtime: Runtime, use: ModelUse) -> Advice:
             "Its reads repeat, but it is unmanaged. Name the models behind it in DEPENDS_ON, then add it."
         )
         return Advice(use, Action.EXAMINE, why)
-    return Advice(use, Action.ADD, _("Reads repeat, and writes are rare."))
+    return _add(use, _("Reads repeat, and writes are rare."))
+
+
+def _add(use: ModelUse, why: str) -> Advice:
+    """Only a person may decide to cache secrets, so such a model stays out of the settings to paste."""
+    meta = use.model._meta
+    for field in meta.concrete_fields:
+        if isinstance(field, CharField | TextField | BinaryField) and SECRET.search(
+            f"{meta.model_name}.{field.name}"
+        ):
+            warning = _(
+                "But its field “%s” may hold secrets, such as password hashes, which would then show among "
+                "the entries. Add it yourself if all who may inspect entries may see those."
+            )
+            return Advice(use, Action.EXAMINE, f"{why} {warning % field.name}")
+    return Advice(use, Action.ADD, why)
 
 
 def _is_trackable(runtime: Runtime, use: ModelUse) -> bool:
@@ -123,9 +142,8 @@ def _on_joined(use: ModelUse, readers: list[ModelUse]) -> Advice | None:
     if sum(repeats.values()) < max(ENOUGH // 2, use.changes * REPEATS_PER_WRITE):
         return None
     why = _("Repeated reads of %s join it, and are cached only if it is.")
-    return Advice(
-        use, Action.KEEP if use.namespace else Action.ADD, why % max(repeats, key=repeats.__getitem__)
-    )
+    why %= max(repeats, key=repeats.__getitem__)
+    return Advice(use, Action.KEEP, why) if use.namespace else _add(use, why)
 
 
 def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:
@@ -151,7 +169,7 @@ def _on_cached(use: ModelUse, namespace: Namespace, totals: Totals) -> Advice:
 def _on_missed(use: ModelUse, cache: NamespaceCache, totals: Totals) -> Advice | None:
     """Find what keeps the cache from answering reads that repeat, unless it is writes."""
     most = (use.repeats - use.hits) / 2
-    if use.too_large >= most:
+    if use.uncached[Reason.LARGE_RESULT, ""] >= most:
         limit = "MAX_ENTRY_BYTES", max(4 * cache.max_entry_bytes, DEFAULTS.max_entry_bytes)
         return Advice(use, Action.RAISE, _("Results that repeat are too large to be stored."), limit)
     for (reason, detail), count in use.uncached.most_common():
@@ -181,7 +199,7 @@ def _exclude(use: ModelUse, why: str) -> Advice:
 def _limits_reached(cache: NamespaceCache, totals: Totals) -> Iterator[tuple[str, int]]:
     figures = totals.namespaces[cache.name]
     for option, limit in (("MAX_BYTES", cache.options.max_bytes), ("SIZE", cache.options.size)):
-        if figures.evictions >= ENOUGH and (option, str(limit)) in figures.limits_reached:
+        if figures.evictions >= ENOUGH and option in figures.limits_reached:
             yield option, limit
 
 

@@ -7,8 +7,10 @@ from typing import TypedDict
 
 from ..conf.options import EVICTIONS, PageOptions
 from ..conf.tables import table_of
+from ..core.keys import digest_of
 from ..runtime import Runtime
 from ..runtime.namespaces import Namespace
+from ..utils import patches
 
 HIDDEN = "********"
 
@@ -21,14 +23,31 @@ class NamespaceDescription(TypedDict):
 
 
 def describe(runtime: Runtime, namespaces: Iterable[str]) -> dict[str, object]:
-    config, store = runtime.config, runtime.store
-    shown_otherwise = ("namespaces", "versions_dir", "redis_url", "redis_options")
-    names = [field.name for field in fields(config) if field.name not in shown_otherwise]
+    store = runtime.store
     return {
         "store": store and {"kind": store.kind, "location": store.location},
-        "options": {name.upper(): _plain(getattr(config, name)) for name in names},
+        "options": _options(runtime),
         "namespaces": {name: describe_namespace(runtime.namespaces[name]) for name in namespaces},
     }
+
+
+def describe_patches() -> list[dict[str, object]]:
+    return [
+        {
+            "name": f"{each.owner_name}.{name}",
+            "installed": each.feature in patches.installed_features,
+            "when": each.feature.value,
+            "reason": each.reason,
+        }
+        for each in patches.declared
+        for name in each.names
+    ]
+
+
+def settings_digest(runtime: Runtime) -> str:
+    """Return a name that is the same in all processes with these settings."""
+    namespaces = {name: describe_namespace(each)["options"] for name, each in runtime.namespaces.items()}
+    return digest_of(_unordered([_options(runtime), namespaces])).hex()[:12]
 
 
 def describe_namespace(namespace: Namespace) -> NamespaceDescription:
@@ -46,6 +65,19 @@ def describe_namespace(namespace: Namespace) -> NamespaceDescription:
         "options": {key: _plain(value) for key, value in options.items()},
         "models": dict(sorted((model._meta.label, table_of(model)) for model in namespace.models)),
     }
+
+
+def _options(runtime: Runtime) -> dict[str, object]:
+    shown_otherwise = ("namespaces", "versions_dir", "redis_url", "redis_options")
+    names = [field.name for field in fields(runtime.config) if field.name not in shown_otherwise]
+    return {name.upper(): _plain(getattr(runtime.config, name)) for name in names}
+
+
+def _unordered(value: object) -> str:
+    """A list may have been given as a set, whose order differs between processes."""
+    if isinstance(value, dict):
+        return repr(sorted((key, _unordered(item)) for key, item in value.items()))
+    return repr(sorted(map(_unordered, value)) if isinstance(value, list) else value)
 
 
 def _plain(value: object) -> object:

@@ -1,33 +1,39 @@
 """The figures of all processes, as the admin, the command and the collector show them."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ..runtime import Runtime, current
+from ..runtime import current
 from ..runtime.counters import PAGES, Outcomes, ReadCounts
+from ..runtime.pause import PAUSED
 from ..runtime.sampling import MEASURES, TableUse
-from ..stores.base import StoreError
 from ..stores.counts import Counts, Field
-from ..utils.clock import monotonic, time
+from ..utils.clock import time
+from .fields import MINUTES, READ_COUNTS, SINCE, TOTALS, counted, growth, held, live_processes
 from .reporter import current_reporter, process_name
-from .reports import MINUTES, SINCE, counted, growth, held, live_processes, namespace_of_table
 
 
 @dataclass
 class Figures(Outcomes):
-    """One namespace. What a cache holds and evicts is counted for the namespace that owns it."""
+    """One namespace, or all. What a cache holds and evicts is counted for the namespace that owns it."""
 
+    size: int = 0
+    bytes: int = 0
     evictions: int = 0
     invalidations: int = 0
+    revalidations: int = 0
+    audits: int = 0
+    mismatches: int = 0
     seconds_saved: float = 0.0
-    holdings: dict[str, Counter[str]] = field(default_factory=dict)  # Process to "size" and "bytes".
     bypasses: Counter[str] = field(default_factory=Counter)
     unstored: Counter[str] = field(default_factory=Counter)  # Misses whose result was not kept.
     uncached: Counter[tuple[str, str, str]] = field(default_factory=Counter)  # By reason, detail and model.
-    too_large: Counter[tuple[str, str]] = field(default_factory=Counter)  # By model and MAX_ENTRY_BYTES.
-    limits_reached: set[tuple[str, str]] = field(default_factory=set)  # An option, and its value then.
+    causes: Counter[str] = field(default_factory=Counter)  # Mismatches, by their likely cause.
+    mismatched: Counter[tuple[str, str]] = field(default_factory=Counter)  # By cause and model.
+    limits_reached: set[str] = field(default_factory=set)
     invalidated_by: Counter[str] = field(default_factory=Counter)
-    tables_read: dict[str, set[str]] = field(default_factory=dict)  # By Query.model.
+    tables_read: dict[str, set[str]] = field(default_factory=dict)  # By QueryCounts.model.
     models: dict[str, ReadCounts] = field(default_factory=dict)  # Likewise.
     queries: dict[tuple[str, str], ReadCounts] = field(default_factory=dict)  # By model and SQL.
     history: Counter[tuple[int, str]] = field(default_factory=Counter)  # By minutes ago, "hits" or "misses".
@@ -40,90 +46,87 @@ class Figures(Outcomes):
     def pages(self) -> ReadCounts:
         return self.models.get(PAGES, ReadCounts())
 
-    @property
-    def size(self) -> int:
-        return sum(holding["size"] for holding in self.holdings.values())
+    def add(self, key: Field, number: float) -> None:
+        """Take a field of the shared figures, without its namespace."""
+        amount = number if key[-1] == "seconds_saved" else int(number)
+        match key:
+            case ("total", measure) if measure in (*TOTALS, "evictions", "size", "bytes"):
+                _increase(self, measure, amount)
+            case ("query", model, sql, measure) if measure in READ_COUNTS:
+                _increase(self.queries.setdefault((model, sql), ReadCounts()), measure, amount)
+            case ("model", model, measure) if measure in READ_COUNTS:
+                _increase(self.models.setdefault(model, ReadCounts()), measure, amount)
+            case ("bypass", reason):
+                self.bypasses[reason] += int(number)
+            case ("unstored", reason):
+                self.unstored[reason] += int(number)
+            case ("uncached", reason, detail, model):
+                self.uncached[reason, detail, model] += int(number)
+            case ("mismatch", cause):
+                self.causes[cause] += int(number)
+            case ("mismatched", cause, model):
+                self.mismatched[cause, model] += int(number)
+            case ("full", option):
+                self.limits_reached.add(option)
+            case ("read", model, table):
+                self.tables_read.setdefault(model, set()).add(table)
+            case ("table", table):
+                self.invalidated_by[table] += int(number)
+            case ("minutes ago", ago, measure):
+                self.history[int(ago), measure] += int(number)
 
-    @property
-    def bytes(self) -> int:
-        return sum(holding["bytes"] for holding in self.holdings.values())
 
-
-@dataclass
 class Totals:
-    namespaces: dict[str, Figures]
-    sampled: defaultdict[str, TableUse] = field(default_factory=lambda: defaultdict(TableUse))  # By table.
-    processes: list[str] = field(default_factory=list)
-    seconds_counted: float | None = None
-    store_latency: float = 0.0
-    store_error: str | None = None
-    sharing_error: str | None = None  # If set, the figures are this process's alone.
+    """Shared figures, added up."""
+
+    def __init__(self, namespaces: Iterable[str], counts: Counts, now: float) -> None:
+        self._counts, self._now = counts, now
+        self.namespaces = {name: Figures() for name in namespaces}
+        self.overall = Figures()
+        self.sampled: defaultdict[str, TableUse] = defaultdict(TableUse)  # By table.
+        self.processes = sorted(live_processes(counts, now))
+        self.seconds_counted = max(now - counts[SINCE], 0) if SINCE in counts else None
+        self.is_paused = PAUSED in counts
+        minutes_ago = {str(int(now // 60) - ago): str(ago) for ago in range(MINUTES)}
+        for key, number in counts.items():
+            match key:
+                case ("held", process, name, measure) if process in self.processes:
+                    self._add(name, ("total", measure), number)
+                case ("minute", name, minute, measure) if minute in minutes_ago:
+                    self._add(name, ("minutes ago", minutes_ago[minute], measure), number)
+                case ("sampled", table, measure) if measure in MEASURES:
+                    setattr(self.sampled[table], measure, number if measure == "seconds" else int(number))
+                case ("joins", table, other):
+                    self.sampled[table].joins[other] = int(number)
+                case (kind, name, *details):
+                    self._add(name, (kind, *details), number)
+
+    def tagged(self, tag: str) -> "Totals":
+        """Return the part that was counted under the settings that this tag names."""
+        counts = {key[1:]: number for key, number in self._counts.items() if key[0] == tag and key[1:]}
+        return Totals(self.namespaces, counts, self._now)
+
+    def _add(self, namespace: str, key: Field, number: float) -> None:
+        if namespace in self.namespaces:
+            self.namespaces[namespace].add(key, number)
+            self.overall.add(key, number)
 
 
 def read_totals() -> Totals:
-    runtime = current()
-    totals = Totals({name: Figures() for name in runtime.namespaces})
-    try:
-        if runtime.namespaces:
-            began = monotonic()
-            runtime.versions.read([cache.slot for cache in runtime.caches.values()])
-            totals.store_latency = monotonic() - began
-    except StoreError as error:
-        totals.store_error = str(error)
-    try:
-        reporter = current_reporter()
-        reporter.report()
-        counts, now = reporter.shared.read()
-    except StoreError as error:
-        totals.sharing_error, now = str(error), time()
-        # Without the minutes, which would all be this one.
-        own = growth({}, counted(runtime), now)
-        counts = {key: count for key, count in own.items() if key[0] != "minute"}
-        counts |= {**held(runtime, process_name()), ("seen", process_name()): now}
-    _fill(totals, runtime, counts, now)
-    return totals
+    """Return the figures of all processes, or raise StoreError."""
+    reporter = current_reporter()
+    reporter.report()
+    return Totals(reporter.runtime.namespaces, *reporter.shared.read())
 
 
-def _fill(totals: Totals, runtime: Runtime, counts: Counts, now: float) -> None:
-    live = live_processes(counts, now)
-    totals.processes = sorted(live)
-    totals.seconds_counted = max(now - counts[SINCE], 0) if SINCE in counts else None
-    minutes_ago = {str(int(now // 60) - ago): ago for ago in range(MINUTES)}
-    for key, number in counts.items():
-        match key:
-            case ("held", process, name, measure) if process in live and name in totals.namespaces:
-                totals.namespaces[name].holdings.setdefault(process, Counter())[measure] = int(number)
-            case ("minute", name, minute, measure) if minute in minutes_ago and name in totals.namespaces:
-                totals.namespaces[name].history[minutes_ago[minute], measure] = int(number)
-            case ("sampled", name, table, measure) if measure in MEASURES:
-                if name == namespace_of_table(runtime, table):
-                    setattr(totals.sampled[table], measure, number if measure == "seconds" else int(number))
-            case ("joins", name, table, other) if name == namespace_of_table(runtime, table):
-                totals.sampled[table].joins[other] = int(number)
-            case (kind, name, *details) if name in totals.namespaces:
-                _note(totals.namespaces[name], (kind, *details), number)
+def own_totals() -> Totals:
+    """Return the figures of this process alone."""
+    runtime, now = current(), time()
+    own = growth({}, counted(runtime), now, current_reporter().tag)
+    counts = {key: count for key, count in own.items() if key[0] != "minute"}  # All would be this minute's.
+    counts |= {**held(runtime, process_name()), ("seen", process_name()): now}
+    return Totals(runtime.namespaces, counts, now)
 
 
-def _note(figures: Figures, key: Field, number: float) -> None:
-    amount = number if key[-1] == "seconds_saved" else int(number)
-    match key:
-        case ("total", "hits" | "local_hits" | "misses" | "evictions" | "invalidations" | "seconds_saved"):
-            setattr(figures, key[-1], amount)
-        case ("query", model, sql, "hits" | "misses" | "seconds_saved"):
-            setattr(figures.queries.setdefault((model, sql), ReadCounts()), key[-1], amount)
-        case ("model", model, "hits" | "misses" | "seconds_saved"):
-            setattr(figures.models.setdefault(model, ReadCounts()), key[-1], amount)
-        case ("bypass", reason):
-            figures.bypasses[reason] = int(number)
-        case ("unstored", reason):
-            figures.unstored[reason] = int(number)
-        case ("uncached", reason, detail, model):
-            figures.uncached[reason, detail, model] = int(number)
-        case ("too large", model, limit):
-            figures.too_large[model, limit] = int(number)
-        case ("full", option, limit):
-            figures.limits_reached.add((option, limit))
-        case ("read", model, table):
-            figures.tables_read.setdefault(model, set()).add(table)
-        case ("table", table):
-            figures.invalidated_by[table] = int(number)
+def _increase(counts: Figures | ReadCounts, measure: str, amount: float) -> None:
+    setattr(counts, measure, getattr(counts, measure) + amount)

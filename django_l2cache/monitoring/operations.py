@@ -1,50 +1,85 @@
 """What an operator does to the caches. Unlike a write, each raises StoreError if others cannot be told."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
 from django.db import OperationalError
-from django.db.models import Model
 
-from .. import api
-from ..runtime import current
+from ..core import slots
+from ..core.keys import CacheKey
+from ..core.versions import Invalidation
+from ..engine import invalidation
+from ..engine.writes import announce
+from ..runtime import Runtime, current
+from ..runtime.namespaces import NamespaceCache
+from ..runtime.pause import PAUSED
 from ..stores.base import StoreError
+from .fields import CLEARED
 from .reporter import current_reporter
 
 
-def clear(namespace: str | None) -> None:
-    with _delivered():
-        api.clear(namespace)
+def sharers_of(namespace: str) -> list[str]:
+    """Return the other namespaces that use this one's cache."""
+    known = current().namespaces
+    return [name for name in known if name != namespace and known[name].cache is known[namespace].cache]
+
+
+def clear(*namespaces: str) -> list[str]:
+    """Clear these namespaces, or all if none is given. Return them with those that share their caches."""
+    with _delivered() as runtime:
+        caches = frozenset(runtime.namespaces[name].cache.name for name in namespaces or runtime.namespaces)
+        invalidation.clear_caches(runtime, caches)
     with suppress(StoreError):  # The entries are outdated already; this only frees their memory sooner.
-        current_reporter().post_cleared()
+        current_reporter().post(CLEARED)
+    return [name for name, each in runtime.namespaces.items() if each.cache.name in caches]
 
 
-def invalidate(models_or_tables: Sequence[type[Model] | str], using: str | None = None) -> None:
-    with _delivered():
-        api.invalidate(*models_or_tables, using=using)
+def invalidate(tables: Collection[str], using: str | None = None) -> None:
+    """No tables stand for all."""
+    with _delivered() as runtime:
+        invalidation.invalidate_tables(runtime, tables or None, using)
 
 
-def evict(digest: bytes) -> None:
-    with _delivered():
-        api.evict(digest)
-    for cache in current().caches.values():  # Other processes free their copies at the next read.
-        keys = cache.keys()
-        for key in keys:
-            if getattr(cache.peek(key), "name", None) == digest:
-                cache.outermost.remove(key)
+def held_as(digest: str) -> list[tuple[NamespaceCache, CacheKey]]:
+    """Find the entry with this digest among those of this process."""
+    keys = ((cache, key) for cache in current().caches.values() for key in cache.keys())  # noqa: SIM118
+    return [(cache, key) for cache, key in keys if getattr(cache.peek(key), "name", b"?").hex() == digest]
+
+
+def evict(digest: str) -> None:
+    with _delivered() as runtime:
+        announce(runtime, None, Invalidation(frozenset({slots.of_entry(bytes.fromhex(digest))})))
+    for cache, key in held_as(digest):  # Other processes free their copies at the next read.
+        cache.outermost.remove(key)
+
+
+def pause() -> None:
+    """The order must stand before the clear, which is what makes other processes look for it."""
+    current_reporter().post(PAUSED)
+    clear()
+    current().pause.ask()
+
+
+def resume() -> None:
+    current_reporter().post(PAUSED, withdraw=True)
+    current().pause.ask()
 
 
 def reset_statistics() -> None:
     current_reporter().reset_everywhere()
 
 
+def probe_store(runtime: Runtime) -> None:
+    if runtime.store is not None:
+        runtime.store.read([cache.slot for cache in runtime.caches.values()])
+
+
 @contextmanager
-def _delivered() -> Iterator[None]:
+def _delivered() -> Iterator[Runtime]:
     runtime = current()
-    slots = [cache.slot for cache in runtime.caches.values()]
-    runtime.versions.read(slots)
+    probe_store(runtime)
     try:
-        yield
+        yield runtime
     except OperationalError as error:  # ON_STORE_ERROR is "raise".
         raise StoreError(str(error)) from error
-    runtime.versions.read(slots)  # A store that is owed a change answers no read.
+    probe_store(runtime)  # A store that has lost a write answers no read.

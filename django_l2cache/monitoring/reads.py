@@ -12,7 +12,7 @@ from ..core.keys import CacheKey
 OUTCOMES = {signals.cache_hit: "hit", signals.cache_miss: "miss", signals.cache_bypass: "bypass"}
 
 
-class Read(NamedTuple):
+class ObservedRead(NamedTuple):
     outcome: str  # "hit", "miss" or "bypass".
     namespace: str
     source: str  # A model's label, or the name of a function or fragment.
@@ -24,7 +24,7 @@ class Read(NamedTuple):
 
 
 @contextmanager
-def watching(note: Callable[[Read], None]) -> Iterator[None]:
+def watching(note: Callable[[ObservedRead], None]) -> Iterator[None]:
     """Pass on each read of any thread."""
 
     def receive(
@@ -39,7 +39,7 @@ def watching(note: Callable[[Read], None]) -> Iterator[None]:
         **_: object,
     ) -> None:
         source, sql = (name, "") if key is None else (key.model, key.sql) if key.model else (key.sql, "")
-        note(Read(OUTCOMES[signal], namespace, source, sql, local, duration, reason, description))
+        note(ObservedRead(OUTCOMES[signal], namespace, source, sql, local, duration, reason, description))
 
     for signal in OUTCOMES:
         signal.connect(receive, weak=False)

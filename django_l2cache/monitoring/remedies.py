@@ -2,6 +2,7 @@
 
 from django.utils.translation import gettext, gettext_noop
 
+from ..core import mismatches
 from ..core.reasons import DESCRIPTIONS, Reason
 from ..stores.leases import lease
 
@@ -81,3 +82,11 @@ def cause(reason: str, detail: str) -> str:
 
 def remedy(reason: str) -> str:
     return gettext(REMEDIES[Reason(reason)]) if reason in REMEDIES else ""
+
+
+def explain_mismatch(name: str) -> tuple[str, str]:
+    """Return the description of a likely cause, and its remedy."""
+    if name not in mismatches.DESCRIPTIONS:
+        return name, ""
+    likely_cause = mismatches.Cause(name)
+    return gettext(mismatches.DESCRIPTIONS[likely_cause]), gettext(mismatches.REMEDIES[likely_cause])

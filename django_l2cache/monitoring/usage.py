@@ -10,7 +10,7 @@ from ..conf.tables import table_of
 from ..runtime import Runtime
 from ..runtime.namespaces import Namespace
 from ..runtime.sampling import BURST
-from .figures import Totals
+from .figures import Figures, Totals
 
 # A table that is being written for less than this share of the time is quiet.
 QUIET = 0.05
@@ -33,8 +33,7 @@ class ModelUse:
     seconds_saved: float = 0.0
     joins: Counter[str] = field(default_factory=Counter)  # Other tables, by the repeats that went to them.
     uncached: Counter[tuple[str, str]] = field(default_factory=Counter)  # By reason and detail.
-    too_large: int = 0
-    needed_for: set[str] = field(default_factory=set)  # Each other Query.model whose hits read it.
+    needed_for: set[str] = field(default_factory=set)  # Each other QueryCounts.model whose hits read it.
 
     @property
     def label(self) -> str:
@@ -67,8 +66,7 @@ def usage(runtime: Runtime, totals: Totals) -> list[ModelUse]:
             use.namespace = use.namespace or runtime.namespace_of.get(model)
             by_label[model._meta.label] = use
     cached = {label: use for label, use in by_label.items() if use.namespace}
-    _add_counted(cached, totals)
-    _add_dependants(runtime, cached, totals)
+    _add_counted(runtime, cached, totals.overall)
     for use in uses.values():
         sampled = totals.sampled[use.table]
         use.reads = use.hits + max(use.reads, sampled.reads)
@@ -79,27 +77,16 @@ def usage(runtime: Runtime, totals: Totals) -> list[ModelUse]:
     return list(uses.values())
 
 
-def _add_counted(cached: dict[str, ModelUse], totals: Totals) -> None:
-    for figures in totals.namespaces.values():
-        for label, counts in figures.models.items():
-            if use := cached.get(label):
-                use.hits += counts.hits
-                use.reads += counts.misses
-                use.seconds_saved += counts.seconds_saved
-        for (reason, detail, label), count in figures.uncached.items():
-            if use := cached.get(label):
-                use.uncached[reason, detail] += count
-        for (label, limit), count in figures.too_large.items():
-            if (use := cached.get(label)) and use.namespace:
-                use.too_large += count if limit == str(use.namespace.cache.max_entry_bytes) else 0
-
-
-def _add_dependants(runtime: Runtime, cached: dict[str, ModelUse], totals: Totals) -> None:
+def _add_counted(runtime: Runtime, cached: dict[str, ModelUse], figures: Figures) -> None:
     by_table = {use.table: use for use in cached.values()}
-    for figures in totals.namespaces.values():
-        for label, counts in figures.models.items():
-            if not counts.hits:
-                continue
-            for table in runtime.tables.with_sources(figures.tables_read.get(label, ())):
-                if (use := by_table.get(table)) and use is not cached.get(label):
-                    use.needed_for.add(label)
+    for label, counts in figures.models.items():
+        if use := cached.get(label):
+            use.hits += counts.hits
+            use.reads += counts.misses
+            use.seconds_saved += counts.seconds_saved
+        for table in runtime.tables.with_sources(figures.tables_read.get(label, ())):
+            if counts.hits and table in by_table and by_table[table] is not use:
+                by_table[table].needed_for.add(label)
+    for (reason, detail, label), count in figures.uncached.items():
+        if use := cached.get(label):
+            use.uncached[reason, detail] += count

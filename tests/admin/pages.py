@@ -22,6 +22,11 @@ def text_of(response):
     )
 
 
+def link_in(response, start):
+    """Return the first link of the page that begins so."""
+    return html.unescape(re.search(rf'href="({re.escape(start)}[^"]*)"', response.text)[1])
+
+
 def stats(*arguments):
     call_command("l2cache", "stats", *arguments, stdout=(output := StringIO()))
     return output.getvalue()

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from django.contrib.admin.models import LogEntry
 from django.db import connection
@@ -5,10 +7,10 @@ from django.db import connection
 import django_l2cache
 from django_l2cache.runtime import current
 from django_l2cache.stores.base import StoreError
-from tests.admin.pages import text_of, url
+from tests.admin.pages import link_in, text_of, url
 from tests.support.databases import execute_unseen
 from tests.support.figures import read_book, report, unreachable_redis
-from tests.support.queries import kept, miss, warm
+from tests.support.queries import hit, kept, miss, uncached, warm
 from tests.testapp.models import Author, Book
 
 PAGES = [("changelist",), ("pages",), ("uncached",), ("entries",), ("change", "library")]
@@ -16,6 +18,8 @@ FORMS = {
     "clear": {"namespace": "library"},
     "invalidate": {"model": "testapp.Book"},
     "evict": {"namespace": "library", "key": "0" * 32},
+    "pause": {},
+    "resume": {},
     "reset": {},
 }
 
@@ -76,6 +80,80 @@ def test_clearing_one_namespace_keeps_the_others(operator, configure):
     with kept(Author.objects.all()):
         operator.post(url("clear"), {"namespace": "books"})
     miss(Book.objects.all())
+
+
+def test_evict_names_the_entry_and_returns_to_the_search(operator):
+    list(Book.objects.filter(title="Alpha"))
+    read_book(2)
+    search = {"q": "alpha book", "o": "hits"}
+    link = link_in(operator.get(url("entries"), search), url("evict"))
+    asked = operator.get(link)
+    assert re.search(r"testapp.Book: SELECT .* WHERE title = %s \('Alpha'\)", text_of(asked))
+    done = operator.post(link, asked.context["form"].initial, follow=True)
+    assert done.redirect_chain[0][0] == asked.context["back"] == f"{url('entries')}?q=alpha+book&o=hits"
+    assert "Evicted the entry" in text_of(done)
+    hit(lambda: read_book(2))
+
+
+def test_evict_names_an_entry_that_only_the_listing_process_held(operator):
+    read_book()
+    link = link_in(operator.get(url("entries")), url("evict"))
+    current().caches["library"].outermost.clear()
+    asked = operator.get(link)
+    assert "testapp.Book: SELECT id" in text_of(asked)
+    assert "Evicted the entry" in text_of(operator.post(link, asked.context["form"].initial, follow=True))
+    miss(read_book)
+
+    other_key = text_of(operator.post(link, FORMS["evict"], follow=True))
+    assert "No entry with the key" in other_key, "the label vouches for another key"
+
+
+def test_evict_claims_no_success_for_a_key_that_never_existed(operator):
+    assert "holds no entry with this key" in text_of(operator.get(url("evict"), FORMS["evict"]))
+    [message] = operator.post(url("evict"), FORMS["evict"], follow=True).context["messages"]
+    assert (message.level_tag, message.message[:21]) == ("warning", "No entry with the key")
+
+
+def test_evict_shows_no_parameters_without_the_permission(staff):
+    list(Book.objects.filter(title="Alpha"))
+    client = staff("view", "clear")
+    text = text_of(client.get(link_in(client.get(url("entries")), url("evict"))))
+    assert "WHERE title = %s" in text
+    assert "Alpha" not in text
+
+
+@pytest.mark.parametrize(("name", "other"), [("books", "authors"), ("authors", "books")])
+def test_clear_names_the_namespaces_that_share_the_cache(operator, configure, name, other):
+    authors = {"MODELS": ["testapp.Author"], "CACHE_REF": "books"}
+    configure(
+        {"books": {"MODELS": ["testapp.Book"]}, "authors": authors, "tags": {"MODELS": ["testapp.Tag"]}}
+    )
+    assert f"selected>{name}, together with {other}<" in operator.get(url("clear"), {"namespace": name}).text
+    operator.post(url("clear"), {"namespace": name})
+    assert log() == [
+        (name, f"Cleared the namespace “{name}”. Those that share its cache were cleared too: {other}.")
+    ]
+
+
+@pytest.mark.parametrize("mistake", ["clear/?namespace=libary", "invalidate/?model=Bok", "evict/?key=xyz"])
+def test_a_mistyped_address_selects_nothing(operator, mistake):
+    address = url("changelist") + mistake
+    with kept(read_book):
+        assert (operator.get(address).status_code, operator.post(address).status_code) == (404, 404)
+
+
+def test_pause_and_resume(operator):
+    warm(read_book)
+    paused = operator.post(url("pause"), follow=True)
+    assert "The cache is paused" in text_of(paused)
+    assert (url("resume") in paused.text, url("pause") in paused.text) == (True, False)
+    assert uncached(read_book) == "Alpha"
+    assert "The cache is paused" not in text_of(operator.post(url("resume"), follow=True))
+    assert (miss(read_book), hit(read_book)) == ("Alpha", "Alpha")
+    assert sorted(log()) == [
+        ("All namespaces", "Paused the cache."),
+        ("All namespaces", "Resumed the cache."),
+    ]
 
 
 def test_reset(operator, worker):

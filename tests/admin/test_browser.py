@@ -21,7 +21,7 @@ pytestmark = pytest.mark.vendor("sqlite")
 on_one_store = pytest.mark.store("file")
 
 ADMIN = "/admin/django_l2cache/namespace/"
-PAGES = ["", "catalog/change/", "pages/", "uncached/", "entries/", "clear/", "invalidate/"]
+PAGES = ["", "catalog/change/", "pages/", "pages/?q=/", "uncached/", "entries/", "clear/", "invalidate/"]
 WORKERS = 3
 PATIENCE = 90
 
@@ -172,6 +172,25 @@ def test_an_entry_is_found_opened_and_evicted_from_the_keyboard(open_page):
     press_tab_until(page, page.get_by_role("button", name="Yes, evict"))
     page.keyboard.press("Enter")
     expect(page.locator(".messagelist")).to_contain_text("Evicted the entry")
+    expect(page.get_by_role("textbox", name="Search")).to_have_value("catalog.Product limit")
+
+
+@on_one_store
+@pytest.mark.parametrize("width", [1280, 360])
+def test_a_long_link_in_a_review_leaves_the_shop_within_the_screen(chromium, shop, width):
+    link = f"https://example.com/{width}{'x' * 270}"
+    with closing(
+        chromium.new_context(base_url=shop.url, viewport={"width": width, "height": 800})
+    ) as context:
+        context.set_default_timeout(PATIENCE * 1000)
+        page = context.new_page()
+        page.goto("/product/2/")
+        page.get_by_label("Your review").fill(link)
+        page.get_by_role("button", name="Post review").click()
+        page.get_by_role("cell", name=link).wait_for()
+        for address in ("/product/2/", f"/search/?q={link}"):
+            page.goto(address)
+            assert page.evaluate("document.documentElement.scrollWidth") <= width, address
 
 
 def test_clear_reaches_every_worker(shop, open_page):

@@ -10,10 +10,12 @@ from django.http import HttpResponse
 from django.test import Client
 from django.urls import path, re_path
 
+import django_l2cache
+from django_l2cache.monitoring.fields import KEPT_PER_NAMESPACE
 from django_l2cache.monitoring.figures import read_totals
-from django_l2cache.monitoring.reports import KEPT_PER_NAMESPACE
-from tests.admin.pages import scraped, stats, text_of, url
-from tests.support.figures import read_book
+from django_l2cache.runtime import current
+from tests.admin.pages import link_in, scraped, stats, text_of, url
+from tests.support.figures import read_book, report
 from tests.testapp.models import Tag
 
 
@@ -32,7 +34,7 @@ urlpatterns = [path("admin/", admin.site.urls), re_path("^reset/", personal), re
 
 @pytest.fixture
 def visit(staff, configure, settings):
-    configure(PAGES={"NAMESPACE": "library", "EXCLUDE": ["^/admin/"]})
+    configure(PAGES={"NAMESPACE": "library", "EXCLUDE": ["^/admin/", "^/live/"]})
     settings.MIDDLEWARE = ["django_l2cache.middleware.PageCacheMiddleware", *settings.MIDDLEWARE]
     settings.ROOT_URLCONF = __name__
 
@@ -51,11 +53,13 @@ def test_pages_are_listed_with_why_some_are_not_stored(visit, operator):
     visit("/shelf/", times=4)
     visit("/reset/secret/", times=2)
     text = text_of(operator.get(url("pages")))
-    assert "Hit ratio 50.0% Hits 3 Misses 3" in text
+    assert "Hit ratio 42.8% Requests 7 Hits 3 Misses 3 Went past the cache 1" in text, (
+        "the admin's own is one"
+    )
     assert re.search(r"Time saved /shelf/ library 4 75.0% [\d.]+ m?s Pages that were not stored", text)
     assert "page_response × 2 page /reset/secret/ the response sets a cookie library 2 What to do" in text
     assert "testapp.Book" not in text
-    assert "Pages See each page 6 50.0%" in text_of(operator.get(url("change", "library")))
+    assert "Pages See each page 8 37.5%" in text_of(operator.get(url("change", "library")))
 
 
 def test_the_command_and_prometheus_have_pages_too(visit):
@@ -63,8 +67,8 @@ def test_the_command_and_prometheus_have_pages_too(visit):
     visit("/reset/secret/", times=2)
     assert stats().endswith(
         "Not stored in library: page_response 2\n"
-        "Pages in library: hits 3, misses 3\n"
-        "  page /shelf/: hits 3, misses 1\n"
+        "Pages in library: hits 3, misses 3, bypasses 0\n"
+        "  page /shelf/: hits 3, misses 1, bypasses 0\n"
         "  page /reset/secret/: not stored 2, as the response sets a cookie\n"
         "Running processes: 1\n"
     )
@@ -112,3 +116,78 @@ def test_many_pages_do_not_crowd_out_the_queries(visit):
     list(Tag.objects.all())
     models = [model for model, _ in read_totals().namespaces["library"].queries]
     assert (models.count("pages"), models.count("testapp.Tag")) == (KEPT_PER_NAMESPACE, 1)
+
+
+def test_the_hit_ratio_is_out_of_all_requests(visit):
+    visit("/shelf/", times=5)
+    visit("/live/", times=2)
+    Client().post("/shelf/")
+    visit("/reset/", times=40)  # After a few tries it goes straight past the cache.
+    pages = json.loads(stats("--json"))["namespaces"]["library"]["pages"]
+    assert pages["hits"] + pages["misses"] + pages["bypasses"] == 48
+    assert read_totals().overall.pages.hit_ratio == pages["hits"] / 48 > 0
+    assert f'l2cache_page_bypasses_total{{cache_namespace="library"}} {pages["bypasses"]}.0' in scraped()
+
+
+@pytest.mark.parametrize("words", ["/live/café", "http://testserver/live/caf%C3%A9?page=2"])
+def test_an_excluded_page_is_found_by_its_path(visit, operator, words):
+    visit("/shelf/", times=3)
+    text = text_of(operator.get(url("pages"), {"q": words}))
+    assert "never caches /live/café, as it matches ^/live/ in EXCLUDE" in text
+    assert "/shelf/" not in text
+
+
+def test_a_search_for_a_path_needs_the_permission_to_inspect(visit, staff):
+    visit("/secret/", times=3)
+    viewer = staff("view")
+    found, missing = (viewer.get(url("pages"), {"q": words}).context for words in ("secret", "other"))
+    assert found["rows"] == found["pages"] == []
+    assert [group.reason for group in found["uncached"]] == [group.reason for group in missing["uncached"]]
+
+
+@pytest.mark.parametrize("address", ["/shelf/", "/a%20b/caf%C3%A9/it's%5C%22", "/" + "x" * 300])
+def test_the_link_of_a_page_finds_it_whether_or_not_this_process_holds_it(visit, operator, address):
+    visit(address, times=3)
+    link = url("pages") + link_in(operator.get(url("pages")), "?q=")
+    found = operator.get(link).context
+    assert ([page.counts.reads for page in found["pages"]], len(found["rows"])) == ([3], 1)
+    [listed] = found["rows"]
+    for words in (listed["summary"], f"http://testserver{address}"):
+        assert [row["key"] for row in operator.get(url("entries"), {"q": words}).context["rows"]] == [
+            listed["key"]
+        ]
+
+    current().caches["library"].outermost.clear()
+    response = operator.get(link)
+    assert [page.counts.reads for page in response.context["pages"]] == [3]
+    assert "holds none" in text_of(response)
+
+
+def test_the_time_saved_is_the_sum_of_the_table_below_it(visit, operator, configure, settings):
+    read_book(times=2)
+    report()
+    configure(PAGES=settings.L2CACHE["PAGES"], SIZE=999)
+    for number in range(30):
+        visit(f"/{number}/", times=3)
+    for number in range(12):
+        count = django_l2cache.cached("library")(lambda: 1)
+        assert count() == count()
+        assert len({Tag.objects.extra(where=[f"{number} >= 0"]).count() for _ in range(2)}) == 1
+
+    for page in (url("changelist"), url("change", "library")):
+        response = operator.get(page)
+        shown, others = response.context, dict(response.context["other_savings"])
+        assert list(others) == ["Functions and fragments", "Pages", "Under other settings"]
+        assert all(re.search(rf"{label} [\d.]+ m?s", text_of(response)) for label in others)
+        listed = sum(each.use.seconds_saved for each in shown["used"]) + sum(others.values())
+        assert listed == pytest.approx(shown["figures"].seconds_saved, abs=1e-6)
+    listed = sum(counts.seconds_saved for _, _, counts in shown["queries"]) + shown["unlisted"]
+    assert listed == pytest.approx(shown["figures"].seconds_saved, abs=1e-6)
+    assert "All other queries" in text_of(response)
+
+    response = operator.get(url("pages"))
+    listed = (
+        sum(page.counts.seconds_saved for page in response.context["pages"]) + response.context["unlisted"]
+    )
+    assert listed == pytest.approx(response.context["total"].seconds_saved, abs=1e-6)
+    assert "All other pages" in text_of(response)

@@ -1,8 +1,10 @@
 import re
+from datetime import date
 from unittest import mock
 
 import pytest
 from django.template import Context, Template
+from django.utils import timezone
 from django.utils.html import strip_tags
 
 import django_l2cache
@@ -72,8 +74,8 @@ def test_an_entry_says_when_it_is_no_longer_served(operator):
     Author.objects.count()
     Tag.objects.count()
     Author.objects.update(age=1)
-    chain = current().caches["library"]
-    entry = chain.peek(chain.keys()[0])
+    cache = current().caches["library"]
+    entry = cache.peek(cache.keys()[0])
     entry.dependencies = entry.dependencies._replace(expires=entry.created)
     assert [row["state"] for row in rows(operator)] == ["fresh", "outdated", "expired"]
 
@@ -88,11 +90,11 @@ def test_entries_are_listed_while_the_store_is_away(operator, monkeypatch):
 def test_looking_changes_neither_statistics_nor_the_order_of_eviction(operator):
     for pk in (1, 2, 3, 1):
         read_book(pk)
-    chain = current().caches["library"]
+    cache = current().caches["library"]
 
     def state():
-        hits = [entry.hits for entry in map(chain.peek, chain.keys())]
-        return django_l2cache.stats(), chain.keys(), hits, chain.logging.requests
+        hits = [entry.hits for entry in map(cache.peek, cache.keys())]
+        return django_l2cache.stats(), cache.keys(), hits, cache.logging.requests
 
     before = state()
     for order in ("kept", "hits", "size", "age"):
@@ -119,17 +121,36 @@ def test_search_and_order(operator):
     assert "No entry has all" in text_of(operator.get(url("entries"), {"q": "\0("}))
 
 
+def test_search_finds_whatever_the_list_shows(operator):
+    read_book()
+    list(
+        Book.objects.filter(pk__in=[1, 2, 3], author__name__contains="it's \\ é" * 30).select_related(
+            "author"
+        )
+    )
+    Author.objects.filter(updated_at__lt=timezone.now()).count()
+    django_l2cache.cached("library")(lambda day: Tag.objects.count())(date(2020, 1, 2))
+    listed = rows(operator)
+    assert len(listed) == 5
+    for row in listed:
+        texts = [row[name] for name in ("key", "kind", "summary", "sql", "brief_parameters")]
+        texts += [f"#{row['key'][:6]}", ", ".join(row["tables"]), *row["parameters"]]
+        for text in [*texts, " ".join(texts)]:
+            assert row["key"] in [found["key"] for found in rows(operator, q=text)], text
+        assert len(rows(operator, q=row["key"])) == 1
+
+
 @pytest.mark.vendor("sqlite")
 @pytest.mark.store("file")
 def test_a_page_of_100000_entries_opens_only_its_own(operator, configure, monkeypatch):
     configure(SIZE=100_000, MAX_BYTES=1 << 30)
     read_book()
-    chain, opened, peek = current().caches["library"], [], NamespaceCache.peek
-    [key] = chain.keys()
-    entry = chain.peek(key)
+    cache, opened, peek = current().caches["library"], [], NamespaceCache.peek
+    [key] = cache.keys()
+    entry = cache.peek(key)
     for number in range(2, 100_001):
-        chain.bounds.put(key._replace(params=(number,)), entry)
-    monkeypatch.setattr(NamespaceCache, "peek", lambda chain, key: opened.append(key) or peek(chain, key))
+        cache.bounds.put(key._replace(params=(number,)), entry)
+    monkeypatch.setattr(NamespaceCache, "peek", lambda cache, key: opened.append(key) or peek(cache, key))
     response = operator.get(url("entries"), {"q": "book", "p": 4000})
     assert "100,000 entries" in text_of(response)
     assert [key.params[0] for key in opened] == list(range(25, 0, -1))

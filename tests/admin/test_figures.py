@@ -142,8 +142,8 @@ def test_advice_on_more_writes_than_reads(operator):
 def test_queries_are_listed_by_the_time_that_they_saved(operator):
     read_book(times=5)
     Tag.objects.count()
-    chain = current().caches["library"]
-    chain.peek(chain.keys()[-1]).cost = 60
+    cache = current().caches["library"]
+    cache.peek(cache.keys()[-1]).cost = 60
     Tag.objects.count()
     queries = operator.get(url("change", "library")).context["queries"]
     assert [(model, counts.reads) for model, _sql, counts in queries] == [
@@ -182,6 +182,24 @@ def test_advice_on_evicting_while_full(operator, configure, option, limit):
         r"keeps evicting .*? Raise (\w+) above (\d+)", text_of(operator.get(url("changelist")))
     )
     assert advised == ([] if limit == 100 else [(option, str(limit))])
+
+
+def test_looking_at_the_advice_does_not_change_it(operator):
+    def reads():
+        return {each.use.label: each.use.reads for each in operator.get(url("changelist")).context["used"]}
+
+    before = reads()
+    assert reads() == before
+    operator.get("/admin/")
+    assert reads()["auth.User"] == before.get("auth.User", 0) + 1
+
+
+def test_a_remedy_that_has_been_followed_is_no_longer_given(operator, configure):
+    configure({"library": {"MODELS": ["testapp.Book"]}})
+    list(Book.objects.filter(publisher__name="North"))
+    assert "What to do: Add the table" in text_of(operator.get(url("uncached")))
+    configure()
+    assert re.search("untracked_table × 1 .* What to do: Nothing", text_of(operator.get(url("uncached"))))
 
 
 def test_it_says_when_the_cache_is_disabled(operator, configure):

@@ -6,13 +6,16 @@ from io import StringIO
 
 import pytest
 from django.conf import settings
+from django.contrib.admin.models import LogEntry
+from django.contrib.auth.models import User
+from django.contrib.sessions.models import Session
 from django.core.management import call_command
 from django.db.models.functions import Now
 from django.test import override_settings
 
 import django_l2cache
+from django_l2cache.monitoring.fields import SINCE
 from django_l2cache.monitoring.reporter import current_reporter
-from django_l2cache.monitoring.reports import SINCE
 from django_l2cache.runtime import current, sampling
 from tests.support.checks import messages
 from tests.support.figures import read_book, report
@@ -61,8 +64,8 @@ def write_tags(times):
 
 
 def let_an_hour_pass():
-    shared = current_reporter().shared
-    shared.update({}, {SINCE: shared.read()[1] - 3600}, ())
+    shared, tag = current_reporter().shared, current_reporter().tag
+    shared.update({}, {(tag, *SINCE): shared.read()[1] - 3600}, ())
 
 
 def test_a_newcomer_with_no_namespace_gets_a_block_that_gives_hits(configure):
@@ -248,3 +251,67 @@ def test_the_block_keeps_what_it_cannot_write_out(configure):
     with pasted():
         after = {'a "b"\n': {"MODELS": ["testapp.Tag", "testapp.Book"], **options}}
         assert {**before, "NAMESPACES": after} == settings.L2CACHE
+
+
+def test_advice_ends_once_it_has_been_followed_even_before_any_new_read(configure):
+    configure({})
+    read_book(times=30)
+    assert changes() == {"Book": "Add"}
+    with pasted():
+        assert changes() == {}
+        read_distinct(110)
+        assert changes() == {"Book": "Exclude"}
+        with pasted():
+            assert changes() == {}, "the reads from before it was added count again"
+
+
+@pytest.mark.store("file")
+def test_a_raised_limit_is_not_followed_by_advice_on_the_misses_from_before(configure):
+    configure(SIZE=5, TIMEOUT=60)
+    read_distinct(30, rounds=5)
+    assert changes() == {"Book": "Raise SIZE"}
+    with pasted():
+        read_distinct(3, rounds=2)
+        assert (changes(), advise()["warnings"]) == ({}, {})
+
+
+def test_advice_on_a_reason_ends_with_the_setting_that_caused_it(configure):
+    configure(USE_CACHE=False)
+    read_book(times=30)
+    assert changes() == {"Book": "Look into it"}
+    configure()
+    read_book(times=2)
+    assert changes() == {}
+
+
+def test_processes_with_old_settings_do_not_bring_old_advice_back(configure, worker):
+    configure({})
+    worker.run(read_book, times=30)
+    worker.run(report)
+    with pasted():
+        worker.run_with_its_settings(write_tags_and_report)
+        assert changes() == {}
+
+
+def write_tags_and_report():
+    write_tags(30)
+    read_book(times=30)
+    report()
+
+
+@pytest.mark.parametrize(("model", "field"), [(User, "password"), (Session, "session_key")])
+def test_a_model_with_secrets_gets_a_warning_and_stays_out_of_the_block(configure, model, field):
+    configure({})
+    for _ in range(30):
+        model.objects.exists()
+    assert changes() == {model._meta.label: "Look into it"}
+    assert f"“{field}” may hold secrets" in advise()["models"][model._meta.label]["why"]
+    assert advise()["settings"] == ""
+
+
+def test_a_join_does_not_bring_secrets_into_the_block(configure):
+    configure({})
+    for _ in range(30):
+        list(LogEntry.objects.select_related("user"))
+    assert changes() == {"admin.LogEntry": "Add", "auth.User": "Look into it"}
+    assert "auth.User" not in advise()["settings"]

@@ -9,6 +9,7 @@ from django.core.management import CommandError, call_command, execute_from_comm
 from django_l2cache.caches import PerpetualCache
 from django_l2cache.core.reasons import Notice
 from django_l2cache.runtime import current
+from django_l2cache.utils import patches
 from tests.support.databases import execute_unseen
 from tests.support.figures import read_book, report
 from tests.support.queries import hit, kept, miss, warm
@@ -134,6 +135,16 @@ def test_config_shows_the_options_in_effect(configure):
     assert "authors" not in text
 
 
+def test_config_lists_every_patch_with_its_reason():
+    listed = as_json("config")["patches"]
+    assert len(listed) == sum(len(each.names) for each in patches.declared)
+    assert all(each["reason"] for each in listed)
+    [exiting] = [each for each in listed if each["name"] == "os._exit"]
+    assert (exiting["installed"], exiting["when"]) == (False, patches.Feature.FORKED)
+    assert any(each["installed"] for each in listed)
+    assert f"os._exit (not installed): {exiting['reason']}" in run("config")
+
+
 def test_config_shows_no_password(configure):
     configure(
         VERSION_STORE="redis",
@@ -163,6 +174,7 @@ def test_config_shows_no_password(configure):
         (["clear", "--database=default"], "only with invalidate"),
         (["clear", "--sql"], "only with install"),
         (["install", "library"], "takes no names"),
+        (["pause", "library"], "takes no names"),
         (["flush"], "invalid choice"),
     ],
 )
@@ -181,7 +193,9 @@ def test_without_namespaces(configure):
         run("clear")
 
 
-@pytest.mark.parametrize("arguments", [["stats"], ["advise"], ["clear"], ["invalidate", "testapp.Book"]])
+@pytest.mark.parametrize(
+    "arguments", [["stats"], ["advise"], ["clear"], ["pause"], ["resume"], ["invalidate", "testapp.Book"]]
+)
 def test_it_fails_when_redis_is_down(redis_is_down, arguments):
     with pytest.raises(CommandError, match="version store cannot be used") as raised:
         run(*arguments)

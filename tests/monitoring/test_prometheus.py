@@ -58,7 +58,7 @@ def test_without_redis_only_its_health_is_exported(registry, redis_is_down):
 
 
 def test_registering_reads_no_figures(monkeypatch):
-    monkeypatch.delattr(prometheus, "read_totals")
+    monkeypatch.delattr(prometheus, "Report")
     registry = CollectorRegistry(auto_describe=True)
     registry.register(prometheus.L2CacheCollector())
     with pytest.raises(ValueError, match="l2cache_hits_total"):

@@ -4,19 +4,22 @@ import sys
 import threading
 from pathlib import Path
 from time import time
+from unittest import mock
 
 import pytest
 from django.conf import settings
 
 import django_l2cache
 from django_l2cache.core.reasons import Reason
-from django_l2cache.monitoring import operations, reports
+from django_l2cache.monitoring import fields, operations, reporter
 from django_l2cache.monitoring.figures import read_totals
 from django_l2cache.monitoring.remedies import REMEDIES, cause, remedy
+from django_l2cache.monitoring.report import Report
 from django_l2cache.monitoring.reporter import SPARE_FIELDS, current_reporter, process_name
 from django_l2cache.runtime import current
 from django_l2cache.stores.base import StoreError
 from django_l2cache.stores.redis.counts import REDIS_LIFE
+from django_l2cache.utils.clock import monotonic
 from tests.support.figures import read_book, report, report_when_asked
 from tests.support.queries import hit, miss
 from tests.support.threads import PATIENCE
@@ -128,14 +131,20 @@ def test_a_killed_process_keeps_its_counts_and_loses_its_entries(new_process, mo
     doomed.run(report)
     doomed.close()
     assert figures().size == 1
-    monkeypatch.setattr(reports, "GONE_AFTER", 0)
+    monkeypatch.setattr(fields, "GONE_AFTER", 0)
     assert (figures().requests, figures().size, read_totals().processes) == (2, 0, [])
+
+
+def take_checkpoint_a_while_ago():
+    with mock.patch.object(reporter, "monotonic", lambda: monotonic() - 60):
+        current_reporter().take_checkpoint()
 
 
 def test_reset_reaches_every_process_and_keeps_the_entries(worker):
     worker.run(read_book, times=2)
     worker.run(report)
     worker.run(read_book, times=4)  # Not reported yet, and never to be.
+    worker.run(take_checkpoint_a_while_ago)
     read_book(2)
 
     operations.reset_statistics()
@@ -146,6 +155,40 @@ def test_reset_reaches_every_process_and_keeps_the_entries(worker):
     worker.run(read_book)
     worker.run(report)
     assert (figures().hits, figures().misses) == (1, 0)
+
+
+@pytest.mark.parametrize("has_reported", [False, True])
+def test_what_others_count_before_they_hear_of_a_reset_is_kept(worker, has_reported):
+    worker.run(read_book, times=2)
+    worker.run(report if has_reported else take_checkpoint_a_while_ago)
+    operations.reset_statistics()
+    worker.run(read_book, times=5)
+    worker.run(take_checkpoint)
+    worker.run(read_book, 2)
+    for _ in range(2):
+        worker.run(report)
+        assert (figures().hits, figures().misses) == (5, 1)
+
+
+def take_checkpoint():
+    current_reporter().take_checkpoint()
+
+
+def test_figures_are_kept_for_the_last_few_settings_only(configure):
+    for size in range(1, 6):
+        configure(SIZE=size)
+        read_book()
+        report()
+    tags = {field[0] for field in current_reporter().shared.read()[0] if field[0].startswith(fields.TAG)}
+    assert (len(tags), current_reporter().tag in tags, figures().requests) == (fields.KEPT_TAGS, True, 5)
+
+
+def test_the_order_of_a_list_in_the_settings_does_not_set_figures_apart(configure):
+    tags = []
+    for models in (["testapp.Book", "testapp.Tag"], ["testapp.Tag", "testapp.Book"], ["testapp.Tag"]):
+        configure({"library": {"MODELS": models}})
+        tags.append(current_reporter().tag)
+    assert tags[0] == tags[1] != tags[2]
 
 
 def test_an_earlier_reset_does_not_touch_a_new_process(configure):
@@ -175,13 +218,9 @@ def test_counts_wait_while_the_store_is_away(monkeypatch):
     read_book(times=2)
     with monkeypatch.context() as patch:
         patch.setattr(current_reporter().shared, "update", refuse)
-        totals = read_totals()
-    assert (totals.sharing_error, totals.store_error, totals.namespaces["library"].requests) == (
-        "away",
-        None,
-        2,
-    )
-    assert (read_totals().sharing_error, figures().requests) == (None, 2)
+        found = Report(with_paths=False)
+    assert (found.sharing_error, found.store_error, found.totals.overall.requests) == ("away", None, 2)
+    assert (Report(with_paths=False).sharing_error, figures().requests) == (None, 2)
 
 
 def test_history_has_a_count_for_each_minute_of_the_last_hour(monkeypatch):
@@ -234,9 +273,9 @@ def test_the_hash_in_redis_expires_and_survives_foreign_values():
 
 def test_without_redis_the_figures_are_this_processs_own(redis_is_down):
     assert miss(read_book) == "Alpha"
-    totals = read_totals()
-    assert totals.store_error and totals.sharing_error
-    assert totals.namespaces["library"].bypasses == {"store_unavailable": 1}
+    found = Report(with_paths=False)
+    assert found.store_error and found.sharing_error
+    assert found.totals.namespaces["library"].bypasses == {"store_unavailable": 1}
 
 
 @pytest.mark.parametrize(
@@ -253,7 +292,7 @@ def test_without_redis_the_figures_are_this_processs_own(redis_is_down):
     ids=["short", "columns", "lists", "grouping", "alternatives", "long", "surrogate"],
 )
 def test_sql_is_abridged(sql, expected):
-    assert reports.abridged(sql) == expected
+    assert fields.abridged(sql) == expected
 
 
 def test_every_reason_has_a_remedy_and_an_unknown_one_is_shown_as_it_is():

@@ -1,4 +1,5 @@
 import django.db.models.deletion
+from django.core.validators import MinValueValidator
 from django.db import migrations, models
 
 
@@ -53,7 +54,10 @@ class Migration(migrations.Migration):
                 ("name", models.CharField(max_length=100)),
                 ("sku", models.CharField(max_length=20, unique=True, verbose_name="SKU")),
                 ("description", models.TextField()),
-                ("price", models.DecimalField(decimal_places=2, max_digits=8)),
+                (
+                    "price",
+                    models.DecimalField(decimal_places=2, max_digits=8, validators=[MinValueValidator(0)]),
+                ),
                 ("details", models.JSONField(blank=True, default=dict)),
                 ("added", models.DateTimeField()),
                 (

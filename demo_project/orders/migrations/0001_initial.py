@@ -1,5 +1,6 @@
 import django.db.models.deletion
 import django.utils.timezone
+from django.core.validators import MinValueValidator
 from django.db import migrations, models
 
 
@@ -65,7 +66,10 @@ class Migration(migrations.Migration):
                     ),
                 ),
                 ("quantity", models.PositiveSmallIntegerField(default=1)),
-                ("price", models.DecimalField(decimal_places=2, max_digits=8)),
+                (
+                    "price",
+                    models.DecimalField(decimal_places=2, max_digits=8, validators=[MinValueValidator(0)]),
+                ),
                 (
                     "order",
                     models.ForeignKey(

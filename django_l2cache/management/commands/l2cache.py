@@ -8,26 +8,31 @@ from typing import NamedTuple
 from django.apps import apps
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.db import Error, connections
-from django.db.models import Model
 
-from ...conf.tables import table_of
+from ...conf.tables import table_of, tables_of
 from ...core.versions import WHOLE_DATABASE
 from ...monitoring import operations
-from ...monitoring.advice import advise as advise_models
-from ...monitoring.advice import warnings_on
-from ...monitoring.description import describe
-from ...monitoring.figures import Figures, Totals, read_totals
-from ...monitoring.listings import busiest_pages, by_reason
-from ...monitoring.notices import read_notices
-from ...monitoring.proposal import settings_block
+from ...monitoring.description import describe, describe_patches
+from ...monitoring.report import Report
 from ...runtime import current
 from ...stores.base import StoreError
 from ...stores.postgres import installing
 from ...stores.postgres.steps import as_sql, run_steps
-from ..layout import MEASURES, advice_lines, notice_lines, outline, stats_lines
+from ..layout import MEASURES, advice_lines, head_lines, outline, patch_lines, printable, stats_lines
 
 MODEL_MEASURES = ("reads", "repeats", "writes", "hits", "hit_ratio", "seconds_spent", "seconds_saved")
 INSTALLING = ("install", "uninstall")
+ACTIONS = {
+    "advise": "what to cache, with settings to paste",
+    "stats": "the figures of all processes",
+    "config": "the settings in effect, and what the app patches",
+    "clear": "drop a namespace's entries",
+    "invalidate": "drop the entries that read an app, model or table",
+    "pause": "send every read to the database",
+    "resume": "end a pause",
+    "install": "add the triggers and the log of VERSION_STORE 'database'",
+    "uninstall": "remove them",
+}
 
 
 class Result(NamedTuple):
@@ -37,18 +42,11 @@ class Result(NamedTuple):
 
 
 class Command(BaseCommand):
-    help = "Say what to cache; show, clear and invalidate the query caches of all processes."
+    help = "Say what to cache; show, clear, invalidate and pause the query caches of all processes."
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--json", action="store_true", dest="as_json", help="print the result as JSON")
-        parser.add_argument(
-            "action",
-            choices=["advise", "stats", "clear", "invalidate", "config", "install", "uninstall"],
-            help="advise: what to cache, with settings to paste; "
-            "stats: the figures of all processes; clear: drop a namespace's entries; "
-            "invalidate: drop those that read an app, model or table; config: the settings in effect; "
-            "install, uninstall: the triggers and the log of VERSION_STORE 'database'",
-        )
+        parser.add_argument("action", choices=ACTIONS, help="; ".join(map(": ".join, ACTIONS.items())))
         parser.add_argument(
             "names",
             nargs="*",
@@ -56,12 +54,8 @@ class Command(BaseCommand):
             metavar="name",
             help="for invalidate, apps, models (app.Model) or tables; otherwise namespaces (default: all)",
         )
-        parser.add_argument(
-            "--database", help="for invalidate, install and uninstall: one alias (default: all)"
-        )
-        parser.add_argument(
-            "--sql", action="store_true", help="for install and uninstall: only print the SQL"
-        )
+        parser.add_argument("--database", help="for invalidate, install, uninstall: one alias (default: all)")
+        parser.add_argument("--sql", action="store_true", help="for install, uninstall: only print the SQL")
         # Or argparse takes the names for absent when an option stands before them.
         parser.parse_args = parser.parse_intermixed_args  # type: ignore[method-assign]
 
@@ -70,19 +64,14 @@ class Command(BaseCommand):
     ) -> None:
         check_arguments(action, names, database, sql)
         try:
-            if action in INSTALLING:
-                result = install(action, database, only_sql=sql)
-            elif action == "invalidate":
-                result = invalidate(names, database)
-            elif action == "advise":
-                result = advise()
-            else:
-                result = {"stats": stats, "clear": clear, "config": config}[action](names)
+            data, lines, failures = perform(action, names, database, sql)
         except StoreError as error:
             raise CommandError(f"The version store cannot be used: {error}") from error
-        data, lines, failures = result
-        text = json.dumps(data, indent=2) if as_json else "\n".join(outline(data) if lines is None else lines)
-        self.stdout.write(text)
+        if as_json:
+            self.stdout.write(json.dumps(data, indent=2))
+        else:
+            lines = outline(data) if lines is None else lines
+            self.stdout.write("\n".join(lines if action in INSTALLING else map(printable, lines)))
         if failures:
             raise CommandError("\n".join(["Some steps failed. It is safe to run this again.", *failures]))
 
@@ -94,33 +83,47 @@ def check_arguments(action: str, names: list[str], database: str | None, sql: bo
         if action not in ("invalidate", *INSTALLING):
             raise CommandError("--database goes only with invalidate, install and uninstall.")
         require_known("database", database, list(connections))
-    if names and action in ("advise", *INSTALLING):
+    if names and action in ("advise", "pause", "resume", *INSTALLING):
         raise CommandError(f"{action} takes no names.")
-    if action in ("clear", "invalidate") and not current().namespaces:
+    if action in ("clear", "invalidate", "pause", "resume") and not current().namespaces:
         raise CommandError("L2CACHE['NAMESPACES'] is empty, so nothing is cached.")
-    for name in names if action != "invalidate" else ():
+    for name in names if action in ("stats", "config", "clear") else ():
         require_known("namespace", name, list(current().namespaces))
 
 
-def shared_totals() -> Totals:
+def perform(action: str, names: list[str], database: str | None, sql: bool) -> Result:
+    match action:
+        case "advise":
+            return advise(shared_report())
+        case "stats":
+            return stats(shared_report(), names or list(current().namespaces))
+        case "config":
+            settings, patches = describe(current(), names or current().namespaces), describe_patches()
+            return Result({**settings, "patches": patches}, [*outline(settings), *patch_lines(patches)])
+        case "clear":
+            return Result({"cleared": operations.clear(*names)})
+        case "invalidate":
+            return invalidate(names, database)
+        case "pause":
+            operations.pause()
+            return Result({"paused": True}, ["The cache is paused. Writes still invalidate."])
+        case "resume":
+            operations.resume()
+            return Result({"paused": False}, ["The cache has resumed."])
+    return install(action, database, only_sql=sql)
+
+
+def shared_report() -> Report:
     """This process's own figures, which the admin falls back on, would all be zero."""
-    totals = read_totals()
-    if error := totals.sharing_error or totals.store_error:
+    report = Report(with_paths=True)
+    if error := report.sharing_error or report.store_error:
         raise StoreError(error)
-    return totals
+    return report
 
 
-def advise() -> Result:
-    runtime, totals = current(), shared_totals()
-    advice = advise_models(runtime, totals)
-    warnings = {
-        name: texts
-        for name, each in runtime.namespaces.items()
-        if (texts := list(warnings_on(runtime, each, totals)))
-    }
-    notices, block = read_notices(), settings_block(advice)
+def advise(report: Report) -> Result:
     data = {
-        "notices": [notice._asdict() for notice in notices],
+        "notices": [notice._asdict() for notice in report.notices],
         "models": {
             each.use.label: {
                 "namespace": each.use.namespace and each.use.namespace.name,
@@ -129,68 +132,58 @@ def advise() -> Result:
                 "summary": each.verb,
                 "why": each.why,
             }
-            for each in advice
+            for each in report.advice
         },
-        "warnings": warnings,
-        "settings": block,
+        "warnings": report.warnings,
+        "settings": report.settings_block,
     }
-    return Result(data, [*notice_lines(notices), *advice_lines(advice, warnings, block)])
+    return Result(data, [*head_lines(report), *advice_lines(report)])
 
 
-def stats(names: list[str]) -> Result:
-    totals, notices = shared_totals(), read_notices()
-    namespaces = {name: totals.namespaces[name] for name in names or totals.namespaces}
+def stats(report: Report, names: list[str]) -> Result:
     data = {
-        "notices": [notice._asdict() for notice in notices],
-        "processes": totals.processes,
-        "namespaces": {name: namespace_stats(name, figures) for name, figures in namespaces.items()},
+        "notices": [notice._asdict() for notice in report.notices],
+        "processes": report.totals.processes,
+        "namespaces": {name: namespace_stats(report, name) for name in names},
     }
-    return Result(data, [*notice_lines(notices), *stats_lines(namespaces, len(totals.processes))])
+    return Result(data, [*head_lines(report), *stats_lines(report, names)])
 
 
-def namespace_stats(name: str, figures: Figures) -> dict[str, object]:
+def namespace_stats(report: Report, name: str) -> dict[str, object]:
+    figures = report.totals.namespaces[name]
     return {
         **{measure: getattr(figures, measure) for measure in MEASURES},
         "not_stored": figures.unstored,
+        "mismatched": [
+            {"name": case.source, "cause": group.reason, "remedy": group.remedy, "count": case.times}
+            for group in report.mismatches([name])
+            for case in group.cases
+        ],
         "pages": {
             **asdict(figures.pages),
-            "busiest": {page.path: asdict(page.counts) for page in busiest_pages({name: figures})},
+            "busiest": {page.path: asdict(page.counts) for page in report.pages([name])},
             "not_stored": [
                 {"page": case.source, "reason": group.reason, "why": case.why, "count": case.times}
-                for group in by_reason({name: figures}, with_paths=True, only_pages=True)
+                for group in report.uncached([name], pages_with="")
                 for case in group.cases
             ],
         },
     }
 
 
-def clear(names: list[str]) -> Result:
-    namespaces = current().namespaces
-    caches = {namespaces[name].cache.name for name in names or namespaces}
-    for cache in caches:
-        operations.clear(cache)
-    return Result({"cleared": [name for name, each in namespaces.items() if each.cache.name in caches]})
-
-
 def invalidate(names: list[str], database: str | None) -> Result:
     tables = current().tables.dependants
-    meanings: dict[str, list[type[Model] | str]] = defaultdict(list)
+    meanings: dict[str, set[str]] = defaultdict(set)
     for model in apps.get_models(include_auto_created=True):
         if table_of(model) in tables:
-            meanings[model._meta.app_label].append(model)
-            meanings[model._meta.label].append(model)
-    for table in tables:
-        meanings[table].append(table)
+            for name in (model._meta.app_label, model._meta.label, table_of(model)):
+                meanings[name].update(tables_of(model))
     by_folded = {name.casefold(): name for name in meanings}
     names = [name if name in meanings else by_folded.get(name.casefold(), name) for name in names]
     for name in names:
         require_known("cached app, model or table", name, sorted(meanings))
-    operations.invalidate([meaning for name in names for meaning in meanings[name]], database)
+    operations.invalidate({table for name in names for table in meanings[name]}, database)
     return Result({"invalidated": names or [WHOLE_DATABASE]})
-
-
-def config(names: list[str]) -> Result:
-    return Result(describe(current(), names or current().namespaces))
 
 
 def install(action: str, database: str | None, *, only_sql: bool) -> Result:

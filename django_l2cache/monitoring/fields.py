@@ -2,33 +2,41 @@
 Figures as a flat map, so that processes can add theirs to one shared copy. Its fields are:
 
     total, namespace, measure               bypass, namespace, reason
-    table, namespace, table                 uncached, namespace, reason, detail, model
-    query, namespace, model, sql, measure   minute, namespace, minute, measure
-    seen, process                           held, process, cache, measure
-    read, namespace, model, table           model, namespace, model, measure
-    sampled, namespace, table, measure      joins, namespace, table, other table
-    too large, namespace, model, limit      full, cache, option, limit
-    unstored, namespace, reason
+    table, namespace, table                 unstored, namespace, reason
+    read, namespace, model, table           uncached, namespace, reason, detail, model
+    model, namespace, model, measure        mismatch, namespace, cause
+    query, namespace, model, sql, measure   mismatched, namespace, cause, model
+    minute, namespace, minute, measure      full, cache, option
+    seen, process                           sampled, table, measure
+    held, process, cache, measure           joins, table, other table
 
-A sampled table that is not cached has an empty namespace, so its figures start again when it is added.
-Likewise, a limit is part of its field, so that the advice to raise it ends once it has been raised.
+Advice must end once it has been followed. So the fields that it needs also stand behind a tag, which names
+the settings under which they were counted. Other releases read this map too, and skip what they do not know.
 """
 
 import re
 from collections import defaultdict
 
-from ..core.reasons import Reason
 from ..runtime import Runtime
-from ..runtime.counters import PAGES, READS_PER_SECOND_SAVED
+from ..runtime.counters import READS_PER_SECOND_SAVED, names_pages
 from ..runtime.sampling import MEASURES
 from ..stores.counts import Counts, Field
 
 # Times on the store's clock: when counting began, and when someone last reset or cleared.
 SINCE, RESET, CLEARED = ("since",), ("reset",), ("cleared",)
+TAG = "settings "  # With a digest of the settings, a tag.
+ONLY_TAGGED = ("sampled", "joins", "full")
+
+TOTALS = (
+    *("hits", "local_hits", "misses", "invalidations", "seconds_saved"),
+    *("audits", "mismatches", "revalidations"),
+)
+READ_COUNTS = ("hits", "misses", "bypasses", "seconds_saved")
 
 MINUTES = 60
 GONE_AFTER = 60
 KEPT_PER_NAMESPACE = 50
+KEPT_TAGS = 3
 MAX_SQL_LENGTH = 800
 NEARLY_FULL = 0.75
 
@@ -40,45 +48,34 @@ PLACEHOLDERS = re.compile(r" IN \((?:%s(?:, %s)*|\(%s\)(?:, \(%s\))*)\)")
 
 def counted(runtime: Runtime) -> Counts:
     """Return what this process has counted. Other threads go on counting, hence the copies."""
-    counts: Counts = {}
+    counts: Counts = defaultdict(float)
     for name, namespace in runtime.namespaces.items():
         counters = namespace.counters
-        for measure in ("hits", "local_hits", "misses", "invalidations", "seconds_saved"):
-            counts["total", name, measure] = getattr(counters, measure)
-        for reason, count in dict(counters.bypasses).items():
-            counts["bypass", name, reason] = count
-        for reason, count in dict(counters.unstored).items():
-            counts["unstored", name, reason] = count
-        for table, count in dict(counters.invalidated_by).items():
-            counts["table", name, table] = count
+        counts |= {("total", name, measure): getattr(counters, measure) for measure in TOTALS}
+        counts |= {("bypass", name, reason): count for reason, count in dict(counters.bypasses).items()}
+        counts |= {("unstored", name, reason): count for reason, count in dict(counters.unstored).items()}
+        counts |= {("uncached", name, *case): count for case, count in dict(counters.uncached).items()}
+        counts |= {("table", name, table): count for table, count in dict(counters.invalidated_by).items()}
+        for (cause, model), count in dict(counters.mismatched).items():
+            counts["mismatched", name, cause, model] = count
+            counts["mismatch", name, cause] += count
         for model, tables in dict(counters.tables_read).items():
             counts |= {("read", name, model, table): 1 for table in list(tables)}
-        for (reason, detail, model), count in dict(counters.uncached).items():
-            counts["uncached", name, reason, detail, model] = count
-            if reason == Reason.LARGE_RESULT:
-                counts["too large", name, model, str(namespace.cache.max_entry_bytes)] = count
-        for measure in ("hits", "misses", "seconds_saved"):
+        for measure in READ_COUNTS:
             for sql, query in dict(counters.queries).items():
                 counts["query", name, query.model, sql, measure] = getattr(query.own, measure)
             for model, of_model in dict(counters.models).items():
                 counts["model", name, model, measure] = getattr(of_model, measure)
     for name, cache in runtime.caches.items():
-        counts["total", name, "evictions"] = cache.bounds.evictions
         bounds, options = cache.bounds, cache.options
-        limits = (("SIZE", bounds.size(), options.size), ("MAX_BYTES", bounds.bytes, options.max_bytes))
-        for option, used, limit in limits:
-            if bounds.evictions and used >= limit * NEARLY_FULL:
-                counts["full", name, option, str(limit)] = 1
+        counts["total", name, "evictions"] = bounds.evictions
+        if bounds.evictions:
+            counts["full", name, "SIZE"] = bounds.size() >= options.size * NEARLY_FULL
+            counts["full", name, "MAX_BYTES"] = bounds.bytes >= options.max_bytes * NEARLY_FULL
     for table, use in dict(runtime.sampler.tables).items():
-        name = namespace_of_table(runtime, table)
-        for measure in MEASURES:
-            counts["sampled", name, table, measure] = getattr(use, measure)
-        counts |= {("joins", name, table, other): count for other, count in dict(use.joins).items()}
+        counts |= {("sampled", table, measure): getattr(use, measure) for measure in MEASURES}
+        counts |= {("joins", table, other): count for other, count in dict(use.joins).items()}
     return counts
-
-
-def namespace_of_table(runtime: Runtime, table: str) -> str:
-    return min(runtime.tables.namespaces.get(table, ()), default="")
 
 
 def held(runtime: Runtime, process: str) -> Counts:
@@ -90,7 +87,7 @@ def held(runtime: Runtime, process: str) -> Counts:
     return counts
 
 
-def growth(before: Counts, after: Counts, now: float) -> Counts:
+def growth(before: Counts, after: Counts, now: float, tag: str) -> Counts:
     """Return what to add to the shared figures, given two results of counted()."""
     added: Counts = defaultdict(float)
     for field, count in after.items():
@@ -100,10 +97,13 @@ def growth(before: Counts, after: Counts, now: float) -> Counts:
             continue
         match field:
             case ("query", name, model, sql, measure):
-                field = ("query", name, model, abridged(sql), measure)
+                added["query", name, model, abridged(sql), measure] += amount
+                continue
             case ("total", name, "hits" | "local_hits" | "misses" as measure):
                 added["minute", name, str(int(now // 60)), measure.removeprefix("local_")] += amount
-        added[field] += amount
+        added[tag, *field] += amount
+        if field[0] not in ONLY_TAGGED:
+            added[field] += amount
     return added
 
 
@@ -121,24 +121,28 @@ def live_processes(counts: Counts, now: float) -> set[str]:
 
 
 def surplus(counts: Counts, now: float) -> list[Field]:
-    """List what the shared figures can do without: old minutes, dead processes and the rarest details."""
+    """List what the shared figures can do without: old minutes and tags, dead processes, and rare details."""
     live, minutes = live_processes(counts, now), {str(int(now // 60) - ago) for ago in range(-1, MINUTES)}
+    tags = {field[0] for field in counts if field[0].startswith(TAG)}
+    old_tags = sorted(tags, key=lambda tag: counts.get((tag, "seen"), 0))[:-KEPT_TAGS]
     unwanted: list[Field] = []
-    lists: dict[Field, dict[Field, list[Field]]] = defaultdict(lambda: defaultdict(list))
+    # Pages have lists of their own, or visitors could crowd out the queries by asking for many paths.
+    lists: dict[object, dict[Field, list[Field]]] = defaultdict(lambda: defaultdict(list))
     for field in counts:
-        match field:
+        tag = field[0] if field[0] in tags else None
+        match field[1:] if tag else field:
+            case _ if tag in old_tags:
+                unwanted.append(field)
             case ("seen" | "held", process, *_) if process not in live:
                 unwanted.append(field)
             case ("minute", _, minute, _) if minute not in minutes:
                 unwanted.append(field)
             case ("shape", *_):  # As version 0.1 calls its queries.
                 unwanted.append(field)
-            case ("query", name, model, *_) if model == PAGES:  # They are not to crowd out the queries.
-                lists[PAGES, name][field[:-1]].append(field)
-            case ("query", *_):
-                lists[field[:2]][field[:-1]].append(field)
-            case ("table" | "uncached", *_):
-                lists[field[:2]][field].append(field)
+            case ("query", name, model, *_):
+                lists["query", name, names_pages(model)][field[:-1]].append(field)
+            case ("table" | "uncached" | "mismatched" as kind, name, *_, source):
+                lists[tag, kind, name, names_pages(source)][field].append(field)
     for rows in lists.values():
         busiest = sorted(rows.values(), key=lambda row: -sum(_weight(field, counts) for field in row))
         unwanted += (field for row in busiest[KEPT_PER_NAMESPACE:] for field in row)
