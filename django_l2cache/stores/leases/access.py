@@ -103,7 +103,7 @@ class ServerAccess(Access):
         return self._side.call(partial(self._work_on, work=work))
 
     def use_for_reader(self, connection: BaseDatabaseWrapper | None, work: Work[T]) -> T:
-        if self._vendor == "mysql" and not self._is_mariadb:  # Nothing limits its wait for a replica.
+        if self._vendor == "mysql":  # No deadline on the server limits a commit's wait for a replica.
             return self._side.call(partial(self._work_on, work=work), SHORT_PATIENCE)
         return self.use(connection, work)
 

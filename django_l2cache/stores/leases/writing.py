@@ -22,6 +22,7 @@ Use = Callable[[Work[Look]], Look]  # Does some work on the lease table.
 
 WAIT = TRUST + 0.1
 COVERS = 3.0  # Seconds after a look in which the lease surely stands. Shorter than GRACE.
+SPARE = 4.0  # For so much longer the lease is likely to stand, so a failed look refuses no write.
 RETRY_AFTER = 2.0
 LONG_PAUSE = 10.0  # After a refusal, or the failure of a look that was only a precaution.
 KEEP_EVERY = 4.0
@@ -60,7 +61,7 @@ class WriteLease:
                 self._take(partial(access.use, connection))
         if self._writes_from:
             self._wait()
-        return now < self._covered_until
+        return now < self._covered_until + SPARE
 
     def confirm(self, connection: BaseDatabaseWrapper | None, *, has_committed: bool = False) -> None:
         """
