@@ -15,9 +15,11 @@ from ..db.settings import tenant_of
 from ..db.state import ConnectionState
 from ..runtime import Runtime
 from ..sql.parameters import encode
+from ..sql.selects import unknown_function
+from ..sql.tokens import Name
 from ..utils.clock import monotonic
 from ..utils.interrupts import reraise_interrupt
-from .catalog import varying_tables
+from .catalog import immutable_functions, varying_tables
 
 CLEAN_MYSQL_LEVELS = ("read committed", "repeatable read", "serializable")
 _ensure_connection = BaseDatabaseWrapper.ensure_connection
@@ -59,14 +61,26 @@ def check_storable_load(runtime: Runtime, state: ConnectionState, tables: tuple[
     if state.vendor == "sqlite" or runtime.versions.sees_writes:  # Such a store examines the tables itself.
         return
     what = "virtual column" if state.vendor == "mysql" else "row-security policy"
-    session = state.manager.session
-    state.connect()
-    if state.manager.session is not session:  # The key has the lost connection's settings.
-        raise Bypass(Reason.CONNECTION_STATE, "was replaced after a failed health check")
+    _connect(state)
     if (varying := varying_tables(runtime, state)) is None:
         raise Bypass(Reason.CONNECTION_STATE, f"cannot read which tables have a {what}")
     for table in varying.intersection(tables):
         raise Bypass(Reason.NONDETERMINISTIC, f"a {what} of {table}")
+
+
+def check_functions(runtime: Runtime, state: ConnectionState, names: tuple[Name, ...]) -> None:
+    """Raise Bypass unless PostgreSQL's catalog says that each of the functions is its own, and immutable."""
+    for name in names:
+        _connect(state)
+        if name[-1] not in immutable_functions(runtime, state):
+            raise unknown_function(name)
+
+
+def _connect(state: ConnectionState) -> None:
+    session = state.manager.session
+    state.connect()
+    if state.manager.session is not session:  # The key has the lost connection's settings.
+        raise Bypass(Reason.CONNECTION_STATE, "was replaced after a failed health check")
 
 
 def context_of(runtime: Runtime, state: ConnectionState) -> tuple[object, ...]:

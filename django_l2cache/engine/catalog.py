@@ -52,6 +52,12 @@ def varying_tables(runtime: Runtime, state: ConnectionState) -> set[str] | None:
     return None if schema is None else schema.tables_with["varying"]
 
 
+def immutable_functions(runtime: Runtime, state: ConnectionState) -> set[str]:
+    """Return the names of PostgreSQL's own immutable functions, or none if the catalog cannot be read."""
+    schema = _current(runtime, state, catalog_rows.immutable_functions, schema_versions(runtime, state))
+    return set() if schema is None else schema.immutable_functions
+
+
 def schema_versions(runtime: Runtime, state: ConnectionState) -> Versions:
     """Return the version that DDL changes, unless the store is too far away to ask for each write."""
     if runtime.store is None or not runtime.store.is_local:

@@ -18,11 +18,11 @@ from ..db.state import connection_state
 from ..runtime import Runtime
 from ..runtime.namespaces import Namespace
 from ..sql.comparing import Rows, proves_difference
-from ..sql.tokens import split_statements, tokenize
+from ..sql.tokens import Name, split_statements, tokenize
 from ..utils.clock import monotonic
 from ..utils.interrupts import call_with, suppress_faults
 from . import audit
-from .admission import check_cacheable, check_storable_load, context_of
+from .admission import check_cacheable, check_functions, check_storable_load, context_of
 from .reads import CachedRead, as_bypass
 from .recorder import current_recorder, mark_uncacheable, record, running_code
 from .repeats import Repeats, repeats_of
@@ -40,6 +40,7 @@ class SQLQuery:
     key: CacheKey | None = None
     expected: Dependencies  # The slots and tables that it reads.
     repeats: Repeats
+    unlisted_functions: tuple[Name, ...] = ()
 
     def __init__(self, sql: str, params: Sequence[Any], width: int = 0) -> None:
         self.sql, self.params, self.width = sql, tuple(params), width
@@ -76,6 +77,7 @@ class QueryRunner:
                         return rows
                 else:
                     check_storable_load(self.runtime, self.state, query.expected.tables)
+                    check_functions(self.runtime, self.state, query.unlisted_functions)  # DDL may add one.
             except Error:
                 raise
             except Exception as error:
@@ -104,6 +106,9 @@ class QueryRunner:
         key = query.key
         if key is None or key.context != context or key.database != identity.entries:
             select = analyse(runtime, identity, self.namespace, query.sql, len(query.params))
+            if select.unlisted_functions:
+                check_functions(runtime, self.state, select.unlisted_functions)
+                query.unlisted_functions = select.unlisted_functions
             params = select.key_params(query.params)
             query.expected, query.repeats = select.dependencies(params), repeats_of(self.namespace, query.sql)
             query.key = key = CacheKey(identity.entries, self.model._meta.label, query.sql, params, context)

@@ -34,6 +34,7 @@ class CacheableSelect(NamedTuple):
     table_slots: tuple[int, ...]
     row_slots: RowSlots | None
     unordered: tuple[slice, ...]  # The runs of parameters that make up an IN list.
+    unlisted_functions: tuple[Name, ...]  # PostgreSQL's catalog must vouch for each of them.
 
     def key_params(self, params: Sequence[Any]) -> tuple[Any, ...]:
         encoded = encode_all(params)
@@ -86,7 +87,7 @@ def takes_no_lock(runtime: Runtime, vendor: str, sql: str) -> bool:
 def _analyse(
     runtime: Runtime, identity: Identity, namespace: Namespace, sql: str, count: int
 ) -> CacheableSelect:
-    select = read_select(identity.vendor, sql, runtime.config.trusted_functions)
+    select = read_select(identity.vendor, sql, runtime.config.trusted_functions, asks_catalog=True)
     # The database store may ignore a namesake off the search path only while no query names its schema.
     runtime.tables.named_with_schema.update(name[-1] for name in select.tables if len(name) > 1)
     has_places = select.placeholders == count  # If not, one stands inside a string or a comment.
@@ -100,7 +101,8 @@ def _analyse(
     else:
         row_slots = _row_slots(runtime, identity.versions, select, found)
     tables = tuple(sorted({name[-1] for name in select.tables}))
-    return CacheableSelect(tables, tuple(found), row_slots, select.unordered if has_places else ())
+    unordered = select.unordered if has_places else ()
+    return CacheableSelect(tables, tuple(found), row_slots, unordered, select.unlisted_functions)
 
 
 def slots_of_table(runtime: Runtime, database: str, table: str) -> set[int]:
