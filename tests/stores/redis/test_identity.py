@@ -58,10 +58,11 @@ def test_a_process_that_asks_nothing_else_learns_of_a_restart(server, new_store,
     eventually(lambda: store.identity() == new_store(server).identity() != before, "the name follows")
 
 
-def test_a_server_that_was_never_reached_has_a_name_for_each_process(server, new_store):
+def test_processes_that_never_reached_the_server_share_a_name_that_is_not_its_own(server, new_store):
+    reached = new_store(server).identity()
     server.kill()
     first, second = new_store(server), new_store(server)
-    assert first.identity() == first.identity() != second.identity()
+    assert first.identity() == second.identity() != reached
 
 
 def test_servers_that_hide_their_ids_are_told_apart_by_address(servers, new_store):

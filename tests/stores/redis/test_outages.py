@@ -102,9 +102,9 @@ def test_an_owed_change_is_delivered_at_exit(server, new_store):
     entry = entry_for(reader)
     program = f"""
 from django_l2cache.conf import parse
-from django_l2cache.versions.redis import RedisStore, breaker
+from django_l2cache.stores.redis import RedisStore, breaker
 breaker.PROBE_EVERY = {PATIENCE}
-RedisStore(parse({server.settings(TIMEOUT=10)})[0], "secret").owe()
+RedisStore(parse({server.settings(TIMEOUT=10)})[0], "secret").record_lost_write()
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=PATIENCE, capture_output=True)
     assert not is_fresh(reader, entry)

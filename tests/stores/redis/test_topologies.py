@@ -35,7 +35,7 @@ UNDER_GEVENT = """
 from gevent import monkey; monkey.patch_all()
 import gevent, os
 from django_l2cache.conf import parse
-from django_l2cache.versions.redis import RedisStore, topologies
+from django_l2cache.stores.redis import RedisStore, topologies
 
 topologies.LEASE = 0
 store = RedisStore(parse({settings})[0], "secret")
