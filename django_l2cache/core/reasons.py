@@ -40,6 +40,10 @@ class Reason(StrEnum):
     UNKNOWN_ORIGIN = "unknown_origin"
     INEXACT_ARGUMENT = "inexact_argument"
     SIDE_EFFECT = "side_effect"
+    CLOCK = "clock"
+    CACHE_FILL = "cache_fill"
+    CACHE_WRITE = "cache_write"
+    PENDING_WORK = "pending_work"
     PAGE_REQUEST = "page_request"
     PAGE_RESPONSE = "page_response"
 
@@ -102,15 +106,19 @@ DESCRIPTIONS = {
     Reason.STORE_UNAVAILABLE: gettext_noop("the version store is unavailable"),
     Reason.CACHE_ERROR: gettext_noop("the cache raised {}"),
     Reason.EMPTY: gettext_noop("it can match no rows, so Django runs no query"),
-    Reason.BODY_WRITES: gettext_noop("its body writes, or reads uncommitted rows of another database"),
-    Reason.RAW_SQL: gettext_noop("its body runs raw SQL"),
+    Reason.BODY_WRITES: gettext_noop("it writes, or reads uncommitted rows of another database"),
+    Reason.RAW_SQL: gettext_noop("it runs raw SQL"),
     Reason.CSRF_TOKEN: gettext_noop("it uses {}, which differs between visitors"),
     Reason.OTHER_STORE: gettext_noop("processes with another version store use the database: {}"),
     Reason.NEVER_REPEATED: gettext_noop("its stored results were never read again"),
     Reason.NO_TRIGGERS: gettext_noop("the triggers on {} are missing or disabled"),
     Reason.UNKNOWN_ORIGIN: gettext_noop("it uses {}, which was loaded earlier from an unknown source"),
-    Reason.INEXACT_ARGUMENT: gettext_noop("an argument holds {}, which cannot be compared exactly"),
-    Reason.SIDE_EFFECT: gettext_noop("its body {}, which a hit would not do"),
+    Reason.INEXACT_ARGUMENT: gettext_noop("an input cannot be compared exactly: {}"),
+    Reason.SIDE_EFFECT: gettext_noop("it {}, which a hit would not do"),
+    Reason.CLOCK: gettext_noop("it reads the clock, through {}, and has no lifetime of its own"),
+    Reason.CACHE_FILL: gettext_noop("it found {} missing and filled it"),
+    Reason.CACHE_WRITE: gettext_noop("it calls {}, which a hit would not do"),
+    Reason.PENDING_WORK: gettext_noop("it did not wait for {}"),
     Reason.PAGE_REQUEST: gettext_noop("the request {}"),
     Reason.PAGE_RESPONSE: gettext_noop("the response {}"),
 }

@@ -54,7 +54,7 @@ REMEDIES = {
     Reason.BODY_WRITES: gettext_noop(
         "Move the write out of the function, fragment or view, or EXCLUDE the page."
     ),
-    Reason.RAW_SQL: gettext_noop("Use querysets in the body, or move this read out of it."),
+    Reason.RAW_SQL: gettext_noop("Use querysets in the cached code, or move this read out of it."),
     Reason.CSRF_TOKEN: gettext_noop("Move the part that uses it out of the function, fragment or page."),
     Reason.OTHER_STORE: lease.REMEDY,
     Reason.NEVER_REPEATED: gettext_noop("Nothing, unless a value in it, such as the time, can be rounded."),
@@ -62,8 +62,23 @@ REMEDIES = {
         "Run manage.py migrate or manage.py l2cache install, as the owner of the tables."
     ),
     Reason.UNKNOWN_ORIGIN: gettext_noop("Pass the queryset unevaluated, or name its models in depends_on."),
-    Reason.INEXACT_ARGUMENT: gettext_noop("Pass plain values, such as the primary key, or give key=."),
-    Reason.SIDE_EFFECT: gettext_noop("Move that tag out of the fragment, or wrap the content in a with tag."),
+    Reason.INEXACT_ARGUMENT: gettext_noop(
+        "Pass plain values or saved instances, or move the use of this one out of the cached code."
+    ),
+    Reason.SIDE_EFFECT: gettext_noop(
+        "Move that step out of the cached code. In a fragment, a with tag keeps a variable inside."
+    ),
+    Reason.CLOCK: gettext_noop("Give the decorator, the tag or PAGES a timeout, or the response a max-age."),
+    Reason.CACHE_FILL: gettext_noop(
+        "Nothing, if it is rare: the next run finds the key, and is stored. If not, keep the key for longer."
+    ),
+    Reason.CACHE_WRITE: gettext_noop(
+        "Move that use of Django's cache out of the cached code. "
+        "It may read keys, and fill those that it found missing."
+    ),
+    Reason.PENDING_WORK: gettext_noop(
+        "Wait for that work without a time limit, or move it out of the cached code."
+    ),
     Reason.PAGE_REQUEST: gettext_noop(
         "Nothing for an excluded path, a POST, a session, credentials or messages: only pages that any "
         "visitor may see are cached. Otherwise have the view read single values of the request, "

@@ -119,7 +119,7 @@ def test_a_function_that_is_not_stored_is_listed(operator):
 
     touch()
     text = text_of(operator.get(url("uncached")))
-    assert re.search(r"body_writes × 1 .*touch its body writes.* What to do: Move the write", text)
+    assert re.search(r"body_writes × 1 .*touch it writes.* What to do: Move the write", text)
 
 
 def test_a_result_too_large_to_store_is_listed(operator, configure):
