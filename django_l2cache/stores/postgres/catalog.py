@@ -62,7 +62,6 @@ class InstalledLog(NamedTuple):
     checksum: str
     owner_can_log: bool
     is_public: bool
-    is_published: bool
     guards: list[str]  # How each trigger on the log and the figures is enabled.
     changed_by: int  # The xid of the last transaction that changed the checksum.
     next_xid: int
@@ -119,12 +118,10 @@ JOIN pg_namespace n ON n.oid = c.relnamespace ORDER BY n.nspname, c.relname"""
 _LOG = f"""SELECT pg_get_userbyid(c.relowner) AS owner, {checksums.LOG_CHECKSUM} AS checksum,
     {checksums.OWNER_CAN_LOG} AS owner_can_log,
     has_any_column_privilege('public', c.oid, 'SELECT') AS is_public,
-    EXISTS (SELECT FROM pg_publication p, pg_get_publication_tables(p.pubname::text) AS published (relid)
-        WHERE relid = c.oid) AS is_published,
     ARRAY(SELECT tgenabled FROM pg_trigger JOIN pg_class t ON t.oid = tgrelid WHERE {is_ours("tgname")}
         AND t.relnamespace = c.relnamespace AND t.relname IN (c.relname, '{log.FIGURES}')
         ORDER BY 1) AS guards,
-    origin - (SELECT min(age(xmin)) FROM {checksums.LOG_XMINS}) AS changed_by,
+    origin - (SELECT min(age(xid)) FROM unnest({checksums.LOG_XMINS}) AS xid) AS changed_by,
     greatest(origin, snapshot_end::text::int8) AS next_xid,
     ARRAY(SELECT origin - age(backend_xid) FROM pg_stat_activity
         WHERE datname <> current_database() AND backend_xid IS NOT NULL) AS other_databases_xids

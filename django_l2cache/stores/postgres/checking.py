@@ -10,7 +10,7 @@ from ..base import StoreError
 from . import log, reading
 from .catalog import LIGHT_TRIGGER
 from .status import Fault, TriggerStatus
-from .wire import READ_COMMITTED, ask, identifier, is_idle
+from .wire import READ_COMMITTED, ask, identifier, is_idle, literal
 
 INSTALL = "Run manage.py migrate or manage.py l2cache install, as the owner of the tables."
 DECLARE = "No trigger shows when it changes. List what it follows in DEPENDS_ON, or exclude its model."
@@ -35,7 +35,8 @@ def find_problems(
             if not status.catalog.relations[oid].is_foreign:
                 faults.setdefault(table, fault)
     notices = [_describe(alias, table, fault) for table, fault in sorted(faults.items())]
-    if status.catalog.log.is_published:
+    is_log = f"schemaname = {literal(home)} AND tablename = '{log.LOG}'"
+    if ask(connection, f"(SELECT min(pubname::text) FROM pg_catalog.pg_publication_tables WHERE {is_log})"):
         notices.append(Notice("published_log", f"The log of {alias!r} is in a publication.", UNPUBLISH))
     if tries_writes and (failure := _try_writes(connection, home, status)):
         notices.append(Notice("no_triggers", f"The log of {alias!r} does not work: {failure}", INSTALL))

@@ -33,8 +33,8 @@ PLAIN_CHECKSUM = f"CASE WHEN NOT ({_HAS_PARTS}) THEN hashtextextended(concat({_S
 OWNER_CAN_LOG = """(has_schema_privilege(c.relowner, c.relnamespace, 'USAGE')
     AND has_table_privilege(c.relowner, c.oid, 'SELECT') AND has_table_privilege(c.relowner, c.oid, 'INSERT')
     AND has_table_privilege(c.relowner, c.oid, 'UPDATE') AND NOT c.relforcerowsecurity)"""
-# The rows of the catalog which decide whether the triggers write the log.
-LOG_XMINS = f"""(SELECT c.xmin UNION ALL {_SCHEMA}
-    UNION ALL SELECT xmin FROM pg_catalog.pg_proc WHERE {is_ours("proname")} AND pronamespace = c.relnamespace
-    UNION ALL SELECT xmin FROM pg_catalog.pg_auth_members WHERE member = c.relowner) AS xmins (xmin)"""
-LOG_CHECKSUM = f"concat((SELECT sum(xmin::text::int8) FROM {LOG_XMINS}), {OWNER_CAN_LOG})"
+# An array of the xmins of the catalog's rows that decide whether the triggers write the log.
+LOG_XMINS = f"""(ARRAY[c.xmin, {_SCHEMA}] || ARRAY(SELECT xmin FROM pg_catalog.pg_proc
+        WHERE {is_ours("proname")} AND pronamespace = c.relnamespace ORDER BY proname)
+    || ARRAY(SELECT xmin FROM pg_catalog.pg_auth_members WHERE member = c.relowner ORDER BY roleid))"""
+LOG_CHECKSUM = f"concat(hash_array_extended({LOG_XMINS}, 0), {OWNER_CAN_LOG})"

@@ -190,23 +190,24 @@ def _install_log(
         return everything or found.functions.get(function.name) != right
 
     statements = [statement for each in writing if needs_repair(each) for statement in create(each)]
-    is_whole = found.log and found.log.owner_can_log and found.log.guards == [ALWAYS, ALWAYS, REPLICA]
-    if everything or not is_whole or (found.log and found.log.is_public):
-        usage = f"GRANT USAGE ON SCHEMA {identifier(home)} TO {owner}"
+    is_blocked = found.log is not None and not found.log.owner_can_log
+    is_guarded = found.log and found.log.guards == [ALWAYS, ALWAYS, REPLICA] and not found.log.is_public
+    if everything or is_blocked or not is_guarded:
+        unblocking = [
+            f"GRANT USAGE ON SCHEMA {identifier(home)} TO {owner}",
+            f"GRANT ALL ON {table} TO {owner}",
+            f"ALTER TABLE {table} NO FORCE ROW LEVEL SECURITY",
+        ]
         statements = [
             *log.create_tables(home),
-            f"GRANT ALL ON {table} TO {owner}",
             f"REVOKE ALL ON {table} FROM PUBLIC",
-            f"ALTER TABLE {table} NO FORCE ROW LEVEL SECURITY",
-            *([] if not found.log or found.log.owner_can_log else [usage]),
+            *(unblocking if is_blocked else ()),
             *statements,
             *log.create_guards(home),
             # A snapshot from before a new log must not pass for one that has read all of it.
             f"SELECT {identifier(home, log.INVALIDATE)}()",
         ]
-        yield Step(
-            f"Create the log and its functions in the schema {home}", statements, table, stops_reads=True
-        )
+        yield Step(f"Create the log and its functions in the schema {home}", statements, table, is_blocked)
     elif statements:
         yield Step(f"Create the functions that write the log in the schema {home}", statements)
     # This is a later transaction, so its xid is above that of each writer which the repair came too late for.

@@ -132,6 +132,7 @@ _FIND_RUNNING = """
                 WHERE NOT run AND pg_xact_status(x::text::xid8) = 'in progress') AS parts (part)
         )) AS span);"""
 
+_CALLER = "coalesce(nullif(current_setting('role'), 'none'), session_user)"
 # The log names no schema, so the caller must be allowed to read every row of each table of that name.
 _MAY_SEE_KEYS = """SELECT bool_and(has_table_privilege(caller, c.oid, 'SELECT')
                 AND has_schema_privilege(caller, relnamespace, 'USAGE')
@@ -142,19 +143,21 @@ _MAY_SEE_KEYS = """SELECT bool_and(has_table_privilege(caller, c.oid, 'SELECT')
 def _answer(home: str) -> Function:
     """The token's snapshot was taken first. Rows of later commits may come too, and then again next time."""
     log = identifier(home, LOG)
-    unseen = f"""FROM unnest(wanted) AS span
-        JOIN {log} ON xid >= lower(span) AND xid < upper(span) AND xid IS DISTINCT FROM own"""
+    # A restored dump may hold xids that are yet to be given out.
+    end = "pg_snapshot_xmax(pg_current_snapshot())::text::bigint"
+    unseen = f"""FROM unnest(pending + int8multirange(int8range(since, greatest(since, {end})))) AS span,
+        LATERAL (SELECT * FROM {log} WHERE xid >= lower(span) AND xid < upper(span)
+            AND xid IS DISTINCT FROM own OFFSET 0) AS unseen"""
     options = (
         # A policy on the log must raise an error, since no rows would mean that nothing has changed.
         f"RETURNS text SECURITY DEFINER {FIXED_PATH} SET row_security = off\n"
         # A plan made while the log was small must still be right when it is large.
-        "SET enable_seqscan = off SET enable_bitmapscan = off SET enable_material = off\n"
+        "SET enable_seqscan = off "
         f"SET plan_cache_mode = force_generic_plan SET jit = off SET lock_timeout = '{LOCK_TIMEOUT}'"
     )
     body = f"""
 DECLARE
-    caller name := coalesce(nullif(current_setting('role'), 'none'), session_user);
-    own bigint; xmin_now bigint; xmax_now bigint; wanted int8multirange;
+    caller name; own bigint; xmin_now bigint; xmax_now bigint;
     running json[]; logged json[]; written json; checksums bigint[]; answer text;
 BEGIN
     IF NOT starts_with(token, known_server) THEN since := NULL; pending := NULL; END IF;
@@ -167,12 +170,15 @@ BEGIN
                 OR replaced >= since OR pending @> replaced) AS hides
             FROM {log} WHERE xid = own GROUP BY relation) AS own_rows;
     END IF;
-    -- A restored dump may hold xids that are yet to be given out.
-    wanted := pending + int8multirange(
-        int8range(since, greatest(since, pg_snapshot_xmax(pg_current_snapshot())::text::bigint)));
-    logged := ARRAY(SELECT json_build_array(relation, xid, replaced, columns, CASE
-        WHEN keys IS NULL OR relation = '' OR caller = current_user OR ({_MAY_SEE_KEYS}) THEN keys END)
-        {unseen} LIMIT {MAX_ROWS});
+    IF isempty(pending) AND {_CALLER} = current_user THEN  -- The usual case needs less to be set up.
+        logged := ARRAY(SELECT json_build_array(relation, xid, replaced, columns, keys) FROM {log}
+            WHERE xid >= since AND xid < {end} AND xid IS DISTINCT FROM own LIMIT {MAX_ROWS});
+    ELSE
+        caller := {_CALLER};
+        logged := ARRAY(SELECT json_build_array(relation, xid, replaced, columns, CASE
+            WHEN keys IS NULL OR relation = '' OR caller = current_user OR ({_MAY_SEE_KEYS}) THEN keys END)
+            {unseen} LIMIT {MAX_ROWS});
+    END IF;
     IF cardinality(logged) = {MAX_ROWS} THEN
         logged := ARRAY(SELECT json_build_array(relation, NULL, NULL, NULL, NULL) {unseen} GROUP BY relation);
     END IF;
@@ -184,6 +190,7 @@ BEGIN
     END IF;
     answer := json_build_array(token, logged, checksums, written, current_setting('l2cache.written', true),
         running, (SELECT {LOG_CHECKSUM} FROM pg_class c WHERE c.oid = {literal(log)}::regclass));
+    IF statement_timestamp() = transaction_timestamp() THEN RETURN answer; END IF;  -- In autocommit.
     -- Only a rollback frees the lock on the log, which the caller's transaction might else keep for hours.
     RAISE SQLSTATE 'L2END';
 EXCEPTION WHEN SQLSTATE 'L2END' THEN RETURN answer;
