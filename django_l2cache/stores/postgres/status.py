@@ -12,13 +12,12 @@ from ...conf.tables import Tables, table_of
 from ...core.names import bare_table
 from ...core.reasons import Bypass, Reason
 from ...sql.selects import read_select
+from ...sql.vocabulary import OF_SESSION
 from .catalog import Relation, read_catalog
 from .log import LOG
 from .reading import LOCK_TIMEOUT
 from .wire import array
 
-# What policies go by. A connection's role and settings are part of its keys.
-OF_SESSION = frozenset({"current_setting", "current_role", "current_user", "session_user", "user"})
 MAX_CHECKED = 32  # A query's own tables are checked as it runs, unless tenants or partitions make them more.
 
 
