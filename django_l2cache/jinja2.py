@@ -1,4 +1,4 @@
-"""{% l2cache "namespace", vary... %} for Jinja2."""
+"""{% l2cache "namespace" %} for Jinja2."""
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextvars import ContextVar
@@ -9,14 +9,14 @@ from jinja2 import BaseLoader, Environment, TemplateRuntimeError, nodes
 from jinja2.ext import Extension
 from jinja2.parser import Parser
 from jinja2.runtime import Context
-from jinja2.utils import Cycler, Joiner, Namespace
 from markupsafe import Markup
 
 from .core.keys import digest_of
 from .core.reasons import Bypass, Reason
-from .engine.recorder import running_code, running_recorder
-from .functions.calls import CachedCall, CacheTarget, run_async
-from .functions.fragments import IDENTIFYING, OPTIONS, fragment_call
+from .functions.calls import CacheTarget, run_async
+from .functions.fragments import OPTIONS, Surroundings, fragment_call
+from .functions.jinja_variables import Variables, WatchedContext, note_variable, watched
+from .functions.outside import KeyedCall
 from .runtime import current
 from .utils.interrupts import reraise_interrupt
 
@@ -24,61 +24,14 @@ __all__ = ["L2CacheExtension"]
 
 ASSIGNING = (nodes.Assign, nodes.AssignBlock, nodes.Macro, nodes.Import, nodes.FromImport)
 OF_MACRO = ("caller", "varargs", "kwargs")  # The body of a call has its own.
-# Methods of lists, dictionaries, sets and cyclers.
-CHANGING = {
-    "append",
-    "extend",
-    "insert",
-    "pop",
-    "remove",
-    "clear",
-    "sort",
-    "reverse",
-    "popitem",
-    "discard",
-    "update",
-    "setdefault",
-    "add",
-    "next",
-    "reset",
-}
-CHANGES_OBJECT = Bypass(Reason.SIDE_EFFECT, "changes an object")
+# Methods of lists, dictionaries and sets.
+CHANGING = frozenset(
+    {"append", "extend", "insert", "pop", "remove", "clear", "sort", "reverse"}
+    | {"popitem", "discard", "update", "setdefault", "add"}
+)
+LOOP_POSITION = {"index", "index0", "revindex", "revindex0", "first", "last", "length", "depth", "depth0"}
 
 _source: ContextVar[str] = ContextVar("l2cache_jinja2_source")  # A digest of the template being compiled.
-
-
-def _watched(kind: type, *changing: str) -> type:
-    """
-    Make a subclass whose changes keep any body that began after it was made from being stored.
-
-    A macro or an included template may make the change, where the fragment's own text does not show it.
-    """
-
-    def new(cls: type, /, *args: object, **kwargs: object) -> object:
-        made: object = object.__new__(cls)
-        object.__setattr__(made, "_made_in", running_recorder())
-        return made
-
-    def telling(method: Callable[..., object]) -> Callable[..., object]:
-        def change(self: object, /, *args: object) -> object:
-            made_in = object.__getattribute__(self, "_made_in")
-            for body in running_code():
-                if made_in and made_in.is_within(body):
-                    break
-                body.mark_uncacheable(CHANGES_OBJECT, propagate=False)
-            return method(self, *args)
-
-        return change
-
-    methods = {name: telling(getattr(kind, name)) for name in changing}
-    return type(kind.__name__, (kind,), {"__new__": new, **methods})
-
-
-WATCHED = {
-    Joiner: _watched(Joiner, "__call__"),
-    Cycler: _watched(Cycler, "next", "__next__", "reset"),
-    Namespace: _watched(Namespace, "__setitem__"),
-}
 
 
 class L2CacheExtension(Extension):
@@ -86,9 +39,7 @@ class L2CacheExtension(Extension):
 
     def __init__(self, environment: Environment) -> None:
         super().__init__(environment)
-        for kind, watched in WATCHED.items():
-            if environment.globals.get(name := kind.__name__.lower()) is kind:
-                environment.globals[name] = watched
+        environment.context_class = watched(environment.context_class)
 
     def preprocess(self, source: str, name: str | None, filename: str | None = None) -> str:
         _source.set(digest_of(source).hex())
@@ -108,9 +59,10 @@ class L2CacheExtension(Extension):
         has_blocks = whole.find(nodes.Block) is not None or any(
             each.name in ("self", "super") for each in whole.find_all(nodes.Name)
         )
-        known = [name, nodes.Const(version), nodes.Const(has_blocks), nodes.ContextReference()]
-        identified = list(_identified(values[1:]))
-        call = self.call_method("_render", [*known, nodes.List(identified), *values], options)
+        position, names = _reads_of(body)
+        known = [name, nodes.Const(version), nodes.Const(has_blocks), nodes.Const(names)]
+        contexts = [nodes.ContextReference(), nodes.DerivedContextReference()]
+        call = self.call_method("_render", [*known, *contexts, *values, *position], options)
         return nodes.CallBlock(call, [], [], body).set_lineno(line)
 
     @cached_property
@@ -123,8 +75,9 @@ class L2CacheExtension(Extension):
         name: str,
         version: str,
         has_blocks: bool,
+        names: tuple[str, ...],
         context: Context,
-        identified: list[object],
+        with_locals: Context,
         namespace: object,
         /,
         *vary: object,
@@ -135,26 +88,36 @@ class L2CacheExtension(Extension):
         # Any template that extends this one may fill a block. One made from a string is told by its code.
         family = " ".join(sorted({_file_of(block) for block in blocks}))
         target = CacheTarget(str(namespace), name, version, L2CacheExtension, None)
-        rendering = (self._settings, family, bool(context.eval_ctx.autoescape))
+        variables = Variables(context, with_locals)
+        settings = (self._settings, family, bool(context.eval_ctx.autoescape))
+        around = Surroundings(settings, variables, variables.peek, variables.peek("request"))
+        listed = {f"value {place}": value for place, value in enumerate(vary, 1)}
         as_text = Markup if context.eval_ctx.autoescape else str
 
-        def new_call() -> CachedCall:
+        def new_call() -> KeyedCall:
             try:
-                request = context.get("request")
-                return fragment_call(target, vary, identified, options, rendering, context.get, request)
+                return fragment_call(target, listed, options, around)
             except ValueError as error:
                 reraise_interrupt(error)
                 raise TemplateRuntimeError(f"l2cache: {error}") from None
 
-        async def body() -> str:
-            return str.__str__(await caller())
+        def render() -> Any:
+            for each in names:
+                note_variable(each)
+            return caller()
+
+        async def render_text() -> str:
+            return str.__str__(await render())
 
         async def render_async() -> str:
-            return as_text(await run_async(new_call, body))
+            return as_text(await run_async(new_call, render_text))
 
+        if not isinstance(context, WatchedContext):
+            self._bypass(namespace, name, "runs with a context_class that was set after the extension")
+            return caller()  # type: ignore[no-any-return]
         if self.environment.is_async:
             return render_async()
-        return as_text(new_call().run(lambda: str.__str__(caller())))
+        return as_text(new_call().run(lambda: str.__str__(render())))
 
     def _bypass(self, namespace: object, name: str, effect: str) -> None:
         why = Bypass(Reason.SIDE_EFFECT, effect)
@@ -178,40 +141,50 @@ def _parse_arguments(parser: Parser, line: int) -> tuple[list[nodes.Expr], list[
     return values, options
 
 
-def _identified(values: Iterable[Any]) -> Iterator[nodes.Expr]:
-    """Yield the objects whose `pk` or `id` is taken, except in parts that may go unevaluated."""
-    for each in values:
-        if isinstance(each, nodes.Getattr | nodes.Getitem):
-            name = each.attr if isinstance(each, nodes.Getattr) else getattr(each.arg, "value", None)
-            if name in IDENTIFYING:
-                yield each.node
-        elif isinstance(each, nodes.CondExpr):
-            continue
-        elif isinstance(each, nodes.And | nodes.Or):
-            yield from _identified([each.left])
-        else:
-            yield from _identified(each.iter_child_nodes())
+def _reads_of(body: list[nodes.Node]) -> tuple[list[nodes.Expr], tuple[str, ...]]:
+    """Return what the fragment's own text reads of the position in an outer loop, and the names it loads."""
+    everything = _outside(body)
+    names = {each.name for each in everything if isinstance(each, nodes.Name) and each.ctx == "load"}
+    names -= {"loop", "self", "super"}
+    of_outer_loop = [each for each in _of_outer_loop(body) if _is_loop(each)]
+    asked = [each.attr for each in _of_outer_loop(body) if _is_of_loop(each) and each.attr in LOOP_POSITION]
+    if len(asked) < len(of_outer_loop):  # The loop cannot be compared, so the fragment runs uncached.
+        names.add("loop")
+    position: list[nodes.Expr] = [nodes.Getattr(nodes.Name("loop", "load"), each, "load") for each in asked]
+    return position, tuple(sorted(names))
+
+
+def _of_outer_loop(body: Iterable[nodes.Node]) -> Iterator[Any]:
+    """Yield the nodes in which `loop` is not that of a loop inside the fragment."""
+    for node in _outside(body, nodes.For):
+        yield node
+        if isinstance(node, nodes.For):
+            yield from _of_outer_loop([node.iter, *node.else_, *filter(None, [node.test])])
+
+
+def _is_loop(node: nodes.Node) -> bool:
+    return isinstance(node, nodes.Name) and node.name == "loop"
+
+
+def _is_of_loop(node: nodes.Node) -> bool:
+    return isinstance(node, nodes.Getattr) and _is_loop(node.node)
 
 
 def _effect_of(body: list[nodes.Node]) -> str | None:
-    """Say what the body does to the rest of the template."""
+    """Say what the fragment does to the rest of the template."""
     whole = nodes.Template(body)
-    if any(
-        isinstance(each, ASSIGNING)
-        for each in _outside(body, nodes.For, nodes.With, nodes.CallBlock, nodes.Block)
-    ):
-        return "sets a variable"
+    for each in _outside(body, nodes.For, nodes.With, nodes.CallBlock, nodes.Block):
+        if isinstance(each, ASSIGNING):
+            return f"sets a variable in line {each.lineno}"
     if any(each.name in OF_MACRO for each in whole.find_all(nodes.Name)):
         return "uses what its macro was called with"
     calls = (each.node for each in whole.find_all(nodes.Call))
     methods = {each.attr for each in calls if isinstance(each, nodes.Getattr)}
     if whole.find(nodes.NSRef) or whole.find(nodes.ExprStmt) or not methods.isdisjoint(CHANGING):
-        return CHANGES_OBJECT.detail
-    for each in _outside(body, nodes.For):
-        is_of_loop = isinstance(each, nodes.Getattr) and getattr(each.node, "name", "") == "loop"
-        if isinstance(each, nodes.Break | nodes.Continue) or (
-            is_of_loop and each.attr in ("changed", "cycle")
-        ):
+        return "changes an object"
+    for each in _of_outer_loop(body):
+        is_advancing = _is_of_loop(each) and each.attr in ("changed", "cycle")
+        if is_advancing or isinstance(each, nodes.Break | nodes.Continue):
             return "advances a loop around it"
     return None
 

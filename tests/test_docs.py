@@ -228,10 +228,11 @@ def test_a_fragment_is_cached_until_a_write(project, language, engine):
 def test_a_fragment_follows_what_it_says_it_depends_on(project):
     output = project.run(
         f"template = engines['django'].from_string({block(DOCS / 'functions.md', 'depends_on', 'django')!r})",
-        "show = lambda name: print(template.render({'names': [name]}).strip())",
-        "show('Kettle'), show('Not rendered'), Product.objects.update(name='Teapot'), show('Teapot')",
+        "from django_l2cache import stats",
+        "show = lambda: print(template.render({'names': ['Kettle']}).strip(), stats()['catalog'].misses)",
+        "show(), show(), Product.objects.update(name='Teapot'), show()",
     )
-    assert output == ["<li>Kettle</li>", "<li>Kettle</li>", "<li>Teapot</li>"]
+    assert output == ["<li>Kettle</li> 1", "<li>Kettle</li> 1", "<li>Kettle</li> 2"]
 
 
 def test_the_own_decorator_refuses_large_values(project):

@@ -156,7 +156,7 @@ def mark_uncacheable(why: Bypass) -> None:
 def record_clock(reader: str) -> None:
     """Note that the running code has read the clock. `reader` names the function that it used."""
     if (recorder := running_recorder()) is not None and recorder.clock_read is None:
-        recorder.clock_read = located(Bypass(Reason.NONDETERMINISTIC, reader))
+        recorder.clock_read = located(Bypass(Reason.CLOCK, reader))
 
 
 def unrecorded(action: Callable[[], T]) -> T:

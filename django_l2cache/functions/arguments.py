@@ -1,83 +1,88 @@
-"""Keys a call's arguments exactly and by type."""
+"""Finds the model instances among a call's arguments, and the settings that every key has."""
 
 import datetime
+import ipaddress
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from pathlib import PurePath
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from django.conf import settings
-from django.db.models import Model
+from django.db.models import Model, QuerySet
+from django.http import HttpRequest
 from django.urls import get_script_prefix, get_urlconf
 from django.utils import timezone, translation
-from django.utils.functional import Promise
-from django.utils.safestring import SafeString
+from django.utils.functional import LazyObject, Promise, empty
 
-from ..sql.parameters import BY_TYPE, MAX_DEPTH
+from .contents import PLAIN
 
-SCALARS = {kind: form for kind, form in BY_TYPE.items() if kind not in (list, tuple, dict)}
-BY_TEXT = (PurePath, Promise, ZoneInfo, range, complex)
+# A function takes these without key=, besides plain values, instances, dataclasses and collections.
+ACCEPTED = (
+    *(str, bytearray, memoryview, Enum, PurePath, Promise, type(Model)),
+    *(datetime.date, datetime.time, ipaddress.IPv4Address, ipaddress.IPv6Address),
+)
 
 
 class NoExactKey(Exception):
     """Its argument words the value that has none."""
 
 
-def active_settings() -> tuple[str | None, str, str, str]:
-    """Return the language, the time zone, and what decides the URLs that reverse() gives."""
-    zone = str(timezone.get_current_timezone())
+def active_settings() -> tuple[str | None, ...]:
+    """Return the language, the time zone, the site, and what decides the URLs that reverse() gives."""
+    zone, site = timezone.get_current_timezone(), getattr(settings, "SITE_ID", None)
     urlconf = get_urlconf() or getattr(settings, "ROOT_URLCONF", "")
-    return translation.get_language(), zone, get_script_prefix(), str(urlconf)
+    return translation.get_language(), str(zone), str(site), get_script_prefix(), str(urlconf)
 
 
-class Arguments:
-    def __init__(self) -> None:
-        self.instances: list[Model] = []  # Their rows become dependencies.
-        self.compared_by_value: list[object] = []  # They may hold more than their keys say.
+def instances_in_arguments(values: Iterable[object]) -> list[Model]:
+    """Raise NoExactKey for a value that a function takes only with key=."""
+    return _instances_in(values, _check_accepted)
 
-    def encode(self, value: Any, depth: int = 0) -> object:
-        kind = type(value)
-        if kind is str or kind is int or value is None:
-            return value
-        if depth > MAX_DEPTH:
-            raise NoExactKey("a value that is nested too deeply")
-        if kind in SCALARS:
-            form = SCALARS[kind](value, 0)
-            return kind.__name__, f"{form} again" if getattr(value, "fold", 0) else form
-        kind = value.__class__  # A lazy object, such as request.user, gives that of what it stands for.
-        name = kind.__name__ if kind.__module__ == "builtins" else f"{kind.__module__}.{kind.__qualname__}"
-        return name, self._form(value, kind, depth + 1)
 
-    def _form(self, value: Any, kind: type, depth: int) -> object:
-        if isinstance(value, Model):
-            if value.pk is None or (type(value.pk) is tuple and None in value.pk):
-                raise NoExactKey(f"an unsaved {kind.__name__}")
-            self.instances.append(value)
-            self.compared_by_value.append(value)
-            return value._state.db, self.encode(value.pk, depth)
-        if isinstance(value, datetime.date):  # As libraries that freeze the time have.
-            return f"{value.isoformat()} {getattr(value, 'tzinfo', '')} {getattr(value, 'fold', '')}"
-        if kind in (list, tuple) or (isinstance(value, tuple) and hasattr(value, "_fields")):
-            if attributes := getattr(value, "__dict__", None):
-                self.compared_by_value.append(attributes)
-            return tuple(self.encode(item, depth) for item in value)
-        if kind is dict:
-            return tuple(self.encode(item, depth) for item in value.items())
-        if kind in (set, frozenset):
-            return tuple(sorted((self.encode(item, depth) for item in value), key=repr))
-        if isinstance(value, Enum):
-            return value.name or self.encode(value.value, depth)
-        if isinstance(value, type) and issubclass(value, Model):
-            return value._meta.label
-        if is_dataclass(kind):
-            self.compared_by_value.append(value)
-            return tuple(self.encode(getattr(value, field.name), depth) for field in fields(kind))
-        if kind is datetime.timezone:  # Its text is only its name.
-            return repr(value)
-        if kind is SafeString or isinstance(value, BY_TEXT):
-            return str.__str__(str(value))
-        if (kind.__module__, kind.__name__) == ("django.contrib.auth.models", "AnonymousUser"):
-            self.compared_by_value.append(value)
-            return ""
+def instances_in_any(values: Iterable[object]) -> list[Model]:
+    return _instances_in(values, _results_of)
+
+
+def instances_behind_key(arguments: Sequence[Any]) -> list[Model]:
+    """Return those for which key= stands: among the arguments, or in an attribute of one, as of `self`."""
+    holders = [each for each in arguments if not issubclass(type(each), Model | HttpRequest | LazyObject)]
+    attributes = (value for each in holders for value in getattr(each, "__dict__", {}).values())
+    return instances_in_any([*arguments, *attributes])
+
+
+def _instances_in(values: Iterable[object], look_into: Callable[[Any], Iterable[object]]) -> list[Model]:
+    found, seen = [], set()
+    waiting: list[Any] = list(values)
+    for value in waiting:
+        if (kind := type(value)) in PLAIN or id(value) in seen:  # isinstance() would evaluate a lazy object.
+            continue
+        seen.add(id(value))
+        if issubclass(kind, Model):
+            found.append(value)
+        elif issubclass(kind, LazyObject) and vars(value)["_wrapped"] is not empty:
+            waiting.append(vars(value)["_wrapped"])
+        elif issubclass(kind, dict):
+            waiting += (*dict.keys(value), *dict.values(value))
+        elif issubclass(kind, list | tuple | set | frozenset):
+            waiting += value
+        elif is_dataclass(kind):
+            waiting += (getattr(value, field.name, None) for field in fields(kind))
+        else:
+            waiting += look_into(value)
+    return found
+
+
+def _check_accepted(value: Any) -> Iterable[object]:
+    kind = type(value)
+    if issubclass(kind, LazyObject):  # Such as request.user.
+        value._setup()
+        return [vars(value)["_wrapped"]]
+    is_anonymous = (kind.__module__, kind.__name__) == ("django.contrib.auth.models", "AnonymousUser")
+    if not (issubclass(kind, ACCEPTED) or is_anonymous):
         raise NoExactKey(f"a {kind.__name__}")
+    return ()
+
+
+def _results_of(value: Any) -> Iterable[object]:
+    return value._result_cache or () if issubclass(type(value), QuerySet) else ()

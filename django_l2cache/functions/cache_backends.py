@@ -164,7 +164,7 @@ class CacheUse:
             place = f"a {type(self.backend).__name__} that is not in CACHES"
         else:
             place = describe_key(self.alias, key) if isinstance(key, str) else f"the cache {self.alias!r}"
-        mark_uncacheable(Bypass(Reason.SIDE_EFFECT, f"{self.name}() on {place}"))
+        mark_uncacheable(Bypass(Reason.CACHE_WRITE, f"{self.name}() on {place}"))
 
     def note_get(self, value: object) -> None:
         self._note_value(self.given["key"], value)
@@ -214,7 +214,7 @@ class CacheUse:
         made_key = made_key_of(self.backend, key, self.version)
         found = running_code()[-1].cache_digests.get((self.alias, made_key))
         if found == MISSING:
-            mark_uncacheable(Bypass(Reason.SIDE_EFFECT, describe_key(str(self.alias), key)))
+            mark_uncacheable(Bypass(Reason.CACHE_FILL, describe_key(str(self.alias), key)))
         # To set the value that was found only puts off the key's expiry, and a hit notices that expiry.
         elif found != unrecorded(partial(digest_of_value, value)):
             self.refuse(key)

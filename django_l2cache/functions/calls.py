@@ -11,11 +11,10 @@ from asgiref.sync import sync_to_async
 from django.db import DEFAULT_DB_ALIAS, Error, connections, router
 from django.db.models import Model
 
-from ..conf.membership import all_models
 from ..core.dependencies import UNTIMED, Dependencies
 from ..core.entry import Entry
 from ..core.frozen import freeze
-from ..core.keys import CacheKey, digest_of
+from ..core.keys import CacheKey
 from ..core.reasons import Bypass, Reason
 from ..core.scopes import raise_if_bypassed
 from ..db.state import ConnectionState, connection_state
@@ -27,16 +26,15 @@ from ..engine.revalidation import revalidate
 from ..runtime import Runtime, current
 from ..utils.clock import monotonic
 from ..utils.patches import Feature, install, is_tested_django
-from . import copies, patches
+from . import copies, patches  # noqa: F401  # Importing the patches declares them.
 from .arguments import active_settings
 from .comparing import comparable, read_other_rows
-from .contents import SIBLINGS, Contents
+from .contents import Contents
 from .declared import DeclaredDependencies
-from .messages import PageRecorder
 from .recorders import RECORDER, CodeRecorder
+from .release import release_of
 from .reuse import use_queryset
 from .secrets import Secret, Secrets
-from .siblings import watch_siblings
 
 T = TypeVar("T")
 
@@ -56,16 +54,17 @@ class CacheTarget(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    params: tuple[object, ...]
-    instances: Sequence[Model] = ()  # Those in `params`.
+    params: tuple[object, ...]  # These join the key as they are.
+    instances: Sequence[Model] = ()  # Their rows become dependencies.
     compared_by_value: Sequence[object] = ()  # Objects whose contents join the key.
     depends_on: object = None
     unkeyed: Sequence[Any] = ()  # Arguments for which key= stands, or a template's request.
     secrets: Callable[[], list[Secret]] = list  # A template's variables that hold one.
+    has_key_function: bool = False
 
 
 class CachedCall:
-    """Use find(); if that fails, run the body between begin() and end(), and store(); always close()."""
+    """Use find(); if that fails, run the code between begin() and end(), and store(); always close()."""
 
     result: Any = None
     opts_in = True
@@ -86,11 +85,11 @@ class CachedCall:
         self._is_closed = False
         self.undo: list[Callable[[], Any]] = []  # Each joins before its change is made, and may run twice.
 
-    def run(self, body: Callable[[], T]) -> T:
+    def run(self, code: Callable[[], T]) -> T:
         try:
             if not self.find():
                 self.begin()
-                self.result = body()
+                self.result = code()
                 self.end()
                 self.store()
             self.close()
@@ -124,22 +123,22 @@ class CachedCall:
             self.read = None
         self.namespace.counters.bypass(self.target.sender, self.target.name, why)
 
-    def new_read(self, params: tuple[object, ...]) -> CachedRead:
-        runtime, namespace, target = self.runtime, self.namespace, self.target
-        if not runtime.config.enabled:
+    def check_enabled(self) -> None:
+        if not self.runtime.config.enabled:
             raise Bypass(Reason.DISABLED)
         raise_if_bypassed()
         if not is_tested_django():  # Tokens, sessions and messages are recognised by Django's private names.
             raise Bypass(Reason.UNTESTED_DJANGO, django.get_version())
+
+    def new_read(self, params: tuple[object, ...]) -> CachedRead:
+        runtime, namespace, target = self.runtime, self.namespace, self.target
+        self.check_enabled()
         if self._holding is None:
-            compared_by_value = list(self.inputs.compared_by_value)
-            self._holding = (
-                (("holding", self.contents.digest(compared_by_value)),) if compared_by_value else ()
-            )
+            held = list(self.inputs.compared_by_value)
+            self._holding = (("holding", self.contents.param("an argument", held)),) if held else ()
         params += self._holding
         state, tenant = self.connection()
-        release = _models_digest(runtime) + patches.last_edit
-        context = (target.namespace, target.version, release, *tenant, *active_settings())
+        context = (target.namespace, target.version, release_of(runtime), *tenant, *active_settings())
         key = CacheKey(state.identity(runtime.config).entries, "", target.name, params, context)
         self.read = CachedRead(
             runtime, state, namespace, key, tenant, self._of_namespace(), self.timeout, revalidate=revalidate
@@ -147,7 +146,7 @@ class CachedCall:
         return self.read
 
     def connection(self) -> tuple[ConnectionState, tuple[object, ...]]:
-        """Return the one that the body is most likely to read from, and what it adds to the key."""
+        """Return the one that the code is most likely to read from, and what it adds to the key."""
         model = _first_models(self.runtime)[self.target.namespace]
         alias = router.db_for_read(model) if model and router.routers else DEFAULT_DB_ALIAS
         state = connection_state(connections[alias])
@@ -167,7 +166,6 @@ class CachedCall:
         if self.audited is not None:
             self.undo.append(partial(audit.is_auditing_code.set, audit.is_auditing_code.get()))
             audit.is_auditing_code.set(True)
-        watch_siblings(self.contents.siblings, self.recorder, self.undo)
 
     def end(self) -> None:
         while self.undo:
@@ -194,18 +192,20 @@ class CachedCall:
 
     def keep(self, read: CachedRead, cost: float) -> None:
         value, instances, querysets = copies.frozen(self.target.name, self.result)
-        left_out = {id(attributes) for attributes, _ in self.contents.siblings}
-        if left_out and any(id(vars(instance)) in left_out for instance in instances):
-            self.recorder.mark_uncacheable(SIBLINGS, propagate=False)
         for queryset in querysets:
             use_queryset(queryset, self.recorder)
             # Its copies will stand for all of it, though this call has only compared its members.
             if recorded := vars(queryset).get(RECORDER):
                 self.recorder.add(*recorded.own_parts, *recorded.parts)
         self.check(value.encode(errors="replace") if isinstance(value, str) else value)
-        entry = self.put(read, value, self.recorder.dependencies(), cost)
-        if self._shares:
-            copies.share(entry, self.result, instances)
+        if (final := self.read_to_store_by(read)) is not None:
+            entry = self.put(final, value, self.recorder.dependencies(), cost)
+            if self._shares:
+                copies.share(entry, self.result, instances)
+
+    def read_to_store_by(self, read: CachedRead) -> CachedRead | None:
+        """Return the read whose key suits what the code has turned out to read, or None to store nothing."""
+        return read
 
     def check(self, frozen: object) -> None:
         """Raise Bypass if anything that the code did or made forbids storing its result."""
@@ -213,7 +213,7 @@ class CachedCall:
         if not recorder.why_not_stored():
             declared = DeclaredDependencies(self.runtime, recorder)
             declared.add_deferred()
-            if not isinstance(recorder, PageRecorder):
+            if self.inputs.has_key_function:
                 declared.add_empty(recorder)
         why = recorder.why_not_stored()
         if why := why or (self.secrets.shown_in(frozen) if isinstance(frozen, bytes) else None):
@@ -287,7 +287,7 @@ class CachedCall:
         self.recorder = recorder = self.recorder_class(
             has_own_timeout=self.target.timeout is not None,
             opts_in=self.opts_in,
-            known=self.contents.querysets,
+            known=self.contents.compared,
         )
         recorder.has_lifetime = self.target.timeout not in (None, math.inf)
         self.secrets = Secrets(inputs.unkeyed, inputs.secrets())
@@ -302,14 +302,13 @@ class CachedCall:
                 declared.add_row(instance)
         except Bypass as why:
             recorder.mark_uncacheable(why)
-        declared.add_unkeyed(inputs.unkeyed)
 
     def _of_namespace(self) -> Dependencies:
         slots = (self.namespace.cache.slot,)
         return Dependencies(slots, slots)
 
 
-async def run_async(new_call: Callable[[], CachedCall], body: Callable[[], Awaitable[T]]) -> T:
+async def run_async(new_call: Callable[[], CachedCall], code: Callable[[], Awaitable[T]]) -> T:
     began = monotonic()
     while True:
         call = new_call()
@@ -318,7 +317,7 @@ async def run_async(new_call: Callable[[], CachedCall], body: Callable[[], Await
             is_patient = monotonic() - began < call.namespace.cache.options.blocking_timeout
             if not is_done and not (call.read and call.read.is_loading_elsewhere and is_patient):
                 call.begin()
-                call.result = await body()
+                call.result = await code()
                 call.end()
                 await sync_to_async(call.store)()
                 is_done = True
@@ -338,15 +337,3 @@ def _first_models(runtime: Runtime) -> dict[str, type[Model] | None]:
         name: next((model for model in namespace.models if model._meta.managed), None)
         for name, namespace in runtime.namespaces.items()
     }
-
-
-@lru_cache(maxsize=1)
-def _models_digest(runtime: Runtime) -> str:
-    """Results may hold pickled instances, which a release with other fields must not take."""
-    cached = sorted(
-        (model for model in all_models() if model in runtime.namespace_of), key=lambda m: m._meta.label
-    )
-    layout = [
-        (model._meta.label, [(f.attname, type(f).__name__) for f in model._meta.fields]) for model in cached
-    ]
-    return digest_of(repr(layout)).hex()

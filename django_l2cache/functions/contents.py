@@ -1,15 +1,17 @@
 """
-Describes all that an object holds.
+Describes all that a value holds, for a key.
 
 An instance may have been fetched before a write, edited, annotated or given a filtered prefetch. So its
-contents join the key, and a result serves only callers whose arguments hold exactly the same.
+contents join the key, and a result serves only callers whose values hold exactly the same.
 """
 
 import datetime
 import io
 import secrets
 import sys
+from collections.abc import Callable, Iterator
 from decimal import Decimal
+from functools import singledispatch
 from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any
 from uuid import UUID
@@ -17,25 +19,26 @@ from weakref import WeakKeyDictionary
 from zoneinfo import ZoneInfo
 
 from django.core.exceptions import EmptyResultSet
+from django.core.paginator import Paginator
+from django.db import Error
 from django.db.models import Model, QuerySet
 from django.db.models.fields.files import FieldFile
 from django.http import HttpRequest
-from django.utils.functional import LazyObject, empty
+from django.utils.functional import LazyObject, Promise, empty
 
 from ..core.keys import digest_of
 from ..core.reasons import Bypass, Reason
 from ..utils.interrupts import reraise_interrupt
-from .recorders import RECORDER, Known, PrefetchRecorder
+from .recorders import RECORDER, PrefetchRecorder
 from .reuse import use_queryset
 
 # The repr() of these says all about them.
 PLAIN = frozenset(
-    {type(None), bool, int, float, str, bytes, Decimal, UUID, datetime.date, datetime.timedelta}
+    {type(None), bool, int, float, complex, str, bytes, range, Decimal, UUID}
+    | {datetime.date, datetime.timedelta, datetime.timezone, ZoneInfo}
 )
 MOMENTS = frozenset({datetime.datetime, datetime.time})
-ZONES = frozenset({type(None), datetime.timezone, ZoneInfo})
 PREFETCHED = "_prefetched_objects_cache"
-SIBLINGS = Bypass(Reason.INEXACT_ARGUMENT, "the list that it is a member of")
 
 # The models of the instances through which a value was reached.
 Path = tuple[type[Model] | None, ...]
@@ -43,50 +46,79 @@ Path = tuple[type[Model] | None, ...]
 _class_names: WeakKeyDictionary[type, str] = WeakKeyDictionary()
 
 
+def inexact(what: str) -> Bypass:
+    return Bypass(Reason.INEXACT_ARGUMENT, what)
+
+
+def refuse_lazy(lazy: object) -> None:
+    raise inexact("a lazy object that has not been evaluated")
+
+
+def evaluate_lazy(lazy: Any) -> None:
+    lazy._setup()
+
+
 class Contents:
-    """
-    One walk over some arguments.
+    """One walk over some values."""
 
-    A prefetched product holds its category, which holds all products. Such lists of siblings are left out,
-    and a body that uses one is not stored.
-    """
-
-    def __init__(self, request: object = None) -> None:
-        self.querysets: dict[int, Known] = {}  # By id.
-        self.siblings: list[tuple[dict[str, Any], str]] = []  # Where the plain lists among them are.
-        # A page's, whose reads are seen in another way. For a page nothing is left out.
-        self._request = request
+    def __init__(
+        self,
+        request: object = None,
+        *,
+        compared: dict[int, object] | None = None,
+        on_lazy: Callable[[object], None] = refuse_lazy,
+    ) -> None:
+        """
+        `request` stands for itself, since what is read of it is seen in another way. `on_lazy` is called for
+        a lazy object that has not been evaluated.
+        """
+        # By id: the objects whose contents are in the key, which the code may use whatever their origin.
+        self.compared = {} if compared is None else compared
+        self._request, self._on_lazy = request, on_lazy
         self._seen: dict[int, tuple[int, object]] = {}  # It keeps them alive, so that no id is used twice.
 
     def digest(self, value: object) -> str:
         """Raise Bypass if any part cannot be compared exactly."""
         try:
             return digest_of(repr(self._form(value, ()))).hex()
-        except Bypass:
+        except (Bypass, Error):
             raise
         except Exception as error:
             reraise_interrupt(error)
-            raise Bypass(Reason.INEXACT_ARGUMENT, f"a value that raises {type(error).__name__}") from None
+            raise inexact(f"a value that raises {type(error).__name__}") from None
+
+    def param(self, label: str, value: Any) -> object:
+        """Return the value's form in a key, which people can read if the value is plain."""
+        kind = type(value)
+        if kind is str or kind is int or value is None:
+            return value
+        if kind in PLAIN:
+            return kind.__name__, repr(value)
+        try:
+            digest = self.digest(value)
+        except Bypass as why:
+            if why.reason is not Reason.INEXACT_ARGUMENT:
+                raise
+            raise inexact(f"{label} is or holds {why.detail}") from None
+        return "contents", digest
 
     def _form(self, value: Any, path: Path, *, is_member: bool = False) -> object:
         kind = type(value)
-        if kind in PLAIN or (kind in MOMENTS and type(value.tzinfo) in ZONES):
+        if kind in PLAIN or (kind in MOMENTS and type(value.tzinfo) in PLAIN):
             return value
         if kind is list or kind is tuple:
             return kind.__name__, [self._form(item, path, is_member=True) for item in value]
         if kind is dict:
             return "dict", [(self._form(k, path), self._form(v, path)) for k, v in value.items()]
         if kind is set or kind is frozenset:
-            is_plain = PLAIN.issuperset(map(type, value))
-            return kind.__name__, sorted(map(repr, value)) if is_plain else self._form(list(value), path)
-        if kind is memoryview:
-            return "memoryview", value.format, value.tobytes()
+            return kind.__name__, sorted(repr(self._form(item, path, is_member=True)) for item in value)
         if issubclass(kind, type):
             return "class", class_name(value)
         if issubclass(kind, LazyObject):
-            if (wrapped := vars(value)["_wrapped"]) is empty:
-                raise _inexact(value)
-            return self._form(wrapped, path, is_member=is_member)
+            if vars(value)["_wrapped"] is empty:
+                self._on_lazy(value)
+            wrapped = vars(value)["_wrapped"]
+            return ("lazy",) if wrapped is empty else self._form(wrapped, path, is_member=is_member)
         if value is self._request:
             return ("request",)
         if id(value) in self._seen:
@@ -96,9 +128,14 @@ class Contents:
             return class_name(kind), self._instance(value, path, is_member)
         if issubclass(kind, QuerySet):
             return class_name(kind), self._queryset(value, path)
-        return class_name(kind), self._object(value, path)
+        if issubclass(kind, Promise):  # Each lazy function has a class of its own, which has no name.
+            return "promise", self._form(value.__reduce__()[1], path)
+        self.compared[id(value)] = value
+        return class_name(kind), self._form(parts_of.dispatch(kind)(value), path)
 
     def _instance(self, instance: Model, path: Path, is_member: bool) -> object:
+        if not path and (instance._state.adding or instance.pk is None):
+            raise inexact(f"an unsaved {type(instance).__name__}")
         own = instance._meta.concrete_model
         # Below a member of a tree lie its children, and not its siblings.
         above = tuple([model for model in path if model is not own]) if is_member and path else path
@@ -118,20 +155,16 @@ class Contents:
         for name in sorted(attributes):
             if type(value := attributes[name]) in PLAIN:
                 forms += name, value
-            elif name == "_state" or name == PREFETCHED:
-                pass
-            elif above and self._request is None and _model_of_members(value) in above:
-                forms += name, ("siblings",)
-                if isinstance(value, QuerySet):
-                    self.querysets.setdefault(id(value), Known(value, SIBLINGS))
-                else:
-                    self.siblings.append((attributes, name))
-            else:
+            elif above and _model_of_members(value) in above:
+                # A prefetched product holds its category, which holds all products. To compare those for
+                # each product would cost more than a hit saves.
+                raise inexact("an instance together with the list that it is a member of")
+            elif name != "_state" and name != PREFETCHED:
                 forms += name, self._form(value, path)
         return forms
 
     def _queryset(self, queryset: Any, path: Path) -> object:
-        """Its query counts as well as its results, since a body may filter it further."""
+        """Its query counts as well as its results, since cached code may filter it further."""
         recorder, query = vars(queryset).get(RECORDER), None
         if not isinstance(recorder, PrefetchRecorder):
             query = _query_of(queryset)
@@ -139,33 +172,49 @@ class Contents:
             query = recorder.query = "" if recorder.given is None else _query_of(recorder.given)
         if queryset._result_cache is None:
             return query, self._form(queryset._known_related_objects, path)
-        self.querysets[id(queryset)] = Known(queryset)
-        use_queryset(queryset)  # For a body that makes this call.
+        self.compared[id(queryset)] = queryset
+        use_queryset(queryset)  # For cached code that makes this call.
         return query, self._form(queryset._result_cache, path)
 
-    def _object(self, value: Any, path: Path) -> object:
-        kind: Any = type(value)
-        if kind is MethodType:
-            return value.__func__.__qualname__, self._form(value.__self__, path)
-        if kind in (FunctionType, BuiltinFunctionType) and (name := _importable_name(value)):
-            return name
-        if isinstance(value, FieldFile) and value._committed:  # type: ignore[attr-defined]
-            return value.name
-        if kind is object or isinstance(value, io.IOBase | HttpRequest):
-            raise _inexact(value)
-        try:
-            reduced = value.__reduce_ex__(4)
-        except Exception as error:
-            reraise_interrupt(error)
-            raise _inexact(value) from None
-        if isinstance(reduced, str):  # The name of a global.
-            return reduced
-        parts = [*reduced[:3], *(list(items or ()) for items in reduced[3:5])]
-        package = kind.__module__.partition(".")[0]
-        is_trusted = package == "django" or package in sys.stdlib_module_names
-        if kind.__getstate__ is not object.__getstate__ and not is_trusted:  # It may leave something out.
-            parts.append(object.__getstate__(value))
-        return self._form(parts, path)
+
+@singledispatch
+def parts_of(value: Any) -> object:
+    """Return what stands for an object: by default, what a pickle would hold. It may raise Bypass."""
+    kind: Any = type(value)
+    if kind in (FunctionType, BuiltinFunctionType) and (name := _importable_name(value)):
+        return name
+    if kind is object or isinstance(value, io.IOBase | HttpRequest | Iterator):
+        raise inexact(f"a {kind.__name__}")
+    try:
+        reduced = value.__reduce_ex__(4)
+    except Exception as error:
+        reraise_interrupt(error)
+        raise inexact(f"a {kind.__name__}") from None
+    if isinstance(reduced, str):  # The name of a global.
+        return reduced
+    parts = [*reduced[:3], *(list(items or ()) for items in reduced[3:5])]
+    package = kind.__module__.partition(".")[0]
+    is_trusted = package == "django" or package in sys.stdlib_module_names
+    if kind.__getstate__ is not object.__getstate__ and not is_trusted:  # It may leave something out.
+        parts.append(object.__getstate__(value))
+    return parts
+
+
+parts_of.register(MethodType, lambda method: (method.__func__.__qualname__, method.__self__))
+parts_of.register(memoryview, lambda view: (view.format, view.tobytes()))
+
+
+@parts_of.register
+def _parts_of_file(file: FieldFile) -> object:
+    if not file._committed:  # type: ignore[attr-defined]
+        raise inexact("a file that has not been saved")
+    return file.name
+
+
+@parts_of.register(Paginator)
+def _parts_of_paginator(paginator: "Paginator[Any]") -> object:
+    # To read the count makes it a dependency of the cached code that makes this call.
+    return vars(paginator), "count" in vars(paginator) and paginator.count
 
 
 def class_name(kind: type) -> str:
@@ -205,7 +254,3 @@ def _query_of(queryset: Any) -> str:
         sql = None
     lookups = [each if isinstance(each, str) else vars(each) for each in queryset._prefetch_related_lookups]
     return Contents().digest((queryset.model, queryset._db, queryset._iterable_class, sql, lookups))
-
-
-def _inexact(value: object) -> Bypass:
-    return Bypass(Reason.INEXACT_ARGUMENT, f"a {type(value).__name__}")

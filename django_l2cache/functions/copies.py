@@ -14,7 +14,7 @@ from ..core.dependencies import Dependencies
 from ..core.entry import Entry
 from ..core.frozen import IMMUTABLE, Pickled, ValuePickler, dumps, thaw
 from ..core.reasons import Bypass, Reason
-from ..orm.loaded import loaded_sizes
+from ..orm.sharing import Shared
 from ..utils.interrupts import reraise_interrupt
 from .recorders import QuerySetRecorder
 
@@ -103,22 +103,14 @@ def _recorder_of_copy(attributes: frozenset[str]) -> QuerySetRecorder | None:
     return recorder
 
 
-class SharedResult(NamedTuple):
-    result: object
-    instances: list[Model]
-    sizes: int  # As loaded_sizes() gave it when the result was first shared.
-
-
 def share(entry: Entry, result: object, instances: list[Model]) -> None:
-    entry.instances = SharedResult(result, instances, loaded_sizes(instances))
+    entry.instances = Shared(result, instances, weakly=False)
 
 
 def shared(name: str, entry: Entry, dependencies: Dependencies) -> Any:
     """Return the one result that the callers of a READ_ONLY namespace share."""
-    held = entry.instances
-    # What a caller has loaded onto one of the instances could go stale.
-    if isinstance(held, SharedResult) and loaded_sizes(held.instances) == held.sizes:
-        return held.result
+    if isinstance(held := entry.instances, Shared) and held.instances() is not None:
+        return held.signature
     result = copied(entry, dependencies)
     share(entry, result, frozen(name, result).instances)
     return result

@@ -1,7 +1,6 @@
-"""Records what a body does not read itself: its arguments' rows, `depends_on`, and what it reuses."""
+"""Records what cached code does not read itself: its arguments' rows, `depends_on`, and what it reuses."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from typing import Any
 
 from django.core.paginator import Page, Paginator
@@ -23,7 +22,7 @@ from ..engine.selects import slots_of_table
 from ..orm.explaining import explain_queryset
 from ..runtime import Runtime
 from ..sql.parameters import encode, row_key
-from .recorders import RECORDER, CodeRecorder, Known, QuerySetRecorder
+from .recorders import RECORDER, CodeRecorder, QuerySetRecorder
 from .reuse import COUNTING, prefetched, use_queryset
 
 OWN_ATTRIBUTES = frozenset({"_state", "_prefetched_objects_cache", "_django_version"})
@@ -40,16 +39,6 @@ class DeclaredDependencies:
         model = instance._meta.model
         row = None if instance._state.adding else instance
         self._add(model, instance._state.db or router.db_for_read(model), tables_of(model), row)
-
-    def add_unkeyed(self, arguments: Iterable[object]) -> None:
-        """Add the instances for which key= stands, and what is loaded onto them. It vouches for the rest."""
-        instances = _instances_among(arguments)
-        self._seen.update(id(instance._state) for instance in instances)
-        for instance in instances:
-            with suppress(Bypass):
-                self.add_row(instance)
-            with suppress(Bypass):
-                self._add_held(instance)
 
     def add_declared(self, given: Any) -> None:
         """Add the tables behind a model, label, instance, manager, queryset, page, or a collection."""
@@ -110,10 +99,10 @@ class DeclaredDependencies:
             self._add_loaded(related, loaded_by)
 
     def _trust_declared(self, given: object) -> None:
-        """The caller has said what this was made from, so the body may use it whatever is known of it."""
-        self.recorder.known[id(given)] = Known(given)
+        """The caller has said what this was made from, so the code may use it whatever is known of it."""
+        self.recorder.known[id(given)] = given
         for note in (vars(given).get(RECORDER), vars(given).get(COUNTING)):
-            self.recorder.known[id(note)] = Known(note)
+            self.recorder.known[id(note)] = note
             if isinstance(note, QuerySetRecorder):
                 self.recorder.add(*note.own_parts, *note.parts)
             if isinstance(queryset := getattr(note, "queryset", None), QuerySet):
@@ -184,21 +173,6 @@ class DeclaredDependencies:
         field = next(owner._meta.pk for owner in owners if table_of(owner) == table)
         value = getattr(instance, field.attname)
         return row_key(encode(value), is_uuid=key.is_uuid) if type(value) is not str else None
-
-
-def _instances_among(values: Iterable[object]) -> list[Model]:
-    """Look into plain collections, and into lazy objects that are evaluated."""
-    found, seen, waiting = [], set(), list(values)
-    while waiting:
-        value: Any = waiting.pop()
-        if issubclass(kind := type(value), Model):  # isinstance() would evaluate a lazy object.
-            found.append(value)
-        elif issubclass(kind, LazyObject):
-            waiting.append(vars(value)["_wrapped"])
-        elif kind in (list, tuple, set, frozenset, dict) and id(value) not in seen:
-            seen.add(id(value))
-            waiting += value.values() if kind is dict else value
-    return found
 
 
 def _related_to(instance: Any) -> Iterator[object]:

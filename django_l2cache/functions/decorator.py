@@ -15,8 +15,9 @@ from django.db.models import Model
 
 from ..core.keys import digest_of
 from ..orm.mixin import Default, checked_timeout
-from .arguments import Arguments, NoExactKey
+from .arguments import NoExactKey, instances_behind_key, instances_in_arguments
 from .calls import CachedCall, CacheTarget, Inputs, run_async
+from .outside import KeyedCall
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -64,20 +65,19 @@ def cached(
 
         def new_call(args: tuple[object, ...], kwargs: dict[str, object]) -> CachedCall:
             given = {"key": key(*args, **kwargs)} if key else _bound(signature, args, kwargs)
-            arguments = Arguments()
-            if method is not None:
-                if isinstance(owner := method.__self__, Model) and not owner._state.adding:
-                    arguments.instances.append(owner)
-                arguments.compared_by_value.append(owner)
             try:
-                params = tuple([(label, arguments.encode(value)) for label, value in given.items()])
+                instances = instances_in_arguments(given.values())
             except NoExactKey as error:
                 remedy = "Have key= return plain values" if key else "Give @cached a key= function"
                 raise TypeError(f"{name} cannot be keyed on {error}. {remedy}.") from None
             unkeyed = (*args, *kwargs.values()) if key else ()
-            return CachedCall(
-                target, Inputs(params, arguments.instances, arguments.compared_by_value, depends_on, unkeyed)
-            )
+            # An outdated or edited instance must not leave its result for others, whatever key= says.
+            compared: list[object] = [*instances_behind_key(unkeyed)] if key else []
+            if method is not None:
+                compared.append(owner := method.__self__)
+                instances += [owner] if isinstance(owner, Model) else []
+            inputs = Inputs((), instances, compared, depends_on, unkeyed, has_key_function=key is not None)
+            return KeyedCall(target, inputs, given, None, {})
 
         def call_sync(*args: object, **kwargs: object) -> object:
             return new_call(args, kwargs).run(partial(function, *args, **kwargs))
@@ -119,10 +119,10 @@ def version_of(name: str, function: Callable[..., Any]) -> str:
         _wrappings[name] += 1
     defaults = [*(inner.__defaults__ or ()), *(inner.__kwdefaults__ or {}).values()]
     shown = [value for value in defaults if isinstance(value, str | int | float | None)]
-    return digest_of(repr((_described(inner.__code__), shown, _wrappings[name]))).hex()[:16]
+    return digest_of(repr((described_code(inner.__code__), shown, _wrappings[name]))).hex()[:16]
 
 
-def _described(constant: object) -> object:
+def described_code(constant: object) -> object:
     if isinstance(constant, CodeType):
-        return constant.co_code, constant.co_names, [_described(each) for each in constant.co_consts]
+        return constant.co_code, constant.co_names, [described_code(each) for each in constant.co_consts]
     return sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant

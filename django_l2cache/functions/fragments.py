@@ -1,49 +1,37 @@
 """What the tags for Django's templates and for Jinja2 have in common."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
-
-from django.db.models import Model
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from ..orm.mixin import checked_timeout
-from .arguments import Arguments, NoExactKey
-from .calls import CachedCall, CacheTarget, Inputs
-from .secrets import NAMES, Secret
+from .arguments import instances_in_any
+from .calls import CacheTarget, Inputs
+from .outside import KeyedCall
+from .secrets import NAMES
 
 OPTIONS = ("timeout", "depends_on")
-# A fragment that varies by `product.pk` is likely to show more of the product, and no query tells of that.
-IDENTIFYING = ("pk", "id")
+
+
+class Surroundings(NamedTuple):
+    """What a fragment finds where it is rendered."""
+
+    settings: tuple[object, ...]  # What else decides the text, such as the engine and autoescaping.
+    variables: Mapping[str, object]  # To look one up counts as a read by any fragment around this one.
+    peek: Callable[[str], object]  # Returns a variable without that.
+    request: object
 
 
 def fragment_call(
-    target: CacheTarget,
-    vary: Iterable[object],
-    identified: Iterable[object],
-    options: Mapping[str, object],
-    rendering: tuple[object, ...],
-    variable: Callable[[str], Any],
-    request: object,
-) -> CachedCall:
-    """
-    A mistake raises ValueError.
-
-    `identified` has the objects whose `pk` or `id` is in `vary`. `rendering` is what else decides the text.
-    """
-    arguments = Arguments()
-    try:
-        params = tuple([arguments.encode(value) for value in vary])
-    except NoExactKey as error:
-        raise ValueError(f"cannot vary on {error}. Give it plain values or instances.") from None
-    arguments.compared_by_value += [each for each in identified if isinstance(each, Model)]
+    target: CacheTarget, listed: Mapping[str, object], options: Mapping[str, object], around: Surroundings
+) -> KeyedCall:
+    """A mistake raises ValueError."""
     if "timeout" in options:
         target = target._replace(timeout=checked_timeout(options["timeout"]))
-
-    def secrets() -> list[Secret]:
-        return [(variable(name), why) for name, why in NAMES.items()]
-
-    params += (("rendering", rendering),)
-    depends_on = options.get("depends_on")
-    return CachedCall(
-        target,
-        Inputs(params, arguments.instances, arguments.compared_by_value, depends_on, [request], secrets),
+    inputs = Inputs(
+        params=(("rendering", around.settings),),
+        instances=instances_in_any(listed.values()),
+        depends_on=options.get("depends_on"),
+        unkeyed=[around.request],
+        secrets=lambda: [(around.peek(name), why) for name, why in NAMES.items()],
     )
+    return KeyedCall(target, inputs, listed, around.request, around.variables)

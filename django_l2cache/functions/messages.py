@@ -5,9 +5,12 @@ from django.contrib.messages.storage.base import BaseStorage
 from ..core.reasons import Bypass, Reason
 from ..engine.recorder import running_code
 from ..utils.patches import Feature, Method, patch
+from .contents import parts_of
 from .recorders import CodeRecorder
 
 USES_MESSAGES = Bypass(Reason.SIDE_EFFECT, "reads or adds messages")
+
+parts_of.register(BaseStorage, lambda storage: None)  # Code that looks into the messages is not stored.
 
 
 class PageRecorder(CodeRecorder):

@@ -134,7 +134,7 @@ def see_cancellation(original: Method) -> Method:
         try:
             return await original(*args, **kwargs)
         except (asyncio.CancelledError, TimeoutError):
-            mark_uncacheable(Bypass(Reason.SIDE_EFFECT, "a call that timed out or was cancelled"))
+            mark_uncacheable(Bypass(Reason.PENDING_WORK, "a call that timed out or was cancelled"))
             raise
 
     return awaiting

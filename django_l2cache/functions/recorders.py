@@ -15,13 +15,6 @@ RECORDER = "_l2cache_reads"  # The attribute in which an evaluated queryset or a
 MAX_WORK = 1000  # Beyond so many, a recorder forgets the work that is done.
 
 
-class Known(NamedTuple):
-    """An object from before the cached code whose use needs no more work."""
-
-    value: object  # It is held so that its id stays its own.
-    refusal: Bypass | None = None  # Why using it keeps the result from being stored.
-
-
 class Reused(NamedTuple):
     """A queryset's results from before the cached code."""
 
@@ -38,11 +31,14 @@ class Work(NamedTuple):
 
 class CodeRecorder(Recorder):
     is_of_code = True
+    # For a fragment: the variables around it, and the function that makes one of them part of its key.
+    variables: object = None
+    note_variable: Callable[[str], None]
 
-    def __init__(self, *, has_own_timeout: bool, opts_in: bool, known: dict[int, Known]) -> None:
+    def __init__(self, *, has_own_timeout: bool, opts_in: bool, known: dict[int, object]) -> None:
         super().__init__()
         self.has_own_timeout, self.opts_in = has_own_timeout, opts_in
-        self.known = known  # By id.
+        self.known = known  # By id: the objects from before the code whose use needs no more work.
         self.reused: list[Reused] = []  # These are looked into only if the result is to be stored.
         # What the code has found in Django's cache, by alias and key. Only the outermost recorder fills it.
         self.cache_digests: dict[tuple[str | None, str], bytes] = {}
@@ -67,7 +63,7 @@ class CodeRecorder(Recorder):
     def refuse_if_work_is_pending(self) -> None:
         for work in self._work:
             if not work.is_done():
-                self.mark_uncacheable(Bypass(Reason.SIDE_EFFECT, work.description), propagate=False)
+                self.mark_uncacheable(Bypass(Reason.PENDING_WORK, work.description), propagate=False)
 
 
 class QuerySetRecorder(Recorder):

@@ -17,7 +17,7 @@ from .. import runtime
 from ..core.reasons import Bypass, Reason
 from ..engine.recorder import Recorder, current_recorder, running_recorder
 from ..utils.patches import Feature, Method, patch
-from .recorders import RECORDER, CodeRecorder, Known, PrefetchRecorder, QuerySetRecorder, Reused
+from .recorders import RECORDER, CodeRecorder, PrefetchRecorder, QuerySetRecorder, Reused
 
 T = TypeVar("T")
 
@@ -41,9 +41,8 @@ def _use(used: Any, recorded: QuerySetRecorder | None, user: Recorder | None = N
             break
         if isinstance(each, CodeRecorder):
             if id(used) in each.known:
-                each.mark_uncacheable(each.known[id(used)].refusal, propagate=False)
                 continue
-            each.known[id(used)] = Known(used)
+            each.known[id(used)] = used
         if recorded is None or not recorded.is_reliable():
             each.mark_uncacheable(Bypass(Reason.UNKNOWN_ORIGIN, _describe(used)), propagate=False)
             continue

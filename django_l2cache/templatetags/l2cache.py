@@ -1,31 +1,37 @@
-"""{% l2cache "namespace" vary... %} caches a fragment until anything that it read changes."""
+"""{% l2cache "namespace" %} caches a fragment until anything that it read changes."""
 
-from collections.abc import Iterator, Sequence
+from collections import ChainMap
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import Any
 
 from django.conf import settings
-from django.template import Context, Engine, Library, Node, NodeList, TemplateSyntaxError
+from django.template import Context, Engine, Library, Node, NodeList, Template, TemplateSyntaxError
+from django.template.backends import django as backend
 from django.template.base import FilterExpression, Parser, Token
 from django.template.defaulttags import CycleNode, IfChangedNode, ResetCycleNode
-from django.template.loader_tags import BLOCK_CONTEXT_KEY
+from django.template.loader_tags import BLOCK_CONTEXT_KEY, BlockNode
 from django.utils.functional import SimpleLazyObject
 from django.utils.safestring import SafeString
 
 from ..core.keys import digest_of
 from ..core.reasons import Bypass, Reason
-from ..engine.recorder import Recorder, mark_uncacheable
-from ..functions.calls import CachedCall, CacheTarget
-from ..functions.fragments import IDENTIFYING, OPTIONS, fragment_call
+from ..engine.recorder import mark_uncacheable
+from ..functions.calls import CacheTarget
+from ..functions.contents import parts_of
+from ..functions.fragments import OPTIONS, Surroundings, fragment_call
+from ..functions.outside import ALL_VARIABLES, KeyedCall
 from ..functions.secrets import NAMES
 from ..utils.interrupts import reraise_interrupt
 
 register = Library()
 
-SETS_VARIABLE = Bypass(Reason.SIDE_EFFECT, "sets a variable")
 ADDS_TO_BLOCK = Bypass(Reason.SIDE_EFFECT, "adds to a block of sekizai")
 FOLLOWS_LOOP = Bypass(Reason.SIDE_EFFECT, "advances cycle or ifchanged for a loop around it")
+
+parts_of.register(backend.Template, lambda wrapper: wrapper.template)
+parts_of.register(BlockNode, lambda block: block.name)  # The templates that fill it are in the key.
 
 
 @register.tag
@@ -42,7 +48,7 @@ def l2cache(parser: Parser, token: Token) -> "Fragment":
     if not values:
         raise TemplateSyntaxError('l2cache needs the name of a namespace, as in {% l2cache "catalog" %}.')
     remaining: list[Any] = list(parser.tokens)  # The last is the next.
-    body = parser.parse(("endl2cache",))
+    nodelist = parser.parse(("endl2cache",))
     parser.delete_first_token()
     source = [(each.token_type.value, each.contents) for each in (token, *remaining[len(parser.tokens) :])]
     origin: Any = parser.origin
@@ -50,18 +56,13 @@ def l2cache(parser: Parser, token: Token) -> "Fragment":
     # A template made from a string has no name, so all of the text after the tag stands for it.
     place = len(remaining) if origin and origin.template_name else [each.contents for each in remaining]
     version = digest_of(repr((origin and origin.name, source, place))).hex()[:16]
-    fragment = Fragment(name, version, values[0], values[1:], options, body)
+    fragment = Fragment(name, version, values[0], values[1:], options, nodelist)
     fragment.has_blocks = any(text.startswith("block ") or "block.super" in text for _, text in source)
-    variables = [value.var for value in values[1:]]
-    variables += [each for value in values[1:] for _, given in value.filters for _, each in given]
-    paths = [path for each in variables if (path := getattr(each, "lookups", None)) and path[1:]]
-    fragment.identified = [parser.compile_filter(".".join(p[:-1])) for p in paths if p[-1] in IDENTIFYING]
     return fragment
 
 
 class Fragment(Node):
     has_blocks = False
-    identified: Sequence[FilterExpression] = ()
     follows_loop = False  # Known from the first rendering that does, which no hit can have spared.
 
     def __init__(
@@ -78,34 +79,37 @@ class Fragment(Node):
 
     def render(self, context: Context) -> SafeString:
         call = self._call(context)
-        if self.follows_loop and "forloop" in context:
+        if self.follows_loop and _peek(context, "forloop"):
             call.bypass(FOLLOWS_LOOP)
             return self.nodelist.render(context)
         return SafeString(call.run(partial(self._render_watched, context, call)))
 
-    def _call(self, context: Any) -> CachedCall:
+    def _call(self, context: Any) -> KeyedCall:
         options = {name: value.resolve(context) for name, value in self.options.items()}
-        vary = [value.resolve(context) for value in self.vary]
-        identified = [value.resolve(context, ignore_failures=True) for value in self.identified]
+        listed = {value.token: value.resolve(context) for value in self.vary}
         target = CacheTarget(str(self.namespace.resolve(context)), self.name, self.version, Fragment, None)
         engine = context.template and _described(context.template.engine)
         family = _family(context) if self.has_blocks else None
         formats = context.autoescape, context.use_l10n, context.use_tz
-        rendering = (engine, family, *formats, _current_app(context))
-        request = getattr(context, "request", None) or context.get("request")
+        around = Surroundings(
+            settings=(engine, family, *formats, _current_app(context)),
+            variables=ChainMap(*reversed(context.dicts)),
+            peek=partial(_peek, context),
+            request=getattr(context, "request", None) or _peek(context, "request"),
+        )
         try:
-            return fragment_call(target, vary, identified, options, rendering, context.get, request)
+            return fragment_call(target, listed, options, around)
         except ValueError as error:
             reraise_interrupt(error)
             raise TemplateSyntaxError(f"l2cache: {error}") from None
 
-    def _render_watched(self, context: Context, call: CachedCall) -> str:
+    def _render_watched(self, context: Context, call: KeyedCall) -> str:
         followers = _loop_followers(context)
-        with _watching_variables(context, call.recorder):
+        with _watching_variables(context, call):
             text = self.nodelist.render(context)
         cycles = self.nodelist.get_nodes_by_type(CycleNode)
         resets: list[Any] = self.nodelist.get_nodes_by_type(ResetCycleNode)
-        is_following = "forloop" in context and (cycles or _loop_followers(context) != followers)
+        is_following = _peek(context, "forloop") and (cycles or _loop_followers(context) != followers)
         if is_following or any(reset.node not in cycles for reset in resets):
             self.follows_loop = True
             call.recorder.mark_uncacheable(FOLLOWS_LOOP, propagate=False)
@@ -117,6 +121,11 @@ def _described(engine: Engine) -> str:
     """The engine decides what a fragment includes, and what its tags mean."""
     settings = (engine.dirs, engine.app_dirs, engine.loaders, engine.string_if_invalid, engine.builtins)
     return digest_of(repr((settings, sorted(engine.libraries.items())))).hex()[:16]
+
+
+@parts_of.register
+def _parts_of_template(template: Template) -> object:
+    return _described(template.engine), template.name, template.source
 
 
 def _family(context: Any) -> str:
@@ -137,41 +146,78 @@ def _current_app(context: Context) -> object:
 
 def _loop_followers(context: Context) -> set[object]:
     """Return the tags that keep a state from one turn of the loop to the next."""
-    loop = context.get("forloop")
+    loop = _peek(context, "forloop")
     keys = (*context.render_context, *(loop if isinstance(loop, dict) else ()))
     return {key for key in keys if isinstance(key, CycleNode | IfChangedNode)}
 
 
+def _peek(context: Any, name: str) -> object:
+    """Return a variable from outside all fragments' own layers, which no fragment then counts as read."""
+    layers = (layer for layer in reversed(context.dicts) if not isinstance(layer, FragmentLayer))
+    return next((layer[name] for layer in layers if name in layer), None)
+
+
+class FragmentLayer(dict[str, object]):
+    """The context's layer at which a fragment begins. A lookup that passes it reads an outer variable."""
+
+    def __init__(self, note: Callable[[str], None], stand_ins: dict[str, object]) -> None:
+        super().__init__(stand_ins)
+        self._note = note
+
+    def __contains__(self, name: object) -> bool:
+        if not (is_here := super().__contains__(name)):
+            self._note(str(name))
+        return is_here
+
+    def __iter__(self) -> Iterator[str]:
+        self._note(ALL_VARIABLES)
+        return super().__iter__()
+
+    def keys(self) -> Any:
+        """Context.flatten() comes here, since dict.update() calls keys() on a class with its own __iter__."""
+        self._note(ALL_VARIABLES)
+        return super().keys()
+
+
 @contextmanager
-def _watching_variables(context: Any, recorder: Recorder) -> Iterator[None]:
-    """Refuse to store a fragment that changes the context, or takes a secret that is a plain text from it."""
-    spies = {
-        name: SimpleLazyObject(partial(_reveal, value, why))
-        for name, why in NAMES.items()
-        if issubclass(type(value := context.get(name)), str) and value
-    }
-    if (name := getattr(settings, "SEKIZAI_VARNAME", "SEKIZAI_CONTENT_HOLDER")) in context:
-        spies[name] = SimpleLazyObject(partial(_reveal, context[name], ADDS_TO_BLOCK, recorder))
-    before = [(layer, dict(layer)) for layer in context.dicts if isinstance(layer, dict)]
-    top = context.push(spies)
+def _watching_variables(context: Any, call: KeyedCall) -> Iterator[None]:
+    """See which variables a fragment reads, and refuse to store one that sets any."""
+    stand_ins = _stand_ins(context, call)
+    before = [(layer, dict(layer.items())) for layer in context.dicts if isinstance(layer, dict)]
+    context.dicts.append(top := FragmentLayer(call.note, stand_ins))
     try:
         yield
     finally:
         context.pop()
-        assigned = _changes(top, spies)
-        if assigned or any(_changes(layer, old) for layer, old in before):
-            recorder.mark_uncacheable(SETS_VARIABLE, propagate=False)
+        assigned = _changes(top, stand_ins)
+        for name in (*assigned, *(name for layer, old in before for name in _changes(layer, old))):
+            why = Bypass(Reason.SIDE_EFFECT, f"sets the variable {name}")
+            call.recorder.mark_uncacheable(why, propagate=False)
         for name, value in assigned.items():  # The rest of the page sees them, as it would without the tag.
             context[name] = value
 
 
+def _stand_ins(context: Any, call: KeyedCall) -> dict[str, object]:
+    """Make lazy stand-ins for the variables that tags hand on without using, so that only a use counts."""
+    on_use: dict[str, Callable[[], None]] = {
+        name: partial(mark_uncacheable, why)
+        for name, why in NAMES.items()
+        if issubclass(type(_peek(context, name)), str)
+    }
+    sekizai = getattr(settings, "SEKIZAI_VARNAME", "SEKIZAI_CONTENT_HOLDER")
+    on_use[sekizai] = partial(call.recorder.mark_uncacheable, ADDS_TO_BLOCK, propagate=False)
+    on_use["forloop"] = partial(call.note, "forloop")
+
+    def use(name: str) -> object:
+        on_use[name]()
+        return call.variables[name]
+
+    return {
+        name: SimpleLazyObject(partial(use, name))
+        for name in on_use
+        if _peek(context, name) not in ("", None)
+    }
+
+
 def _changes(layer: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in layer.items() if name not in old or old[name] is not value}
-
-
-def _reveal(value: object, why: Bypass, recorder: Recorder | None = None) -> object:
-    if recorder is None:
-        mark_uncacheable(why)
-    else:
-        recorder.mark_uncacheable(why, propagate=False)
-    return value

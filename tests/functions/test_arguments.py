@@ -12,10 +12,9 @@ from django.utils.decorators import method_decorator
 from django.utils.functional import SimpleLazyObject
 
 from django_l2cache import cached, stats
-from django_l2cache.functions.contents import Contents
 from tests.functions.test_cached import counting, reasons, rename
 from tests.support.queries import hit, miss
-from tests.testapp.models import Author, Book
+from tests.testapp.models import Author, Book, Untracked
 
 pytestmark = pytest.mark.usefixtures("library")
 
@@ -66,11 +65,45 @@ def test_what_is_loaded_onto_an_instance_is_followed_in_spite_of_a_key_function(
     assert (miss(call), function.runs) == ("Anne", 2)
 
 
-def test_instances_with_one_key_share_a_result():
-    function = counting(lambda book: Author.objects.count(), key=lambda book: book.pk > 0)
-    first, second = Book.objects.order_by("pk")[:2]
-    count = miss(lambda: function(first))
-    assert (hit(lambda: function(second)), function.runs) == (count, 1)
+class Service:
+    def __init__(self, book):
+        self.book, self.lock = book, threading.Lock()
+
+
+@pytest.mark.parametrize(
+    ("wrap", "unwrap"),
+    [
+        (lambda each: each, lambda given: given),
+        (Service, lambda given: given.book),
+        (lambda each: [{"book": each}], lambda given: given[0]["book"]),
+    ],
+)
+def test_an_outdated_or_edited_instance_leaves_nothing_in_spite_of_a_key_function(wrap, unwrap):
+    function, outdated = (
+        counting(lambda given: unwrap(given).title, key=lambda given: unwrap(given).pk),
+        book(),
+    )
+    rename()
+    given = [outdated, book(title="Edited"), book(), book()]
+    assert [function(wrap(each)) for each in given] == ["Alpha", "Edited", "Renamed", "Renamed"]
+    assert function.runs == 3
+
+
+def test_nor_does_an_edited_member_of_a_queryset():
+    function, edited = (
+        counting(lambda books: [*books][0].title, key=lambda books: 1),
+        Book.objects.filter(pk=1),
+    )
+    [*edited][0].title = "Edited"
+    assert (function(edited), function(Book.objects.filter(pk=1))) == ("Edited", "Alpha")
+
+
+def test_nor_does_a_loaded_relation_that_is_in_no_namespace():
+    function = counting(lambda each: each.extra.name, key=lambda each: each.pk)
+    Untracked.objects.create(name="old")
+    assert function(book(extra=Untracked.objects.get())) == "old"
+    Untracked.objects.update(name="new")
+    assert function(book(extra=Untracked.objects.get())) == "new"
 
 
 def test_time_zones_of_one_name_are_told_apart():
@@ -106,7 +139,7 @@ def test_what_cannot_be_compared_is_counted_and_not_stored(make):
     assert stats()["library"].bypasses == {"inexact_argument": 2}
 
 
-def test_a_body_around_such_a_call_is_still_stored():
+def test_code_around_such_a_call_is_still_stored():
     inner = counting(lambda each: each.author.name)
     outer = counting(lambda: inner(book(extra=threading.Lock())))
     assert (outer(), hit(outer), outer.runs) == ("Ann", "Ann", 1)
@@ -156,19 +189,9 @@ SIBLINGS = {
 }
 
 
-@pytest.mark.parametrize(("lookup", "books_of"), SIBLINGS.values(), ids=SIBLINGS)
-def test_siblings_are_not_looked_at(lookup, books_of, monkeypatch):
-    function, looked_at = counting(lambda each: (each.title, each.author.name)), []
-    describe = Contents._instance
-    monkeypatch.setattr(Contents, "_instance", lambda *args: looked_at.append(args[1]) or describe(*args))
-    for _ in range(2):
-        assert function(min(books_of(ann(lookup)), key=lambda each: each.pk)) == ("Alpha", "Ann")
-    assert (function.runs, looked_at) == (1, [Book(1), Author(1)] * 2)
-
-
 @pytest.mark.parametrize("use", [len, lambda books: len([*books]), lambda books: books[0] and len(books)])
 @pytest.mark.parametrize(("lookup", "books_of"), SIBLINGS.values(), ids=SIBLINGS)
-def test_a_body_that_uses_siblings_is_not_stored(lookup, books_of, use):
+def test_an_instance_that_holds_its_siblings_runs_uncached(lookup, books_of, use):
     function = counting(lambda each: use(books_of(each.author)))
     author = ann(lookup)
     books = books_of(author)

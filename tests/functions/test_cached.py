@@ -25,7 +25,7 @@ pytestmark = pytest.mark.usefixtures("library")
 
 
 def counting(body, *args, **options):
-    """Cache the function, and count in `.runs` how often its body runs."""
+    """Cache the function, and count in `.runs` how often its code runs."""
 
     def counted(*args, **kwargs):
         function.runs += 1
@@ -46,6 +46,12 @@ def rename(pk=1):
 
 def reasons():
     return {reason for reason, _, _ in current().namespaces["library"].counters.uncached}
+
+
+def runs():
+    """Count the misses of functions and fragments."""
+    counted = current().namespaces["library"].counters.queries.values()
+    return sum(each.own.misses for each in counted if not each.model)
 
 
 def refusals():
@@ -74,7 +80,7 @@ def test_a_lookup_by_key_depends_on_its_row_alone():
     assert (function(1), function(2), function.runs) == ("Alpha", "Renamed", 3)
 
 
-def test_a_body_that_reads_very_many_rows_depends_on_their_table():
+def test_code_that_reads_very_many_rows_depends_on_their_table():
     Author.objects.bulk_create(Author(pk, f"A{pk}") for pk in range(10, 400))
     function = counting(lambda: [Author.objects.get(pk=pk).name for pk in range(10, 400)])
     assert function() == function()
@@ -132,7 +138,7 @@ def test_a_write_while_the_body_runs_leaves_nothing_stale(other):
         (threading.Lock, "uncopyable"),
     ],
 )
-def test_a_body_that_cannot_be_followed_is_not_stored(body, reason):
+def test_code_that_cannot_be_followed_is_not_stored(body, reason):
     inner = counting(body)
     outer = counting(inner)
     outer(), outer()
@@ -225,10 +231,19 @@ def test_an_instance_of_no_namespace_is_not_stored():
     assert (function(instance), function(instance), function.runs) == ("x", "x", 2)
 
 
-@pytest.mark.parametrize("argument", [object(), Book(), [Book.objects.all()], len])
+@pytest.mark.parametrize("argument", [object(), [Book.objects.all()], len])
 def test_an_argument_without_an_exact_key_is_an_error(argument):
     with pytest.raises(TypeError, match="cannot be keyed on .* key="):
         counting(repr)(argument)
+
+
+@pytest.mark.parametrize("key", [None, lambda book: book.pk])
+@pytest.mark.parametrize("make", [Book, lambda title: Book(pk=1, title=title)])
+def test_an_unsaved_instance_runs_uncached(make, key):
+    function = counting(lambda book: book.title, key=key)
+    assert ([function(make(title=title)) for title in "aab"], function.runs) == (list("aab"), 3)
+    assert all(" is or holds an unsaved Book" in each for each in refusals())
+    assert reasons() == {"inexact_argument"}
 
 
 def test_a_key_function_stands_in_for_the_arguments():

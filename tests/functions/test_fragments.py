@@ -8,6 +8,7 @@ from django.urls import include, path, resolve
 from django.utils import timezone, translation
 
 from django_l2cache import stats
+from tests.functions.test_cached import runs
 from tests.support.queries import hit, miss
 from tests.testapp.models import Book
 
@@ -41,28 +42,38 @@ def test_a_fragment_lasts_until_what_it_read_changes_and_stays_escaped():
     assert miss(render) == hit(render) == "<b>&lt;i&gt;</b>"
 
 
-@pytest.mark.parametrize("book", ["book", "book.pk", "1|add:book.pk", "book.id|add:1 missing.pk n.id"])
-def test_it_varies_by_its_values_and_by_all_of_an_instance(book):
-    page = template("{{ book.title }}{{ n }}{{ unkeyed }}", f'"library" {book} n')
+@pytest.mark.parametrize(
+    "listed", ["", "book n", "book.pk", "1|add:book.pk", "book.id|add:1 missing.pk n.id"]
+)
+def test_it_varies_by_what_it_reads_whether_listed_or_not(listed):
+    page = template("{{ book.title }}{{ n }}", f'"library" {listed}')
 
-    def render(n, unkeyed=""):
-        return page.render({"book": Book.objects.get(pk=1), "n": n, "unkeyed": unkeyed})
+    def render(n, unread=""):
+        return page.render({"book": Book.objects.get(pk=1), "n": n, "unread": unread})
 
-    assert [render(1), render(1, "!"), render("1", "!")] == ["Alpha1", "Alpha1", "Alpha1!"]
+    assert ([render(1), render(1, object()), render("1"), render(2)], runs()) == (
+        ["Alpha1"] * 3 + ["Alpha2"],
+        3,
+    )
     rename()
     assert render(1) == "Renamed1"
 
 
+def test_it_varies_by_a_listed_value_that_it_does_not_read():
+    page = template("text", '"library" version')
+    assert ([page.render({"version": version}) for version in (1, 2, 1)], runs()) == (["text"] * 3, 2)
+
+
 @pytest.mark.parametrize("declared", ['"testapp.Book"', "books"])
-def test_depends_on_declares_what_the_view_fetched(declared):
-    page = template("{{ books.0.title }}{{ unkeyed }}", f'"library" depends_on={declared}')
+def test_depends_on_declares_further_tables(declared):
+    page = template("text", f'"library" depends_on={declared}')
 
-    def render(unkeyed=""):
-        return page.render({"books": list(Book.objects.order_by("pk")), "unkeyed": unkeyed})
+    def render():
+        return page.render({"books": list(Book.objects.order_by("pk"))})
 
-    assert render() == render("!") == "Alpha"
+    assert (render(), render(), runs()) == ("text", "text", 1)
     rename()
-    assert render() == "Renamed"
+    assert (render(), runs()) == ("text", 2)
 
 
 def test_it_varies_by_language_and_time_zone():
@@ -84,12 +95,13 @@ def test_it_varies_by_the_app_whose_urls_it_makes(settings):
     settings.ROOT_URLCONF = __name__
     page = template("{% url 'shop:home' %}{{ books.0.title }}")
 
-    def render(url, books=(), **attributes):
+    def render(url, **attributes):
         vars(request := RequestFactory().get(url)).update(attributes, resolver_match=resolve(url))
-        return page.render({"books": books}, request)
+        return page.render({"books": Book.objects.filter(pk=1)}, request)
 
-    assert miss(lambda: render("/a/", Book.objects.filter(pk=1))) == hit(lambda: render("/a/")) == "/a/Alpha"
-    assert (render("/b/"), render("/a/", current_app="b")) == ("/b/", "/b/")
+    assert miss(lambda: render("/a/")) == hit(lambda: render("/a/")) == "/a/Alpha"
+    assert (render("/b/"), render("/a/", current_app="b")) == ("/b/Alpha", "/b/Alpha")
+    assert runs() == 2
 
 
 def test_two_fragments_and_two_pages_that_fill_a_block_share_nothing():
@@ -160,10 +172,9 @@ def test_a_token_taken_outside_the_fragment_still_sets_its_cookie():
         ("", "name of a namespace"),
         ('"library" time=1', "no option 'time'"),
         ('"libary"', "no namespace 'libary'"),
-        ('"library" thing', "cannot vary on"),
         ('"library" timeout="x"', "timeout cannot be"),
     ],
 )
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(TemplateSyntaxError, match=message):
-        template("", arguments).render({"thing": object()})
+        template("", arguments).render()

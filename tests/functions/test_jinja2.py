@@ -4,7 +4,7 @@ from django.template.backends.utils import csrf_input_lazy
 from django.test import RequestFactory
 
 from django_l2cache import stats
-from tests.functions.test_cached import reasons
+from tests.functions.test_cached import reasons, runs
 from tests.functions.test_fragments import rename
 from tests.support.queries import hit, miss
 from tests.testapp.models import Book
@@ -38,24 +38,33 @@ def test_a_fragment_lasts_until_what_it_read_changes(autoescape, escaped):
 
 @pytest.mark.parametrize(
     "arguments",
-    ['"library", book, n, timeout=60', '"library" book n depends_on=[book]']
+    [
+        '"library"',
+        '"library", missing',
+        '"library", book, n, timeout=60',
+        '"library" book n depends_on=[book]',
+    ]
     + [f'"library", {pk}, n' for pk in ("book.pk", "book.id|string", "book['pk']", "('b' ~ book.pk, 1)")],
 )
 def test_it_varies_by_its_values(arguments):
-    page = environment().from_string(tagged("<<{{ book.title }}{{ n }}{{ unkeyed }}>>", arguments))
+    page = environment().from_string(tagged("<<{{ book.title }}{{ n }}>>", arguments))
 
-    def render(n, unkeyed=""):
-        return page.render(book=Book.objects.get(pk=1), n=n, unkeyed=unkeyed)
+    def render(n, unread=""):
+        return page.render(book=Book.objects.get(pk=1), n=n, unread=unread)
 
-    assert [render(1), render(1, "!"), render("1", "!")] == ["Alpha1", "Alpha1", "Alpha1!"]
+    assert ([render(1), render(1, object()), render("1"), render(2)], runs()) == (
+        ["Alpha1"] * 3 + ["Alpha2"],
+        3,
+    )
     rename()
     assert render(1) == "Renamed1"
 
 
 def test_an_async_environment():
-    source = "<<{% for book in books %}{{ book.title }}{% endfor %}{{ unkeyed }}>>"
+    source = "<<{% for book in books %}{{ book.title }}{% endfor %}>>"
     render = async_to_sync(environment(enable_async=True).from_string(tagged(source)).render_async)
-    assert render(books=Book.objects.filter(pk=1)) == render(books=[], unkeyed="!") == "Alpha"
+    assert render(books=Book.objects.filter(pk=1)) == render(books=Book.objects.filter(pk=1)) == "Alpha"
+    assert runs() == 1
     rename()
     assert render(books=Book.objects.filter(pk=1)) == "Renamed"
 
@@ -110,12 +119,14 @@ def test_a_fragment_that_affects_the_rest_gives_the_same_page(source):
 def test_a_joiner_that_is_made_inside_affects_nothing():
     source = "<<{% with comma = joiner() %}{{ comma() }}{{ comma() }}{{ books[0].title }}{% endwith %}>>"
     page = environment().from_string(tagged(source))
-    assert miss(lambda: page.render(books=Book.objects.filter(pk=1))) == hit(page.render) == ", Alpha"
+    assert miss(lambda: page.render(books=Book.objects.filter(pk=1))) == ", Alpha"
+    assert (page.render(books=Book.objects.filter(pk=1)), runs()) == (", Alpha", 1)
 
 
 def test_a_fragment_with_the_csrf_token_is_not_stored():
     page = environment().from_string(tagged("<<{{ csrf_input }}>>"))
-    assert len({page.render(csrf_input=csrf_input_lazy(RequestFactory().get("/"))) for _ in range(2)}) == 2
+    requests = [RequestFactory().get("/") for _ in range(2)]
+    assert len({page.render(request=each, csrf_input=csrf_input_lazy(each)) for each in requests}) == 2
     assert reasons() == {"csrf_token"}
 
 
@@ -125,7 +136,6 @@ def test_a_fragment_with_the_csrf_token_is_not_stored():
         ("", "name of a namespace"),
         ('"library", time=1', "no option 'time'"),
         ('"libary"', "no namespace 'libary'"),
-        ('"library", missing', "cannot vary on a Undefined"),
         ('"library", timeout="x"', "timeout cannot be"),
     ],
 )

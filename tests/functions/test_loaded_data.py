@@ -5,7 +5,7 @@ from django.db import DatabaseError, OperationalError, connection, transaction
 from django.utils.functional import SimpleLazyObject
 
 from django_l2cache import cached, request_scope
-from tests.functions.test_cached import counting, rename
+from tests.functions.test_cached import counting, reasons, rename, runs
 from tests.functions.test_fragments import template
 from tests.support.queries import hit
 from tests.testapp.models import Author, Book, Seat, Tag
@@ -48,9 +48,8 @@ def test_an_instance_for_which_a_key_stands_is_still_a_dependency():
     assert (function(book()), function.runs) == ("Renamed", 2)
 
 
-def test_an_unsaved_instance_with_a_composite_key_is_an_error():
-    with pytest.raises(TypeError, match="unsaved Seat"):
-        counting(repr)(Seat(name="A1"))
+def test_an_unsaved_instance_with_a_composite_key_runs_uncached():
+    assert (counting(lambda seat: seat.name)(Seat(name="A1")), reasons()) == ("A1", {"inexact_argument"})
 
 
 @pytest.mark.parametrize("use", ["{% for b in books %}{{ b.title }}{% endfor %}", "{{ books.0.title }}"])
@@ -60,23 +59,23 @@ def test_two_fragments_share_one_queryset(use):
     def render():
         return page.render({"books": Book.objects.filter(pages=100)})
 
-    assert render() == hit(render) == "1Alpha"
+    # The second fragment finds the queryset evaluated only if the first has run.
+    assert render() == render() == hit(render) == "1Alpha"
+    assert runs() == 3
     rename()
     assert render() == "1Renamed"
 
 
 @pytest.mark.parametrize("fetch", [list, lambda books: books if books else None])
 def test_depends_on_covers_new_members_and_prefetches(fetch):
-    body = (
-        "{% for b in books %}{% for tag in b.tags.all %}{{ tag.name }}{% endfor %};{% endfor %}{{ unkeyed }}"
-    )
+    body = "{% for b in books %}{% for tag in b.tags.all %}{{ tag.name }}{% endfor %};{% endfor %}"
     page = template(body, '"library" depends_on=books')
 
-    def render(unkeyed=""):
+    def render():
         books = Book.objects.filter(pages=100).order_by("pk").prefetch_related("tags")
-        return page.render({"books": fetch(books), "unkeyed": unkeyed})
+        return page.render({"books": fetch(books)})
 
-    assert render() == render("!") == "new;"
+    assert (render(), render(), runs()) == ("new;", "new;", 1)
     Tag.objects.update(name="x")
     assert render() == "x;"
     Book.tags.through.objects.create(book_id=1, tag_id=2)

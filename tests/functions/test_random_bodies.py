@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("library")
 
 ROUNDS = 25
 
-# Bodies reach these without being keyed on them.
+# Functions reach these through a function, so that no key stands for them.
 SHARED = {
     "books": lambda: Book.objects.order_by("pk"),
     "young": lambda: Book.objects.filter(author__age__lt=45).order_by("pk"),
@@ -81,7 +81,7 @@ def random_part(rng, depth=0):
     if depth == 3 or (depth == 2 and rng.random() < 0.7):
         name = rng.choice([*SHARED, "author", "author"])
         use, text = rng.choice(AUTHOR_USES if name == "author" else USES)
-        return [lambda data: use(data[name])] * 2, [text.replace("X", name)] * 2, name == "author"
+        return [lambda data: use(data(name))] * 2, [text.replace("X", name)] * 2, name == "author"
     functions, texts, authors = zip(
         *(random_part(rng, depth + 1) for _ in range(rng.randint(1, 2) if depth else 4)), strict=True
     )
@@ -89,8 +89,8 @@ def random_part(rng, depth=0):
     plain_text, text = ("|".join(each[at] for each in texts) for at in (0, 1))
     if depth:
         has_author = any(authors)
-        caching = cached("library", key=lambda data: data["author"] if has_author else None)(caching)
-        text = f'{{% l2cache "library" {"author" * has_author} %}}{text}{{% endl2cache %}}'
+        caching = cached("library", key=lambda data: data("author") if has_author else None)(caching)
+        text = f'{{% l2cache "library" {"author" * has_author * rng.randrange(2)} %}}{text}{{% endl2cache %}}'
     return [plain, caching], [plain_text, text], any(authors)
 
 
@@ -117,7 +117,8 @@ def test_cached_bodies_give_what_plain_ones_give(seed, kind):
     if kind == "template":
         plain, caching = (engines["django"].from_string("{% load l2cache %}" + text).render for text in texts)
     for number in range(ROUNDS):
-        (ours, theirs), is_loaded = fetch(rng)
+        copies, is_loaded = fetch(rng)
+        ours, theirs = (data.get if kind == "function" else data for data in copies)
         if is_loaded:  # The bodies may then show old data or new, but must leave nothing old behind.
             rng.choice(WRITES)(rng.randrange(300))
             caching(ours)

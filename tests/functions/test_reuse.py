@@ -1,4 +1,4 @@
-"""Querysets and pages that were evaluated before the body that uses them."""
+"""Querysets and pages that were evaluated before the cached code that uses them."""
 
 import copy
 import pickle
@@ -9,7 +9,7 @@ from django.db import transaction
 from django.db.models import Prefetch, prefetch_related_objects
 
 from django_l2cache import cached
-from tests.functions.test_cached import counting, reasons, rename
+from tests.functions.test_cached import counting, reasons, rename, runs
 from tests.functions.test_fragments import template
 from tests.support.queries import hit
 from tests.testapp.models import Author, Book, Profile, Tag
@@ -145,17 +145,17 @@ def test_what_has_an_unknown_origin_is_not_stored(make):
 
 
 def test_depends_on_vouches_for_it():
-    page = template(TITLES + "{{ unkeyed }}", '"library" depends_on=books')
+    page = template(TITLES, '"library" depends_on=books')
 
-    def render(unkeyed=""):
-        return page.render({"books": pickle.loads(pickle.dumps(books(pk=1))), "unkeyed": unkeyed})
+    def render():
+        return page.render({"books": pickle.loads(pickle.dumps(books(pk=1)))})
 
-    assert render() == render("!") == "Alpha"
+    assert (render(), render(), runs()) == ("Alpha", "Alpha", 1)
     rename()
     assert render() == "Renamed"
 
 
-def test_a_body_that_has_evaluated_it_itself_knows_its_origin():
+def test_code_that_has_evaluated_it_itself_knows_its_origin():
     inner = using(lambda found: found[0].is_in_basket)
     outer = counting(lambda: inner(marked(books())))
     assert (outer(), hit(outer), outer.runs) == (True, True, 1)
@@ -180,13 +180,13 @@ def test_pickles_and_copies_need_nothing_of_this_package():
 @pytest.mark.parametrize("prepare", [len, list, repr])
 @pytest.mark.parametrize("option", ["", "depends_on=books"])
 def test_a_page_counts_with_the_tables_of_its_filter(prepare, option):
-    fragment = template(TITLES + "{{ unkeyed }}", f'"library" books.number {option}')
+    fragment = template(TITLES, f'"library" books.number {option}')
 
-    def render(unkeyed=""):
+    def render():
         prepare(page := Paginator(Book.objects.filter(author__age__lt=60).order_by("pk"), 5).page(1))
-        return fragment.render({"books": page, "unkeyed": unkeyed})
+        return fragment.render({"books": page})
 
-    assert render() == render("!") == "AlphaBetaGamma"
+    assert (render(), render(), runs()) == ("AlphaBetaGamma", "AlphaBetaGamma", 1)
     Author.objects.filter(pk=2).update(age=60)
     assert render() == "AlphaBeta"
 

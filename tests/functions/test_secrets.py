@@ -32,23 +32,29 @@ ROUTES = {
     "its text": lambda request: [str(request.csp_nonce)].copy,
 }
 
+_uses = []
+
+
+def use_latest():
+    """A fragment can be keyed by this function, and could not be by a closure."""
+    return _uses.pop()()
+
 
 @pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
 @pytest.mark.parametrize("kind", ["function", "fragment"])
-def test_a_body_that_uses_a_secret_is_not_stored(route, kind):
+def test_code_that_uses_a_secret_is_not_stored(route, kind):
     function, page = counting(lambda use: use(), key=lambda use: None), template("{{ use }}")
 
     def call():
-        use = route(request := new_request())
-        result = function(use) if kind == "function" else page.render({"use": use}, request)
-        return result
+        _uses.append(route(request := new_request()))
+        return function(use_latest) if kind == "function" else page.render({"use": use_latest}, request)
 
     assert call() != call()
     assert (stats()["library"].size, reasons()) == (0, {"csrf_token"})
 
 
 @pytest.mark.parametrize("kind", ["function", "fragment"])
-def test_a_body_that_shows_messages_is_not_stored(kind):
+def test_code_that_shows_messages_is_not_stored(kind):
     function = counting(lambda request: "".join(map(str, request._messages)), key=lambda request: None)
     page = template("{% for message in messages %}{{ message }}{% endfor %}")
 
@@ -62,7 +68,7 @@ def test_a_body_that_shows_messages_is_not_stored(kind):
     assert (stats()["library"].size, reasons()) == (0, {"side_effect"})
 
 
-def test_a_body_that_uses_none_is_stored_beside_them():
+def test_code_that_uses_none_is_stored_beside_them():
     function = counting(lambda: "a" * 64)
     for _ in range(2):
         request = new_request()
