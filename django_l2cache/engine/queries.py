@@ -17,6 +17,7 @@ from ..core.slots import RARE
 from ..db.state import connection_state
 from ..runtime import Runtime
 from ..runtime.namespaces import Namespace
+from ..runtime.sampling import is_sampling
 from ..sql.comparing import Rows, proves_difference
 from ..sql.tokens import Name, split_statements, tokenize
 from ..utils.clock import monotonic
@@ -173,7 +174,9 @@ class QueryRunner:
 
     def _audit(self, query: SQLQuery, read: CachedRead, entry: Entry, cached: Rows) -> Rows:
         session = self.state.manager.session
-        rows = call_with(current_recorder, None, partial(self.load, query))
+        # The read has been counted as a hit, so the advice must not see it reach the database as well.
+        load = partial(call_with, is_sampling, False, partial(self.load, query))
+        rows: Rows = call_with(current_recorder, None, load)
 
         def differs() -> bool:
             self.check_ran_unchanged(query.sql, query.params)

@@ -30,7 +30,7 @@ MEASURES = ("reads", "repeats", "writes", "bursts", "seconds")
 QUOTED_TABLE = re.compile(r' (?:FROM|JOIN) ((?:["`][^"`]+["`]\.?)+)')
 NEVER_CACHED = (" FOR UPDATE", " FOR NO KEY UPDATE", "RAND()", "RANDOM()")
 
-# The pages that show the figures set this to False, or looking at the advice would change it.
+# False for the cache's own reads, as by its admin and its audit, which would otherwise change the advice.
 is_sampling = ContextVar("l2cache_is_sampling", default=True)
 
 

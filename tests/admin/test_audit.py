@@ -38,7 +38,7 @@ def test_a_trial_run_says_what_was_compared_and_what_would_have_been_saved(opera
 
     text = text_of(operator.get(url("changelist")))
     assert re.search(r"Answers compared: 5. Differed: 2. Time that would have been saved: [\d.]+ m?s", text)
-    assert "Would have saved" in text
+    assert "Would have saved" not in text, "the tile also has what was saved before the trial"
     assert re.search(
         r"unrecorded_input × 2 \S*next_number It made another .* 2 What to do: Pass that value", text
     )
@@ -66,6 +66,7 @@ def test_a_write_from_outside_heads_every_page_with_its_remedy(operator, configu
     read_book()
     execute_unseen("UPDATE testapp_book SET title = 'New'")
     assert read_book() == "New"
+    assert "Would have saved" in text_of(operator.get(url("changelist")))
     for page in ("changelist", "entries"):
         assert re.search("from outside Django. What to do: On PostgreSQL", text_of(operator.get(url(page))))
 

@@ -315,3 +315,10 @@ def test_a_join_does_not_bring_secrets_into_the_block(configure):
         list(LogEntry.objects.select_related("user"))
     assert changes() == {"admin.LogEntry": "Add", "auth.User": "Look into it"}
     assert "auth.User" not in advise()["settings"]
+
+
+def test_a_trial_run_gives_the_figures_that_caching_would(configure):
+    configure(AUDIT=1)
+    read_book(times=120)
+    book = advise()["models"]["testapp.Book"]
+    assert [book[key] for key in ("reads", "repeats", "hits", "advice")] == [120, 119, 119, "keep"]
