@@ -51,7 +51,7 @@ class ReadLease:
         self._holder = holder
         self._history = History()
         self._verdict = Verdict(0.0, None)
-        self._has_table = True
+        self._has_table = True  # Without the table no store has a lease, so a failed look stops nothing.
         self._looking_until = 0.0  # Not a lock, which an interruption or a fork could leave held.
         self.expire()
 
@@ -109,6 +109,7 @@ class ReadLease:
         return verdict
 
     def _look(self, connection: BaseDatabaseWrapper) -> Look:
+        """Unless a rival is writing, also renew the lease, and drop entries that a rival has outdated."""
         holder, history = self._holder, self._history
         look = holder.access.use(connection, partial(holder.look, holder.find_name(), history.looked_at))
         history, self._has_table = history.add(look), True

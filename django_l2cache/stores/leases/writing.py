@@ -25,7 +25,7 @@ COVERS = 3.0  # Seconds after a look in which the lease surely stands. Shorter t
 SPARE = 4.0  # For so much longer the lease is likely to stand, so a failed look refuses no write.
 RETRY_AFTER = 2.0
 LONG_PAUSE = 10.0  # After a refusal, or the failure of a look that was only a precaution.
-KEEP_EVERY = 4.0
+KEEP_EVERY = 4.0  # Between two looks in the background, each of which takes a side connection.
 # A process that has had to wait keeps its lease for so long after a write, to spare the next one a wait.
 LINGER = 30.0
 
@@ -42,12 +42,13 @@ class WriteLease:
     def __init__(self, holder: Holder) -> None:
         self._holder = holder
         self._held = ("", 0)  # The row's id and the lease's end, as the last look found them.
-        self._writes_from = 0.0
+        self._writes_from = 0.0  # When the last wait for a rival ends, or 0 if there has been none lately.
         self._has_written = self._has_failed = self._has_warned = False
         self.expire()
 
     def expire(self) -> None:
-        self._look_at = self._covered_until = self._prepare_at = self._kept_until = 0.0
+        self._look_at = self._prepare_at = 0.0  # When a write, or a new transaction, next looks at the table.
+        self._covered_until = self._kept_until = 0.0  # See COVERS and LINGER.
         # A failure inside a transaction must not put off the attempt that follows its commit.
         self._confirm_at = {False: 0.0, True: 0.0}
         self._keeper: Keeper | None = None
@@ -101,6 +102,7 @@ class WriteLease:
             self._take(partial(self._holder.access.use, None))
 
     def _linger(self) -> None:
+        """After a write, keep a lease that was waited for, or go on trying for one that was not to be had."""
         is_wanted = monotonic() < self._kept_until and not self._holder.is_replaced()
         if is_wanted and (self._writes_from or self._has_failed):
             self.renew()
