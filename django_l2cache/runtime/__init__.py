@@ -43,7 +43,6 @@ class Runtime:
     def __init__(self, config: Config, membership: Membership) -> None:
         self.config = config
         self.tables = Tables(config, membership)
-        self.functions = config.trusted_functions
         self.sampler = Sampler(self.tables.known)
         self.pause = Pause(self.shared_counts)
         self.audits = AuditSchedule(config.audit)
