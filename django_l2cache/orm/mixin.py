@@ -133,7 +133,8 @@ def count_bypass(namespace: Namespace, model: type[Model], why: Bypass) -> None:
 class QuerySetRead(QueryRunner):
     """One evaluation of a queryset that may use the cache."""
 
-    compiler: SQLCompiler | None = None  # None if a fast path has skipped compiling.
+    compiler: SQLCompiler | None = None
+    query: Query  # What to make a compiler of, if a fast path has skipped compiling.
     _sent: list[tuple[str, Sequence[Any]]] | None = None  # What came of a patched execute_sql().
 
     def __init__(self, runtime: Runtime, namespace: Namespace, queryset: QuerySet, options: Options) -> None:
@@ -172,7 +173,7 @@ class QuerySetRead(QueryRunner):
     def _load_through_compiler(self) -> Rows:
         """Let another package's patch of execute_sql() see the query, as django-silk's must."""
         stop_intercepting(self.model)
-        compiler = self.compiler or self.queryset.query.clone().get_compiler(self.connection.alias)
+        compiler = self.compiler or self.query.clone().get_compiler(self.connection.alias)
         self._sent = sent = []
 
         def noting(execute: Method, sql: str, params: Sequence[Any], *others: object) -> Any:

@@ -2,10 +2,9 @@
 
 from collections import Counter
 
-from django.db.models import QuerySet
-
 from django_l2cache import signals
 from django_l2cache.core.reasons import Reason
+from django_l2cache.orm.mixin import QuerySetRead
 
 
 class Observer:
@@ -23,20 +22,20 @@ class Observer:
 
     def audit_hits(self):
         """Run each saved query after all, and compare. The test gets the cached rows, and sees the query."""
-        cached_rows = QuerySet._cached_rows
+        cached_rows = QuerySetRead.rows
 
-        def rows(queryset, read, plan):
+        def rows(read, query):
             hits = self.hits
-            found = cached_rows(queryset, read, plan)
+            found = cached_rows(read, query)
             if hits != self.hits:
                 self.counts["hits compared with the database"] += 1
-                if repr(found) != repr(actual := read.load(plan)):
+                if repr(found) != repr(actual := read.load(query)):
                     self.faults.append(
-                        f"A hit on {plan.sql} with {plan.params} gave\n{found}\ninstead of\n{actual}"
+                        f"A hit on {query.sql} with {query.params} gave\n{found}\ninstead of\n{actual}"
                     )
             return found
 
-        QuerySet._cached_rows = rows
+        QuerySetRead.rows = rows
 
     def _hit(self, local, **kwargs):
         self.counts["first-level hits" if local else "second-level hits"] += 1

@@ -3,7 +3,7 @@
 import ctypes
 import sys
 from operator import is_
-from typing import Any, NamedTuple
+from typing import Any
 
 from django.db.models import Field
 
@@ -54,19 +54,41 @@ def version_tag(kind: type) -> memoryview:
     return _version_tag(kind) if _has_tags else memoryview(bytes(4)).cast("I")
 
 
-class Glance(NamedTuple):
-    """What can be compared in a microsecond. If all of it is as it was, no watched class has changed."""
+class Versions:
+    """The version tags of some classes. While those stay as they were, so do the classes and their bases."""
 
-    class_count: int
-    tags: list[memoryview]
-    versions: bytes | None
-    # Each new field increments Field.creation_counter, so the tags of fields' classes are of no use.
-    # Their sizes show a method that was added, and FIELD_METHODS are looked at one by one.
-    field_classes: list[Any]
-    sizes: list[int]
-    owners: list[type]
-    names: list[str]
-    methods: list[object]
+    def __init__(self, kinds: list[type]) -> None:
+        bases = {base for kind in kinds for base in kind.__mro__[1:]}
+        self._kinds = [kind for kind in kinds if kind not in bases]
+        self.tags = list(map(version_tag, self._kinds))
+        self.noted = self.current()
+
+    def current(self) -> bytes | None:
+        return b"".join(self.tags) if all(map(current_version, self._kinds, self.tags)) else None
+
+
+class FieldClasses(Versions):
+    """
+    Each new field increments Field.creation_counter, which changes the tags of all classes of fields.
+
+    So then the classes' sizes are compared, which show an added method, and FIELD_METHODS one by one.
+    """
+
+    def __init__(self, kinds: list[type]) -> None:
+        super().__init__(kinds)
+        self._held = list(map(vars, kinds))
+        self._sizes = list(map(len, self._held))
+        self._owners = [kind for kind in kinds for name in FIELD_METHODS if name in vars(kind)]
+        self._names = [name for kind in kinds for name in FIELD_METHODS if name in vars(kind)]
+        self._methods = list(map(getattr, self._owners, self._names))
+
+    def have_same_methods(self) -> bool:
+        versions = self.noted and self.current()  # Python 3.13 gives a class no tag after 1,000 changes.
+        methods = map(getattr, self._owners, self._names)
+        if list(map(len, self._held)) != self._sizes or not all(map(is_, methods, self._methods)):
+            return False
+        self.noted = versions
+        return True
 
 
 class ClassWatch:
@@ -74,7 +96,8 @@ class ClassWatch:
 
     def __init__(self) -> None:
         self.attributes: dict[type, dict[str, object]] = {}
-        self._glance = Glance(0, [], b"", [], [], [], [], [])
+        # What can be compared in a microsecond, for so many classes. One tuple, since threads replace it.
+        self._glance: tuple[int, Versions, FieldClasses | None] = 0, Versions([]), None
 
     def add(self, kind: type) -> None:
         for each in kind.__mro__[:-1]:
@@ -82,17 +105,19 @@ class ClassWatch:
                 self.attributes[each] = _attributes_of(each)
 
     def has_changed(self) -> bool:
-        class_count, tags, versions, field_classes, sizes, owners, names, methods = self._glance
-        is_unchanged = b"".join(tags) == versions and class_count == len(self.attributes)
-        if is_unchanged and field_classes:
-            is_unchanged = list(map(len, field_classes)) == sizes and all(
-                map(is_, map(getattr, owners, names), methods)
-            )
-        return not is_unchanged and self._differs()
+        count, others, fields = self._glance
+        if b"".join(others.tags) != others.noted or count != len(self.attributes):
+            return self._differs()
+        if fields is None or (fields.noted and b"".join(fields.tags) == fields.noted):
+            return False
+        return not fields.have_same_methods() and self._differs()
 
     def _differs(self) -> bool:
         watched = self.attributes.copy()
-        glance = _glance_at(list(watched))  # First, so that a patch during the comparison shows next time.
+        fields = [kind for kind in watched if Field in kind.__mro__]
+        # This is taken first, so that a patch during the comparison shows next time.
+        others = Versions([kind for kind in watched if kind not in fields])
+        glance = len(watched), others, FieldClasses(fields) if fields else None
         for kind, before in watched.items():
             now = _attributes_of(kind)
             # By identity, since a wrapper that wrapt makes is equal to what it wraps.
@@ -104,20 +129,6 @@ class ClassWatch:
 
 def _attributes_of(kind: type) -> dict[str, object]:
     return {name: value for name, value in vars(kind).copy().items() if name not in BOOKKEEPING}
-
-
-def _glance_at(kinds: list[type]) -> Glance:
-    fields = [kind for kind in kinds if Field in kind.__mro__]
-    others = set(kinds).difference(fields)
-    others -= {base for kind in others for base in kind.__mro__[1:]}  # A subclass's tag covers its bases.
-    tags = {kind: version_tag(kind) for kind in others}
-    has_versions = all(current_version(kind, tag) for kind, tag in tags.items())
-    versions = b"".join(tags.values()) if has_versions else None
-    owners = [kind for kind in fields for name in FIELD_METHODS if name in vars(kind)]
-    names = [name for kind in fields for name in FIELD_METHODS if name in vars(kind)]
-    held = list(map(vars, fields))
-    methods = list(map(getattr, owners, names))
-    return Glance(len(kinds), [*tags.values()], versions, held, list(map(len, held)), owners, names, methods)
 
 
 class Trust:

@@ -33,7 +33,7 @@ from .queries import (
 )
 
 # The classes of a connection, of its operations, of its features and of its compiler.
-Backend = tuple[type, ...]
+Backend = tuple[Any, ...]
 
 
 class FastEvaluator(Evaluator):
@@ -76,11 +76,9 @@ class FastEvaluator(Evaluator):
         """Do what Django's get() does, without the querysets that it makes on the way."""
         queryset = read.queryset
         state = state_of(queryset._query)
-        if state is None or not _has_plain_get(queryset, get):
-            return get(queryset, *args, **kwargs)
+        backend = state and _backend_for_shortcut(read, get)
         conditions = key_or_none(key_of_conditions, args, kwargs)
-        read.use(connections[queryset.db])
-        if conditions is None or (backend := _harmless_backend(read.connection)) is None:
+        if state is None or not backend or conditions is None or not _has_plain_get(queryset):
             return get(queryset, *args, **kwargs)
         key = _key(read, backend, state, conditions)
         if not (compiled := _find(read, key)):
@@ -102,13 +100,10 @@ class FastEvaluator(Evaluator):
     def summary(
         self, read: QuerySetRead, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Any:
-        queryset = read.queryset
-        state = state_of(queryset._query)
-        if state is None or not _can_skip(method):
-            return super().summary(read, method, args, kwargs)
+        state = state_of(read.queryset._query)
+        backend = state and _backend_for_shortcut(read, method)
         arguments = key_or_none(key_of_call, args, kwargs) if args or kwargs else ()
-        read.use(connections[queryset.db])
-        if arguments is None or (backend := _harmless_backend(read.connection)) is None:
+        if state is None or not backend or arguments is None:
             return super().summary(read, method, args, kwargs)
         key = _key(read, backend, state, (method, arguments))
         if compiled := _find(read, key):
@@ -152,20 +147,27 @@ def _harmless_backend(connection: BaseDatabaseWrapper) -> Backend | None:
     return backend if methods and methods.isdisjoint(vars(operations)) else None
 
 
-def _can_skip(method: Method) -> bool:
-    """`method` is what QuerySet had before the cache wrapped it."""
-    forget_if_patched()
+def _backend_for_shortcut(read: QuerySetRead, method: Method) -> Backend | None:
+    """Return None if `method`, which is what QuerySet had before the cache wrapped it, must run each time."""
+    if changes.trust.classes.has_changed():
+        changes.forget()
+    read.use(connections[read.queryset.db])
+    if (backend := _harmless_backend(read.connection)) is None:
+        return None
+    # A patch of execute_sql() must see each miss, and only the method can make the query for that.
     verdicts = changes.trust.verdicts
-    if (verdict := verdicts.get((type(method), method))) is None:
-        verdict = verdicts[type(method), method] = is_djangos(method)
-    return bool(verdict)
+    for function in (method, backend[-1].execute_sql):
+        if verdicts.get(id(function)) is not function:
+            if not is_djangos(function):
+                return None
+            verdicts[id(function)] = function
+    return backend
 
 
-def _has_plain_get(queryset: QuerySet, get: Method) -> bool:
+def _has_plain_get(queryset: QuerySet) -> bool:
     query, attributes = queryset._query, queryset.__dict__
     return bool(
-        _can_skip(get)
-        and (
+        (
             changes.trust.verdicts.get((type(queryset), Role.QUERYSET))
             or is_harmless_class(type(queryset), Role.QUERYSET)
         )
@@ -208,6 +210,7 @@ def _compile(read: QuerySetRead, compiler: SQLCompiler, key: Key, inspection: In
 
 def _compiled_results(read: QuerySetRead, backend: Backend, query: Any, state: State | None) -> FastQuery:
     key, inspection, connection = None, None, read.connection
+    read.query = query
     if state is not None:
         if compiled := _find(read, key := _key(read, backend, state, "results")):
             return compiled  # type: ignore[no-any-return]

@@ -33,7 +33,8 @@ from .prototypes import call_on_copies
 
 IS_ON = os.environ.get("DJANGO_L2CACHE_VERIFY", "") not in ("", "0")
 UNCOMPARED = object()  # For a slow path that raises instead of giving its result.
-CACHES = DERIVED | {"_annotation_select_cache", "_extra_select_cache"}
+# Django writes `possibly_multivalued` onto a column that all its queries share, so it comes and goes.
+CACHES = DERIVED | {"_annotation_select_cache", "_extra_select_cache", "possibly_multivalued"}
 
 # By the time a read is audited, its calls have been made. So the next few calls are checked in their place.
 audits_of_calls: deque[Callable[[], None]] = deque(maxlen=4)

@@ -80,9 +80,10 @@ def test_a_patch_of_execute_sql_sees_each_miss_and_no_hit(read, monkeypatch):
         return execute_sql(compiler, *args, **kwargs)
 
     monkeypatch.setattr(SQLCompiler, "execute_sql", noting)
-    invalidate()
-    assert miss(read) == hit(read) == expected
-    assert seen == [Book]
+    for _ in range(3):
+        invalidate()
+        assert miss(read) == hit(read) == expected
+    assert seen == [Book] * 3
 
 
 def test_a_patch_of_get_from_before_the_caches_own_still_runs(monkeypatch):

@@ -21,7 +21,7 @@ from django.db.models.sql.where import WhereNode
 from django.test.utils import isolate_apps
 
 import django_l2cache
-from django_l2cache import cached, explain
+from django_l2cache import cached, explain, invalidate
 from django_l2cache.orm.django_internals import is_djangos_class
 from django_l2cache.orm.fast import changes, prototypes, queries, verification
 from django_l2cache.orm.fast.harmless import Role, harmful_names
@@ -282,6 +282,15 @@ def test_an_iterable_that_runs_a_copy_of_its_query_is_cached_as_explain_says(ite
     books = QuerySet(Book).order_by("pk")
     books._iterable_class = iterable
     assert explain(books).cached and warm(books)[0].pk == first
+
+
+def test_a_patch_of_execute_sql_runs_the_query_that_the_iterable_has_chosen(monkeypatch):
+    execute_sql, books = SQLCompiler.execute_sql, Book.objects.order_by("pk")
+    monkeypatch.setattr(SQLCompiler, "execute_sql", lambda *args, **kwargs: execute_sql(*args, **kwargs))
+    books._iterable_class = Delegating
+    for _ in range(3):
+        invalidate()
+        assert [book.pk for book in warm(books)] == [3, 2, 1]
 
 
 def test_verification_checks_a_call_the_first_time(monkeypatch):
