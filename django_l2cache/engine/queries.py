@@ -156,6 +156,7 @@ class QueryRunner:
         )
 
     def _take(self, query: SQLQuery, read: CachedRead, entry: Entry) -> Rows:
+        """Count the hit and return its rows. If `is_audited` is then set, the database is to be asked too."""
         rows: Rows = thaw(entry.value) if type(entry.value) is Pickled else entry.value
         query.repeats.misses = 0
         if audit.is_auditing_code.get():  # The hit of the code around this query has been counted for it.
@@ -177,10 +178,15 @@ class QueryRunner:
         # The read has been counted as a hit, so the advice must not see it reach the database as well.
         load = partial(call_with, is_sampling, False, partial(self.load, query))
         rows: Rows = call_with(current_recorder, None, load)
+        is_same = False
+        with suppress_faults(Exception):
+            is_same = digest_of_rows(rows) == digest_of_rows(cached)
+        if not is_same:  # The entry's slots may not cover the new rows, as when a row has gone.
+            mark_uncacheable(Bypass(Reason.CONNECTION_STATE, "gave the audit other rows than the cache held"))
 
         def differs() -> bool:
             self.check_ran_unchanged(query.sql, query.params)
-            if digest_of_rows(rows) == digest_of_rows(cached) or session is not self.state.manager.session:
+            if is_same or session is not self.state.manager.session:
                 return False
             check_storable_load(self.runtime, self.state, query.expected.tables)
             keys = {table: key.column for table, key in self.runtime.tables.primary_keys.items()}
@@ -219,12 +225,11 @@ class QueryRunner:
         except Exception as error:
             why = as_bypass(error)
             counters.not_stored(read.key.model, why)
-            if why.reason not in (Reason.LARGE_RESULT, Reason.UNCOPYABLE):  # Those rows are still right.
+            if why.reason not in (Reason.LARGE_RESULT, Reason.UNCOPYABLE):  # The rows are still right.
                 mark_uncacheable(why)
         if current_recorder.get() is not None:
-            self._record(
-                query, read, rows, self.entry or Entry(None, expected._replace(slots=slots), began, cost)
-            )
+            entry = self.entry or Entry(None, expected._replace(slots=slots), began, cost)
+            self._record(query, read, rows, entry)
         return rows
 
     def _connect_and_load(self, query: SQLQuery) -> tuple[float, Rows]:
@@ -241,9 +246,19 @@ class QueryRunner:
         queries: tuple[RecordedQuery, ...] = ()
         if running_code():
             with suppress_faults(Exception):  # If a value cannot be pickled, the query is not asked again.
-                params, name, digest = freeze(query.params)[0], entry.name or read.name, self.digest_of(rows)
-                asked = (key.model, query.sql, params, query.width, self.timeout, stored.slots)
-                queries = (RecordedQuery(connection, *asked, key_digest=name, rows_digest=digest),)
+                queries = (
+                    RecordedQuery(
+                        connection=connection,
+                        model=key.model,
+                        sql=query.sql,
+                        params=freeze(query.params)[0],
+                        width=query.width,
+                        timeout=self.timeout,
+                        slots=stored.slots,
+                        key_digest=entry.name or read.name,
+                        rows_digest=self.digest_of(rows),
+                    ),
+                )
         record(
             Dependencies(
                 stored.slots,

@@ -32,8 +32,10 @@ QUERY_BYTES = 1000
 def revalidate(read: CachedRead, entry: Entry) -> Entry | None:
     """Return the entry, renewed, if it still holds. The read must have noted the store's clock already."""
     dependencies = entry.dependencies
+    if not _sees_latest_commits(read.state) or read.view.uncommitted:
+        return None
     # Under a mark no query is cached, so the entry is left for a later caller.
-    if not _sees_latest_commits(read.state) or read.view.versions(dependencies.slots).last_change == MARKED:
+    if read.view.versions(dependencies.slots).last_change == MARKED:
         return None
     # Everything for which no query answers must be fresh by the usual rule.
     rest = replace(entry, dependencies=dependencies._replace(slots=dependencies.hard_slots))
@@ -49,7 +51,7 @@ def revalidate(read: CachedRead, entry: Entry) -> Entry | None:
     )
     asking = partial(_have_same_rows, read.runtime, in_doubt, recorder)
     if not call_with(current_recorder, recorder, asking):
-        read.drop()
+        read.cache.outermost.remove(read.key)
         return None
     read.read_at = recorder.dependencies().read_at
     # The expiry stays as it was, since it bounds the age of what the cache cannot see.
@@ -68,12 +70,14 @@ def _is_untouched(read: CachedRead, query: RecordedQuery, read_at: int) -> bool:
 def _have_same_rows(runtime: Runtime, queries: Iterable[RecordedQuery], recorder: Recorder) -> bool:
     """Ask in the code's own order and stop at a difference, to send no query that the code would not."""
     try:
-        return all(_has_same_rows(runtime, query) and recorder.refusal is None for query in queries)
-    except Error as error:
+        is_same = all(_has_same_rows(runtime, query) and recorder.refusal is None for query in queries)
+    except Exception as error:  # A router, for one, may only work inside the code.
         reraise_interrupt(error)
-        if any(each.in_atomic_block for each in connections.all(initialized_only=True)):
+        is_in_transaction = any(each.in_atomic_block for each in connections.all(initialized_only=True))
+        if isinstance(error, Error) and is_in_transaction:
             raise  # The error may have broken the transaction, so the code could not meet it again.
         return False
+    return is_same and not recorder.dependencies().uncommitted
 
 
 def _has_same_rows(runtime: Runtime, query: RecordedQuery) -> bool:

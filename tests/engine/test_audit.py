@@ -8,10 +8,11 @@ from django.db.models import Subquery, Sum
 
 import django_l2cache
 from django_l2cache import cached, request_scope
+from django_l2cache.runtime import current
 from django_l2cache.runtime.schedule import AuditSchedule
 from django_l2cache.signals import cache_mismatch
 from django_l2cache.sql.comparing import proves_difference
-from tests.support.databases import execute_unseen
+from tests.support.databases import execute, execute_unseen
 from tests.support.queries import after_next_query, counted, hit, miss
 from tests.testapp.models import Author, Book
 
@@ -197,3 +198,28 @@ def test_a_write_while_a_function_runs_again_is_no_mismatch(trial, other, alarms
     with after_next_query(lambda: other.run(Book.objects.filter(pk=1).update, title="Seen")):
         assert both() == (3, "Seen")
     assert alarms == []
+
+
+def test_code_whose_audited_query_has_lost_its_row_sees_the_row_return(configure, other):
+    configure(AUDIT=0.5)
+    current().audits.countdown = 10**6
+    find = Author.objects.filter(pk=3).values_list("name", flat=True)
+    names = cached("library")(lambda: list(find.all()))
+    assert miss(find) == ["Cy"]
+    execute_unseen("DELETE FROM testapp_author WHERE id = 3")
+    current().audits.countdown = 1
+    assert miss(names) == []
+    current().audits.countdown = 10**6
+    assert names() == hit(names) == []
+    Author.objects.create(pk=3, name="Back", age=1)
+    assert miss(names) == ["Back"]
+
+
+@pytest.mark.vendor("postgresql")
+def test_a_mismatch_in_a_read_only_transaction_leaves_it_usable(trial, alarms):
+    title()
+    retitle_unseen()
+    with transaction.atomic():
+        execute("SET TRANSACTION READ ONLY")
+        assert [counted(title), counted(title)] == [("Unseen", 1)] * 2
+    assert len(alarms) == 1

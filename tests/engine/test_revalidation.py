@@ -3,10 +3,11 @@
 from decimal import Decimal
 
 import pytest
-from django.db import transaction
+from django.db import connection, transaction
+from django.http import HttpResponse
 
 import django_l2cache
-from django_l2cache import cached
+from django_l2cache import cached, cached_view
 from django_l2cache.core import dependencies
 from django_l2cache.core.frozen import digest_of_rows
 from django_l2cache.runtime import current
@@ -192,3 +193,45 @@ def test_a_digest_tells_apart_what_code_could(rows, others):
 def test_a_digest_does_not_go_by_identity():
     text = "a" * 50
     assert digest_of_rows([(text, text)]) == digest_of_rows([(text, "".join(text))])
+
+
+class RouterOfRequests:
+    """As a router that reads a thread-local, it fails outside the middleware that sets that."""
+
+    is_set_up = False
+
+    def db_for_read(self, model, **hints):
+        if model is Book and not self.is_set_up:
+            raise LookupError("no request")
+
+
+def test_a_page_whose_queries_cannot_be_asked_from_outside_is_made_again(settings, rf, caplog):
+    router = RouterOfRequests()
+    settings.DATABASE_ROUTERS = [router]
+
+    @cached_view("library")
+    def page(request):
+        router.is_set_up = True
+        titles = short_titles()
+        router.is_set_up = False
+        return HttpResponse(" ".join(titles))
+
+    def get():
+        return page(rf.get("/")).content
+
+    get(), get()
+    assert hit(get) == b"Alpha Beta"
+    retitle(1, "New")
+    assert get() == get() == hit(get) == b"New Beta"
+    assert not caplog.records
+
+
+@pytest.mark.store("database")
+def test_a_write_that_only_the_database_has_seen_is_not_missed(other):
+    shelf()
+    other.run(retitle, 3, "Long")
+    with transaction.atomic():
+        Tag.objects.count()
+        with connection.connection.cursor() as cursor:
+            cursor.execute("UPDATE testapp_author SET name = 'Own' WHERE id = 1")
+        assert counted(shelf) == (["Alpha", "Beta", "Own"], 2)
