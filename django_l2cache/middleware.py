@@ -1,20 +1,25 @@
-"""Caches whole responses. It goes first in MIDDLEWARE, and takes its settings from L2CACHE["PAGES"]."""
+"""Caches whole responses. It goes first in MIDDLEWARE, and follows the rules in pages/rules.py."""
 
 import re
 from collections.abc import Awaitable, Callable
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
-from asgiref.sync import iscoroutinefunction, markcoroutinefunction
+from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_async
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest, HttpResponseBase
+from django.template.response import SimpleTemplateResponse
 from django.utils import timezone, translation
 
 from .core.keys import digest_of
 from .core.reasons import Bypass, Reason
 from .functions.calls import CacheTarget, run_async
-from .pages.calls import PageCall, should_bypass
+from .pages import outcomes, rules
+from .pages.calls import PageCall
+from .pages.outcomes import Outcome
+from .pages.outer_hooks import OuterHooks
 from .runtime import current
 
 __all__ = ["PageCacheMiddleware"]
@@ -35,23 +40,52 @@ class PageCacheMiddleware:
         self._is_async = iscoroutinefunction(get_response)
         if self._is_async:
             markcoroutinefunction(self)
+        self._outer_hooks = OuterHooks(is_async=self._is_async)
+        own_path = f"{type(self).__module__}.{type(self).__name__}"
+        outer = takewhile(lambda path: path != own_path, settings.MIDDLEWARE)
+        self._is_whole = rules.leave_content_alone(tuple(outer))
 
     def __call__(self, request: HttpRequest) -> HttpResponseBase | Awaitable[HttpResponseBase]:
-        target = self._target_for(request)
-        if self._is_async:
-            body = partial(self.get_response, request)
-            return run_async(partial(PageCall, target, request, opts_in=False), body) if target else body()
-        if target is None:
-            return self._respond(request)
-        return PageCall(target, request, opts_in=False).run(partial(self._respond, request))
-
-    def _target_for(self, request: HttpRequest) -> CacheTarget | None:
-        """Return None for a request that goes past the cache."""
         if (options := current().config.pages) is None:
-            return None
+            return self.get_response(request)  # type: ignore[no-any-return]
         target = CacheTarget(options.namespace, "", self._version, PageCacheMiddleware, options.timeout)
-        is_excluded = any(re.search(pattern, request.path) for pattern in options.exclude)
-        return None if should_bypass(target, request, EXCLUDED if is_excluded else None) else target
+        why = rules.why_not_served(request) or rules.why_not_anonymous(request)
+        if any(re.search(pattern, request.path) for pattern in options.exclude):
+            why = EXCLUDED
+        bypass = outcomes.count_bypass(target, request, why) if why else None
+        return (self._serve_async if self._is_async else self._serve)(target, request, bypass)
+
+    def _serve(self, target: CacheTarget, request: HttpRequest, bypass: Outcome | None) -> HttpResponseBase:
+        if bypass is not None:
+            response = self._respond(request)
+            outcomes.report(target, response, bypass)
+            return response
+        call = PageCall(target, request, is_whole=self._is_whole)
+        response = call.run(partial(self._respond, request))
+        for hook in self._outer_hooks.calls_for(request, call.route):
+            if answer := hook():
+                return _rendered(answer)
+        return response
+
+    async def _serve_async(
+        self, target: CacheTarget, request: HttpRequest, bypass: Outcome | None
+    ) -> HttpResponseBase:
+        if bypass is not None:
+            response: HttpResponseBase = await self.get_response(request)
+            outcomes.report(target, response, bypass)
+            return response
+        calls: list[PageCall] = []
+
+        def new_call() -> PageCall:
+            calls.append(PageCall(target, request, is_whole=self._is_whole))
+            return calls[-1]
+
+        response = await run_async(new_call, partial(self.get_response, request))
+        for hook in self._outer_hooks.calls_for(request, calls[-1].route):
+            if answer := await hook():
+                response = await sync_to_async(_rendered)(answer)
+                break
+        return response
 
     def _respond(self, request: HttpRequest) -> HttpResponseBase:
         """
@@ -70,3 +104,7 @@ class PageCacheMiddleware:
             if timezone.get_current_timezone() is not zone:
                 timezone.deactivate() if zone is timezone.get_default_timezone() else timezone.activate(zone)
         return response
+
+
+def _rendered(response: HttpResponseBase) -> HttpResponseBase:
+    return response.render() if isinstance(response, SimpleTemplateResponse) else response

@@ -178,6 +178,19 @@ EFFECTS = {
         "from django_l2cache import stats\nprint(stats()['catalog'].size)",
         ['{"Kettle": 30} 1', '{"Kettle": 30} 0', "2"],  # The query's entry, and the page's.
     ),
+    "def my_prices": (
+        "from django.contrib.auth.models import User\n"
+        "User.objects.bulk_create([User(username='ann'), User(username='bob')])\n"
+        "for name in ('ann', 'bob', 'ann'):\n"
+        "    request = RequestFactory().get('/', HTTP_HOST='localhost')\n"
+        "    request.user = User.objects.get(username=name)\n"
+        "    response = my_prices(request)\n"
+        "    print(response.text, '; hit' in response['Cache-Status'])",
+        [
+            f'{{"user": "{name}", "products": 1}} {is_hit}'
+            for name, is_hit in [("ann", False), ("bob", False), ("ann", True)]
+        ],
+    ),
     "@shared_task": ("twice(count_products)", ["1 1", "1 0"]),
     "print(nocache(": ("twice(nocache(Product.objects).count)", ["Kettle", "1 1", "1 1"]),
     "print(explain(": (

@@ -1,11 +1,13 @@
 """
-Keeps a body from being stored if it uses a CSRF token or a CSP nonce, which belong to one visitor.
+Keeps a CSRF token or a CSP nonce, which belong to one visitor, out of what cached code has made.
 
 There are three ways to come by one, and a test for each: making a token, reading a lazy object that stands
-for one, and holding its text from before, which then shows in the result.
+for one, and holding its text from before, which then shows in the result. Only a page may make
+a token, since it cuts the token out before it is stored.
 """
 
 import re
+import sys
 import weakref
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
@@ -19,10 +21,11 @@ from django.middleware import csrf
 from django.utils.functional import LazyObject, empty
 
 from ..core.reasons import Bypass, Reason
-from ..engine.recorder import mark_uncacheable
+from ..engine.recorder import mark_uncacheable, running_code
 from ..utils.patches import Feature, Method, patch
 
 TOKEN = Bypass(Reason.CSRF_TOKEN, "the CSRF token")
+ROTATION = Bypass(Reason.SIDE_EFFECT, "rotates the CSRF secret")
 NONCE = Bypass(Reason.CSRF_TOKEN, "the CSP nonce")
 # As attributes of a request or as variables of a template: Django's names, and django-csp's.
 NAMES = {"csrf_token": TOKEN, "csp_nonce": NONCE, "_csp_nonce": NONCE, "CSP_NONCE": NONCE}
@@ -44,10 +47,15 @@ def note_token(mask: Method) -> Method:
     """Keeps a CSRF token out of the cache. Modules import get_token() by name, but each call comes here."""
 
     def noting_token(secret: str) -> Any:
-        mark_uncacheable(TOKEN)
         if secret not in (known := _csrf_secrets.get()):
             _csrf_secrets.set((secret, *known[: REMEMBERED - 1]))
-        return mask(secret)
+        token = mask(secret)
+        for code in running_code():
+            if (tokens := getattr(code, "csrf_tokens", None)) is None:
+                code.mark_uncacheable(TOKEN, propagate=False)
+            else:
+                tokens.append(token)
+        return token
 
     return noting_token
 
@@ -64,8 +72,25 @@ def note_request(original: Method) -> Method:
     return new_request
 
 
+@patch(csrf, "_add_new_csrf_cookie", feature=Feature.CACHED_CODE)
+def refuse_rotation(add_secret: Method) -> Method:
+    """Keeps code that calls rotate_token() from being stored. Modules import that function by name."""
+
+    def adding_secret(request: HttpRequest) -> Any:
+        if sys._getframe(1).f_code.co_name == "rotate_token":
+            mark_uncacheable(ROTATION)
+        return add_secret(request)
+
+    return adding_secret
+
+
+def current_request() -> HttpRequest | None:
+    """Return the newest request of this thread or task, if it still exists."""
+    return next((reference() for reference in _requests.get()), None)
+
+
 class Secrets:
-    """Those that one body could reach."""
+    """The secrets that one run of cached code could reach."""
 
     def __init__(self, requests: Iterable[object] = (), variables: Iterable[Secret] = ()) -> None:
         given = (*requests, *(reference() for reference in _requests.get()))
@@ -74,7 +99,7 @@ class Secrets:
         self._at_start = self._all()
 
     def watch(self) -> None:
-        """The lazy objects go on telling afterwards, since another body may be running beside this one."""
+        """The lazy objects go on telling afterwards, since other cached code may be running beside this."""
         for value, why in self._at_start:
             if issubclass(type(value), LazyObject) and not _is_telling(value):
                 kind: type = type(value)
@@ -112,7 +137,11 @@ def _telling(kind: type, why: Bypass) -> type:
     """Make a subclass that tells of each use, under whatever name and whether or not it is evaluated."""
 
     def wrapped(lazy: object) -> object:
-        mark_uncacheable(why)
-        return object.__getattribute__(lazy, "__dict__").get("_wrapped", empty)
+        text = object.__getattribute__(lazy, "__dict__").get("_wrapped", empty)
+        for code in running_code():
+            tokens = getattr(code, "csrf_tokens", None) if why is TOKEN else None
+            if tokens is None or not (text is empty or text in tokens):
+                code.mark_uncacheable(why, propagate=False)
+        return text
 
     return type(kind.__name__, (kind,), {"_wrapped": property(wrapped)})

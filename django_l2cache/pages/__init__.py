@@ -1,1 +1,1 @@
-"""Caches whole responses, by what their making read of the database and of the request."""
+"""Caches whole responses, by what their making read of the database and of the request. See rules.py."""

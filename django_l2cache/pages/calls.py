@@ -2,90 +2,137 @@
 One request for a page.
 
 What a page varies by is known only once it has been made, and may differ between its variants. So each entry
-says what was read of its request. The first variant is kept under the URL. A request that differs from it in
-those parts looks again, under the URL and its own values for them; and so on.
+says what was read of its request. The first variant is kept under the URL, without its query. A request that
+has other values for those fields looks again, under the URL and its own values; and so on.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, cast
+from urllib.parse import urlencode
 
 from django.core.exceptions import DisallowedHost
 from django.db import DEFAULT_DB_ALIAS, Error, connections
-from django.http import HttpRequest
+from django.http import HttpRequest, HttpResponse
+from django.http.request import HttpHeaders
 
 from ..core.dependencies import ConnectionKey, Dependencies
 from ..core.entry import Entry
-from ..core.frozen import thaw
 from ..core.reasons import Bypass, Reason
 from ..db.state import ConnectionState, connection_state
 from ..engine.admission import check_cacheable
 from ..engine.freshness import connection_like
 from ..engine.reads import CachedRead
-from ..functions.arguments import active_settings
 from ..functions.calls import CachedCall, CacheTarget, Inputs
 from ..functions.contents import Contents
-from ..functions.messages import PageRecorder
-from ..runtime import current
-from ..runtime.counters import MAX_DETAILS, Counters
+from ..functions.request_tracker import TRACKER, RequestTracker
+from ..functions.requests import (
+    OF_URL,
+    QUERY_STRING,
+    RequestSnapshot,
+    VaryField,
+    digest_of_values,
+    parse_query,
+    peek_meta,
+)
+from ..utils.clock import monotonic
 from ..utils.interrupts import reraise_interrupt
-from . import refusals, responses
-from .requests import RequestSnapshot, VaryField, personal_trait, request_attributes, why_not_shared
-from .watching import WATCH, RequestTracker
+from . import history, outcomes, rules
+from .cookies import check_cookies
+from .history import History, Unproven
+from .outcomes import HIT, Outcome
+from .outer_hooks import Route, route_of
+from .recorders import PageRecorder
+from .responses import StoredResponse, answer_conditions, header_items
 
-MAX_LOOKUPS = 6
-MAX_NAME = 200
-PART_WEIGHT = 150  # Bytes of memory.
-NEW_CSRF_SECRET = "CSRF_COOKIE_NEEDS_UPDATE"
+MAX_LOOKUPS = 8
+FIELD_WEIGHT = 150  # Bytes of memory.
 
 
 class Variant(NamedTuple):
-    """The requests that an entry suits."""
+    """The requests that an entry suits, and what a hit must know of how it was made."""
 
-    parts: tuple[VaryField, ...]
-    digest: str  # Of their values.
+    fields: tuple[VaryField, ...]
+    digest: str  # Of the fields' values.
+    query: str  # The parameters that were read, for people to see.
     checks_conditions: bool
+    first_age: int  # The seconds that the response had spent in a cache further in.
+    has_lifetime: bool  # Whether the response says how long it stays fresh.
+    route: Route | None
+
+    @property
+    def parts(self) -> tuple[VaryField, ...]:
+        return self.fields
 
 
 class PageCall(CachedCall):
+    recorder: PageRecorder
     recorder_class = PageRecorder
+    opts_in = False
+    needs_agreement = True  # Whether two renderings must agree even if they have no CSRF token.
+    is_for_one_user = False
+    keyed_attributes = OF_URL
+    outcome = Outcome("uri-miss")
+    route: Route | None = None  # That of the page that was served.
 
     def __init__(
-        self,
-        target: CacheTarget,
-        request: HttpRequest,
-        compared_by_value: Sequence[object] = (),
-        *,
-        opts_in: bool = True,
+        self, target: CacheTarget, request: HttpRequest, compared: Sequence[object] = (), *, is_whole: bool
     ) -> None:
-        self.url = refusals.url_of(target, request)
-        target = target._replace(name=_name_of(request))
-        super().__init__(target, Inputs((), compared_by_value=compared_by_value, unkeyed=[request]))
-        self.request, self.opts_in = request, opts_in
-        self.arrival = RequestSnapshot(request)
+        """`is_whole` says that no outer layer will change the response, so that an ETag can stand for it."""
+        target = target._replace(name=outcomes.name_of(request))
+        super().__init__(target, Inputs((), compared_by_value=compared, unkeyed=[request]))
+        self.request = request
+        # In a trial run of the audit, a site must behave as it does without the cache.
+        self.is_whole = is_whole and self.runtime.config.audit != 1
         self.contents = Contents(request)
 
     def search(self, may_block: bool) -> Entry | None:
-        params = base = self._params()
-        parts: set[VaryField] = set()
+        self.snapshot = snapshot = RequestSnapshot(self.request, self.keyed_attributes)
+        self._check_anonymous(may_load=False)
+        params = base = self.key_params()
+        fields: set[VaryField] = set()
         for _ in range(MAX_LOOKUPS):
             read = self.new_read(params)
-            if (entry := read.find()) is None and not refusals.is_recent(self.url):
-                entry = read.wait(may_block=may_block)
+            if not fields:
+                self._url = read.key
+            if (entry := read.find()) is None:
+                self._check_anonymous(may_load=True)
+                self.history = History.of(read.key)
+                self.history.check_worth_trying()
+                unstored = self.history.unstored
+                entry = read.wait(may_block=may_block) if self.history.is_worth_waiting_for() else None
+                if (
+                    entry is None
+                    and may_block
+                    and read.is_loading_elsewhere
+                    and self.history.unstored > unstored
+                ):
+                    read.close()  # That rendering was not stored. One of those who waited makes the next.
+                    continue
             if entry is None:
                 return None
             variant = cast(Variant, entry.variant)
-            if self.arrival.digest(variant.parts) == variant.digest:
-                refusals.forget(self.url)
+            digest = snapshot.digest(variant.fields)
+            self._check_anonymous(may_load=snapshot.session.was_loaded)
+            if digest == variant.digest:
                 return entry
             read.close()
-            parts.update(variant.parts)
-            ordered = sorted(parts, key=str)
-            params = (
-                *base,
-                ("varies by", tuple(map(str, ordered))),
-                ("values", self.arrival.digest(ordered)),
-            )
+            self.outcome = Outcome("vary-miss")
+            fields.update(variant.fields)
+            ordered = sorted(fields, key=str)
+            params = (*base, ("varies by", tuple(map(str, ordered))), ("values", snapshot.digest(ordered)))
         raise Bypass(Reason.PAGE_RESPONSE, "has too many kinds of variant")
+
+    def key_params(self) -> tuple[object, ...]:
+        request, attributes = self.request, self.snapshot.attributes
+        try:
+            url = f"{request.scheme}://{request.get_host()}{request.path}"
+        except DisallowedHost:
+            raise Bypass(Reason.PAGE_REQUEST, "names a host that is not allowed") from None
+        # An outer layer that has parsed the query may keep what it found anywhere, so all of it counts.
+        query = request.META.get("QUERY_STRING", "") if "GET" in attributes else ""
+        rest = " ".join((request.path_info, *sorted(attributes)))
+        return ("method", request.method), ("url", url), ("query", query), ("request", rest)
 
     def connection(self) -> tuple[ConnectionState, tuple[object, ...]]:
         try:
@@ -105,60 +152,129 @@ class PageCall(CachedCall):
         return self._outside
 
     def copy(self, entry: Entry, dependencies: Dependencies) -> object:
-        response = responses.rebuilt(thaw(entry.value))
-        has_all = cast(Variant, entry.variant).checks_conditions
-        if has_all and (outer := vars(self.request).get(WATCH)):
+        variant, now = cast(Variant, entry.variant), monotonic()
+        response = StoredResponse.from_entry(entry).to_response(self.request)
+        # An outer layer may add a max-age of its own, which it means to count from now.
+        if self.is_whole or variant.has_lifetime:
+            response.headers["Age"] = variant.first_age + max(int(now - entry.created), 0)
+        if variant.checks_conditions and (outer := vars(self.request).get(TRACKER)):
             outer.checks_conditions = True
-        return responses.answering_conditions(self.request, response, has_all=has_all)
+        answer: object = response
+        if self.is_whole or variant.checks_conditions:
+            answer = answer_conditions(self.request, response, by_date=variant.checks_conditions)
+        self.route = variant.route
+        left = dependencies.expires - now
+        outcomes.report(self.target, answer, Outcome(HIT, None, False, left, variant.fields, dependencies))
+        return answer
 
     def begin(self) -> None:
-        super().begin()
-        self._had_new_secret = NEW_CSRF_SECRET in dict.keys(self.request.META)
-        self.watch = RequestTracker(self.arrival)
-        self.undo.append(self.watch.stop)
-        self.watch.start()
+        if self.read is not None:
+            super().begin()
+            self.tracker = RequestTracker(self.snapshot)
+            self.undo.append(self.tracker.stop)
+            self.tracker.start()
+
+    def store(self) -> None:
+        if self.audited is not None:
+            self.outcome = Outcome("bypass")
+        super().store()
+        outcomes.report(self.target, self.result, self.outcome)
 
     def keep(self, read: CachedRead, cost: float) -> None:
-        response, watch = self.result, self.watch
-        if trait := personal_trait(self.request):
-            raise Bypass(Reason.PAGE_REQUEST, trait)
-        if why := self.recorder.refusal or responses.why_not_stored(response) or watch.refusal:
-            raise Bypass(why.reason, why.detail)
-        if not self._had_new_secret and NEW_CSRF_SECRET in dict.keys(self.request.META):
-            raise Bypass(Reason.PAGE_RESPONSE, "sets a cookie")  # Outer middleware will.
-        value = responses.kept(response)
-        self.check(repr(value[3]).encode() + value[4])
-        # Django names Cookie whenever the session is looked at, which says nothing of other cookies.
-        named = {
-            VaryField("headers", name) for name in responses.listed(response, "Vary") if name != "cookie"
-        }
-        parts = tuple(sorted(watch.parts | named, key=str))
-        variant = Variant(parts, self.arrival.digest(parts), watch.checks_conditions)
-        self.put(
-            read, value, self._loosened(self.recorder.dependencies()), cost, variant, PART_WEIGHT * len(parts)
+        request, recorder = self.request, self.recorder
+        self.outcome = self.outcome._replace(
+            varies_by=tuple(sorted(self.tracker.values, key=str)), dependencies=recorder.dependencies()
         )
-        refusals.forget(self.url)
-        response.headers.setdefault("ETag", value[3][-1][1])
-        self.result = responses.answering_conditions(self.request, response, has_all=False)
+        response = self.checked_response()
+        if (lifetime := rules.lifetime_of(response)) != math.inf:
+            recorder.set_lifetime(lifetime)
+        stored = StoredResponse.from_response(response, recorder.csrf_tokens)
+        self.check(repr(stored.headers).encode() + stored.readable_content() + stored.api_data)
+        if self.is_whole:
+            stored = self._tag(response, stored)
+
+        values = {field: self.snapshot.value(field) for field in self._named_in_vary(response)}
+        values.update(self.tracker.values)
+        dependencies = self._loosened(recorder.dependencies())
+        if self.needs_agreement or stored.has_token:
+            self.history.check_agreement(self._url, values, stored, dependencies)
+        fields = tuple(sorted(values, key=str))
+        variant = Variant(
+            fields=fields,
+            digest=digest_of_values(values[field] for field in fields),
+            query=_query_read(request, fields),
+            checks_conditions=self.tracker.checks_conditions,
+            first_age=rules.age_of(response),
+            has_lifetime=lifetime != math.inf,
+            route=route_of(request),
+        )
+        extra_bytes = FIELD_WEIGHT * len(fields) + len(variant.query)
+        entry = self.put(read, tuple(stored), dependencies, cost, variant, extra_bytes)
+        self.history.note_stored()
+        left = entry.dependencies.expires - monotonic()
+        self.outcome = Outcome(self.outcome.kind, None, True, left, fields, dependencies)
+
+    def checked_response(self) -> HttpResponse:
+        """Return the response that was made, or raise Bypass if a rule of pages forbids storing it."""
+        personal = None if self.is_for_one_user else rules.why_not_anonymous(self.request)
+        if why := personal or rules.why_messages_forbid(self.request) or self.tracker.refusal:
+            raise why.copy()
+        if self.recorder.refusal is not None:
+            raise self.recorder.refusal.copy()
+        response = rules.check_response(self.result, is_for_one_user=self.is_for_one_user)
+        check_cookies(self.request, response, self.recorder)
+        return response
 
     def bypass(self, why: Bypass) -> None:
-        self.target = self.target._replace(name=_label(self.namespace.counters, self.target.name, why))
+        label = outcomes.label_of(self.namespace.counters, self.target.name, why)
+        self.target, self.outcome = self.target._replace(name=label), Outcome("bypass", why.copy())
         super().bypass(why)
 
     def not_stored(self, why: Bypass) -> None:
-        refusals.note(self.url, why)
-        counters = self.namespace.counters
-        counters.not_stored(_label(counters, self.target.name, why), why)
+        self.history.note_unstored(why)
+        self.outcome = self.outcome._replace(why=why.copy())
+        if not isinstance(why, Unproven) or why.reason is Reason.PAGE_REQUEST:
+            counters = self.namespace.counters
+            counters.not_stored(outcomes.label_of(counters, self.target.name, why), why)
 
-    def _params(self) -> tuple[object, ...]:
-        request = self.request
-        try:
-            url = f"{request.scheme}://{request.get_host()}{request.path}"
-        except DisallowedHost:
-            raise Bypass(Reason.PAGE_REQUEST, "names a host that is not allowed") from None
-        query = request.META.get("QUERY_STRING", "")
-        rest = " ".join((request.path_info, *sorted(self.arrival.attributes)))
-        return ("method", request.method), ("url", url), ("query", query), ("request", rest)
+    def has_own_lifetime(self) -> bool:
+        is_timed = self.audited is not None and cast(Variant, self.audited.variant).has_lifetime
+        return is_timed or super().has_own_lifetime()
+
+    def differs_from(self, entry: Entry) -> bool:
+        if not isinstance(self.result, HttpResponse):
+            return True
+        if self.result.status_code == 304 or self.tracker.refusal is not None:
+            return False  # The view or an outer hook has answered this visitor alone.
+        made = StoredResponse.from_response(self.result, self.recorder.csrf_tokens)
+        return made.parts() != StoredResponse.from_entry(entry).parts()
+
+    def note_mismatch(self) -> None:
+        assert self.read is not None
+        History.of(self.read.key).mismatches += 1
+
+    def _check_anonymous(self, *, may_load: bool) -> None:
+        """A stored page that has not read the session suits everybody, so a hit need not load it."""
+        session = self.snapshot.session
+        if session.key is None or self.is_for_one_user:
+            return
+        if history.has_logged_in(session.key) or (may_load and session.is_logged_in()):
+            history.note_logged_in(session.key)
+            raise Bypass(Reason.PAGE_REQUEST, "is a logged-in user's")
+
+    def _tag(self, response: HttpResponse, stored: StoredResponse) -> StoredResponse:
+        """Give the stored page and this visitor's response an ETag, and answer If-None-Match with it."""
+        stored = stored.with_etag()
+        if (etag := stored.header("etag")) is not None:
+            response.headers["ETag"] = etag
+            self.result = answer_conditions(self.request, response, by_date=False)
+        return stored
+
+    def _named_in_vary(self, response: HttpResponse) -> list[VaryField]:
+        names = header_items(response, "Vary")
+        if "cookie" in names and not self.recorder.varies_by_all_cookies():
+            names = [name for name in names if name != "cookie"]
+        return [VaryField("META", HttpHeaders.to_wsgi_name(name)) for name in names]
 
     def _loosened(self, dependencies: Dependencies) -> Dependencies:
         """
@@ -184,40 +300,9 @@ class PageCall(CachedCall):
             return False
 
 
-class ViewCall(PageCall):
-    """All middleware runs around a hit of one view, and would miss what that view had left for it."""
-
-    def begin(self) -> None:
-        self._marks, self._active = request_attributes(self.request), active_settings()
-        super().begin()
-
-    def check(self, frozen: object) -> None:
-        super().check(frozen)
-        before, after = self._marks, request_attributes(self.request)
-        for name in sorted(before.keys() | after.keys()):
-            old, new = before.get(name), after.get(name)
-            if not (old and new and old[0] is new[0] and old[1] == new[1]):
-                raise Bypass(Reason.PAGE_REQUEST, f"has its attribute {name} changed by the view")
-        if active_settings() != self._active:
-            raise Bypass(Reason.PAGE_REQUEST, "has its language, time zone or URLs changed by the view")
-
-
-def should_bypass(target: CacheTarget, request: HttpRequest, why: Bypass | None = None) -> bool:
-    """Tell whether the request goes straight to its view, and count it if so."""
-    counters = current().namespace(target.namespace).counters
-    if why := why or why_not_shared(request):
-        counters.bypass(target.sender, "pages", why)
-    elif why := refusals.why_not_tried(refusals.url_of(target, request)):
-        counters.bypass(target.sender, _label(counters, _name_of(request), why), why)
-    return why is not None
-
-
-def _name_of(request: HttpRequest) -> str:
-    return f"page {request.path[:MAX_NAME]}"
-
-
-def _label(counters: Counters, name: str, why: Bypass) -> str:
-    """Visitors choose the paths, so these get only half of the list of what is not cached."""
-    counted = counters.uncached
-    has_place = len(counted) < MAX_DETAILS // 2 or (why.reason.value, why.detail, name) in counted
-    return name if has_place else "other pages"
+def _query_read(request: HttpRequest, fields: Sequence[VaryField]) -> str:
+    if QUERY_STRING in fields:
+        return str(peek_meta(request, "QUERY_STRING") or "")
+    names = [name for holder, name in fields if holder == "GET"]
+    given = parse_query(request).lists() if names else ()
+    return urlencode([(name, values) for name, values in given if name in names], doseq=True)

@@ -1,4 +1,4 @@
-"""Keeps what was worked out from SQL and from querysets. All memos together stay within one budget."""
+"""Keeps what was worked out from SQL, querysets and pages. All memos together stay within one budget."""
 
 from collections.abc import Callable
 from typing import Generic, TypeVar
@@ -9,7 +9,7 @@ Key = object  # Anything hashable. To mypy, a tuple that holds a class is not Ha
 MIN_BUDGET, MAX_BUDGET = 4 << 20, 256 << 20
 ITEM_BYTES = 200
 # Each memo's share of the budget. They add up to 1.
-QUERYSETS, SELECTS, STATEMENTS = 0.65, 0.2, 0.15
+QUERYSETS, SELECTS, STATEMENTS, PAGES = 0.65, 0.15, 0.1, 0.1
 
 _budget = MIN_BUDGET
 

@@ -5,11 +5,16 @@ from django.urls import clear_url_caches, re_path
 from django.utils import timezone, translation
 
 from django_l2cache import cached_view, clear
+from django_l2cache.pages.calls import PageCall
 from django_l2cache.runtime import current
 
 MIDDLEWARE = "django_l2cache.middleware.PageCacheMiddleware"
 
 urlpatterns = []
+
+
+def is_hit(response):
+    return "l2cache; hit" in response["Cache-Status"]
 
 
 class Site:
@@ -35,12 +40,12 @@ class Site:
         self.settings.ROOT_URLCONF = __name__
         clear_url_caches()
 
-    def client(self):
-        return (Client if self.protocol == "wsgi" else AsyncClient)(raise_request_exception=False)
+    def client(self, **options):
+        return (Client if self.protocol == "wsgi" else AsyncClient)(raise_request_exception=False, **options)
 
-    def get(self, path="/", *, method="get", cookies=None, secure=False, **headers):
-        """Each request is a new visitor's."""
-        client = self.client()
+    def get(self, path="/", *, method="get", cookies=None, secure=False, client=None, **headers):
+        """Each request is a new visitor's, unless it is given a client."""
+        client = client or self.client()
         client.cookies.load(cookies or {})
 
         async def send():
@@ -54,16 +59,30 @@ class Site:
     def text(self, *args, **kwargs):
         return self.get(*args, **kwargs).content.decode()
 
+    def warm(self, *args, **kwargs):
+        """Ask until the page is a hit, and return that."""
+        for _ in range(4):
+            if is_hit(response := self.get(*args, **kwargs)):
+                return response
+        raise AssertionError(f"The page is not stored: {self.reasons()}")
+
     def reasons(self):
         counted = current().namespaces["library"].counters.uncached
         return {f"{reason}: {detail}" for reason, detail, label in counted if "page" in label}
 
 
 @pytest.fixture
-def new_site(library, settings, configure):
+def real_site(library, settings, configure):
     clear()  # Or Redis would still hold another test's page that read no table.
     yield lambda way="middleware", protocol="wsgi": Site(settings, configure, way, protocol)
     translation.deactivate(), timezone.deactivate()
+
+
+@pytest.fixture
+def new_site(real_site, monkeypatch):
+    """Its middleware stores a page at the first rendering, so that a view can show how often it has run."""
+    monkeypatch.setattr(PageCall, "needs_agreement", False)
+    return real_site
 
 
 @pytest.fixture(params=[("middleware", "wsgi"), ("decorator", "asgi")], ids="-".join)
@@ -77,3 +96,11 @@ def site(request, new_site):
 )
 def every_site(request, new_site):
     return new_site(*request.param)
+
+
+@pytest.fixture(
+    params=[(way, protocol) for way in ("middleware", "decorator") for protocol in ("wsgi", "asgi")],
+    ids="-".join,
+)
+def every_real_site(request, real_site):
+    return real_site(*request.param)

@@ -43,17 +43,22 @@ def is_hit(page, path=LISTING):
 
 def test_two_visitors_share_a_page_until_one_signs_in_and_edits_it(visitors):
     guest, owner, password = visitors
-    assert (is_hit(guest), is_hit(owner)) == (False, True)
+    assert (is_hit(guest), is_hit(guest), is_hit(owner)) == (False, False, True)
     assert guest.locator("main").inner_text() == owner.locator("main").inner_text()
 
-    # A page with a form is each visitor's own, and its cookie splits no other page.
-    assert (is_hit(guest, "/product/1/"), is_hit(owner, "/product/1/")) == (False, False)
+    # A page with a form is shared too, and each visitor's token works.
+    assert [is_hit(page, "/product/1/") for page in (guest, guest, guest, owner)] == [
+        False,
+        False,
+        True,
+        True,
+    ]
     for page, text in ((guest, "From the guest"), (owner, "From the owner")):
         page.get_by_label("Rating").select_option("5")
         page.locator("[name=text]").fill(text)
         page.get_by_role("button", name="Post review").click()
         expect(page.get_by_role("cell", name=text)).to_be_visible(timeout=PATIENCE)
-    assert (is_hit(owner), is_hit(guest)) == (False, True)
+    assert (is_hit(owner), is_hit(owner), is_hit(guest)) == (False, False, True)
 
     owner.goto("/admin/catalog/product/1/change/")
     owner.get_by_label("Username").fill("admin")
@@ -63,7 +68,7 @@ def test_two_visitors_share_a_page_until_one_signs_in_and_edits_it(visitors):
     owner.get_by_role("button", name="Save", exact=True).click()
     owner.wait_for_url("**/admin/catalog/product/")
 
-    for was_stored in (False, True):
+    for was_stored in (False, False, True):
         assert (is_hit(owner), is_hit(guest)) == (False, was_stored)
         assert "Signed in as admin" in owner.content() and "Signed in" not in guest.content()
         assert "Renamed by the owner" in owner.content() and "Renamed by the owner" in guest.content()

@@ -7,8 +7,8 @@ import pytest
 from django.contrib import messages
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connections
-from django.http import HttpResponse, HttpResponseRedirect, JsonResponse, StreamingHttpResponse
-from django.middleware.csrf import get_token
+from django.http import HttpResponse, HttpResponsePermanentRedirect, JsonResponse, StreamingHttpResponse
+from django.middleware.csrf import get_token, rotate_token
 from django.template import engines
 from django.template.response import TemplateResponse
 from django.utils.functional import SimpleLazyObject
@@ -17,6 +17,7 @@ from django.views.decorators.http import condition
 
 from django_l2cache import stats
 from django_l2cache.middleware import PageCacheMiddleware
+from django_l2cache.pages.rules import remedy_for
 from django_l2cache.runtime import current
 from tests.functions.test_cached import rename, titles
 from tests.support.databases import execute
@@ -43,7 +44,11 @@ def test_a_page_lasts_until_a_row_that_it_read_changes(every_site):
     every_site.serve(listing)
     first, second = miss(every_site.get), hit(every_site.get)
     assert first.content == second.content == b"False0 Alpha Beta Gamma"
-    assert dict(first.headers) == dict(second.headers)
+    assert {**first.headers, "Age": "", "Cache-Status": ""} == {
+        **second.headers,
+        "Age": "",
+        "Cache-Status": "",
+    }
     Author.objects.update(age=1)
     assert (hit(every_site.text), every_site.runs) == ("False0 Alpha Beta Gamma", 1)
     rename()
@@ -90,15 +95,16 @@ def test_the_middleware_needs_its_setting(database):
     ("visit", "reason"),
     [
         ({"method": "put"}, "is a PUT"),
-        ({"cookies": {"sessionid": "x"}}, "has a session"),
+        ({"if_match": "*"}, "has If-Match or If-Unmodified-Since"),
         ({"cookies": {"messages": "x"}}, "has messages"),
-        ({"authorization": "Bearer x"}, "has credentials"),
+        ({"authorization": "Bearer x"}, "has credentials in HTTP_AUTHORIZATION"),
     ],
 )
 def test_a_personal_request_is_neither_served_nor_stored(site, visit, reason):
     site.serve(lambda request: HttpResponse(str(site.runs)))
     assert [site.text(**visit), site.text(), site.text(**visit), site.text()] == ["1", "2", "3", "2"]
     assert site.reasons() == {f"page_request: {reason}"}
+    assert remedy_for("page_request", reason)
 
 
 def with_cookie(request):
@@ -121,17 +127,25 @@ def showing_a_message(request):
 
 
 UNSHARED = {
-    "page_response: sets a cookie": with_cookie,
-    "page_response: has Set-Cookie": having(Set_Cookie="seen=1"),
-    "page_response: is private": having(Cache_Control='max-age=5, Private="X-Name"'),
-    "page_response: is no-store": having(Cache_Control="no-store"),
+    "page_response: sets the cookie seen": with_cookie,
+    "page_response: has the header Set-Cookie": having(Set_Cookie="seen=1"),
+    "page_response: has Cache-Control: private": having(Cache_Control='max-age=5, Private="X-Name"'),
+    "page_response: has Cache-Control: no-store": having(Cache_Control="no-store"),
+    "page_response: has Cache-Control: no-cache": having(Cache_Control='public, no-cache="X-Name"'),
+    "page_response: has expired already, by its max-age, s-maxage or Expires": having(Expires="0"),
+    "page_response: has status 202": lambda request: HttpResponse(status=202),
+    "page_response: has status 302": lambda request: HttpResponse(status=302),
+    "page_response: has status 403": lambda request: HttpResponse(status=403),
+    "side_effect: rotates the CSRF secret": doing(
+        lambda request: (rotate_token(request), get_token(request))
+    ),
     "page_response: has Vary: *": having(Vary="*"),
     "page_response: has a CSP nonce": having(Content_Security_Policy="script-src 'nonce-abc'"),
     "page_response: streams": lambda request: StreamingHttpResponse(),
     "page_response: has status 503": lambda request: HttpResponse(status=503),
     "page_response: has status 429": lambda request: HttpResponse(status=429),
     "page_request: has messages": showing_a_message,
-    "page_request: has a session": doing(lambda request: request.session.update({"seen": 1})),
+    "page_request: has its session changed": doing(lambda request: request.session.update({"seen": 1})),
     "page_request: has its body read": doing(lambda request: request.body),
     "body_writes: ": doing(lambda request: Author.objects.update(age=1)),
     "no_namespace: testapp.Untracked": doing(lambda request: Untracked.objects.count()),
@@ -144,12 +158,7 @@ def test_a_response_that_cannot_be_shared_is_not_stored(site, reason):
     site.serve(UNSHARED[reason])
     assert "ETag" not in site.get() and "ETag" not in site.get()
     assert (site.runs, site.reasons()) == (2, {reason})
-
-
-def test_each_visitor_gets_a_token_of_their_own(every_site):
-    every_site.serve(lambda request: HttpResponse(get_token(request)))
-    assert "csrftoken" in every_site.get().cookies and "csrftoken" in every_site.get().cookies
-    assert (every_site.runs, every_site.reasons()) == (2, {"csrf_token: the CSRF token"})
+    assert bool(remedy_for(*reason.split(": ", 1))) == reason.startswith("page_")
 
 
 def nonces(get_response):
@@ -173,11 +182,15 @@ def test_a_hit_keeps_the_status_and_the_headers_but_those_of_one_exchange(site):
     @xframe_options_exempt
     def view(request):
         headers = {"X-Kind": "a", "X-Request-ID": "1", "Server-Timing": "db", "X-RateLimit-Remaining": "9"}
-        return HttpResponseRedirect("/new/", headers=headers) if request.GET else JsonResponse({}, status=404)
+        return (
+            HttpResponsePermanentRedirect("/new/", headers=headers)
+            if request.GET
+            else JsonResponse({}, status=404)
+        )
 
     site.serve(view, ["django.middleware.clickjacking.XFrameOptionsMiddleware"])
     moved, missing = [(site.get(path), site.get(path))[1] for path in ("/?moved", "/")]
-    assert (moved.status_code, moved.url, missing.status_code, missing.json()) == (302, "/new/", 404, {})
+    assert (moved.status_code, moved.url, missing.status_code, missing.json()) == (301, "/new/", 404, {})
     assert [name for name in moved.headers if name.startswith(("X-", "Server"))] == ["X-Kind"]
     assert site.runs == 2
 
@@ -215,7 +228,7 @@ def test_a_304_leaves_the_pages_policies_as_they_are(site):
 def test_a_views_own_conditions_hold_on_a_hit_and_its_304_is_not_stored(site):
     site.serve(condition(etag_func=lambda request: "v1")(plain))
     statuses = [site.get(**asks).status_code for asks in [{"if_none_match": '"v1"'}, {}, {}] * 2]
-    assert (statuses, site.get(if_match='"v0"').status_code, site.runs) == ([304, 200, 200] * 2, 412, 2)
+    assert (statuses, site.get(if_match='"v0"').status_code, site.runs) == ([304, 200, 200] * 2, 412, 3)
 
 
 def test_a_date_proves_nothing_unless_the_view_goes_by_it(site):

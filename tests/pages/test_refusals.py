@@ -1,6 +1,7 @@
 """Pages that only look fit to share, and what a page that is never stored costs."""
 
 import random
+from datetime import UTC, datetime
 
 import pytest
 from django.core.handlers.wsgi import WSGIRequest
@@ -15,7 +16,7 @@ from django_l2cache import cached_view, stats
 from django_l2cache.api import evict
 from django_l2cache.engine.recorder import current_recorder
 from django_l2cache.functions import calls
-from django_l2cache.pages import refusals
+from django_l2cache.pages import history
 from django_l2cache.runtime import current
 from tests.engine.interrupts.test_instructions import SAMPLE, SoftLimit, Timeout, interrupted
 from tests.functions.test_cached import rename, titles
@@ -34,13 +35,17 @@ def test_a_body_that_a_cached_view_reads_counts_for_the_page_around_it(new_site)
 
 @pytest.mark.parametrize("is_inner_stored", [False, True])
 def test_the_conditions_of_a_cached_view_hold_for_the_page_around_it(new_site, is_inner_stored):
-    (site := new_site()).serve(cache(condition(etag_func=lambda request: "v1")(plain)))
+    changed = condition(last_modified_func=lambda request: datetime(2026, 1, 5, tzinfo=UTC))
+    (site := new_site()).serve(cache(changed(plain)))
     site.get()
     if is_inner_stored:
         chain = current().caches["library"]
         evict(next(key for key in chain.keys() if " " not in key.context[1]).digest())  # noqa: SIM118
         site.get()
-    assert (site.get(if_match='"v0"').status_code, site.runs) == (412, 1 + is_inner_stored)
+    assert (site.get(if_modified_since="Mon, 05 Jan 2026 12:00:00 GMT").status_code, site.runs) == (
+        304,
+        1 + is_inner_stored,
+    )
 
 
 def test_each_visitor_of_a_view_that_rotates_the_token_gets_a_cookie(site):
@@ -118,21 +123,21 @@ def test_a_page_that_needs_no_database_is_served_while_that_is_down(site, monkey
 def test_a_page_that_is_refused_again_and_again_is_only_tried_now_and_then(new_site):
     (site := new_site()).serve(lambda request: views[0](request))
     views = [with_cookie]
-    for _ in range(refusals.THEN_ONE_IN):
+    for _ in range(history.THEN_ONE_IN):
         assert "seen" in site.get().cookies
-    assert stats()["library"].misses == refusals.TRIES
-    assert list(current().namespaces["library"].counters.uncached.values()) == [refusals.THEN_ONE_IN]
+    assert stats()["library"].misses == history.TRIES
+    assert list(current().namespaces["library"].counters.uncached.values()) == [history.THEN_ONE_IN]
     views[0] = plain
-    assert (site.text(), site.text(), site.runs) == ("plain", "plain", refusals.THEN_ONE_IN + 1)
+    assert (site.text(), site.text(), site.runs) == ("plain", "plain", history.THEN_ONE_IN + 1)
 
 
 def test_visitors_whose_page_is_refused_cost_the_others_no_hit(new_site):
     (site := new_site()).serve(
         lambda request: (plain if request.COOKIES.get("seen") else with_cookie)(request)
     )
-    for _ in range(refusals.TRIES + 1):
+    for _ in range(history.TRIES + 1):
         site.get(), site.get(cookies={"seen": "1"})
-    assert site.runs == refusals.TRIES + 2
+    assert site.runs == history.TRIES + 2
 
 
 def test_an_interruption_leaves_no_claim_and_no_recording_and_the_request_as_it_was(library, configure):

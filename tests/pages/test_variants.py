@@ -2,16 +2,22 @@
 
 import copy
 import json
+import pickle
 import re
 import threading
+from collections import OrderedDict
 from contextvars import ContextVar
 
 import pytest
+from django import forms
 from django.contrib.auth.models import User
 from django.http import HttpResponse
 from django.http.request import HttpHeaders
+from django.template import engines
+from django.test import RequestFactory
 from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
+from django.views.decorators.vary import vary_on_cookie
 
 from django_l2cache import cached, cached_view
 from django_l2cache.api import evict
@@ -31,12 +37,109 @@ def assert_varies(site, *visits):
     return first
 
 
-def test_the_url_counts_whether_or_not_it_is_read(new_site):
+def test_the_path_and_host_count_whether_or_not_they_are_read(new_site):
     site = new_site()
     site.serve(showing(lambda request: site.runs))
-    paths = [{"path": path} for path in ("/", "/a", "/?a", "/%3Fa", "/?a=1&b=2", "/?b=2&a=1")]
+    paths = [{"path": path} for path in ("/", "/a", "/%3Fa")]
     assert_varies(site, *paths, {"secure": True}, {"host": "localhost"})
-    assert site.get(host="evil.example").content == b"9"
+    assert site.get(host="evil.example").content == b"6"
+
+
+ONE_PARAMETER = {
+    "get": lambda request: request.GET.get("q"),
+    "getlist": lambda request: request.GET.getlist(key="q"),
+    "in": lambda request: "q" in request.GET and request.GET["q"],
+    "a form": lambda request: type("Search", (forms.Form,), {"q": forms.CharField()})(request.GET)[
+        "q"
+    ].value(),
+    "a cached view": lambda request: QUERY_VIEW(request).content,
+}
+QUERY_VIEW = cached_view("library")(showing(ONE_PARAMETER["get"]))
+
+
+@pytest.mark.parametrize("read", ONE_PARAMETER.values(), ids=ONE_PARAMETER)
+def test_only_the_query_parameters_that_are_read_count(site, read):
+    site.serve(showing(read))
+    texts = assert_varies(site, *[{"path": path} for path in ("/", "/?q=a", "/?q=b&gclid=1")])
+    assert [site.text(path) for path in ("/?gclid=2", "/?x=1&q=%61", "/?q=b")] == texts
+    assert site.runs == 3
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda request: request.get_full_path(),
+        lambda request: request.GET.urlencode(),
+        lambda request: request.GET.dict(),
+        lambda request: request.GET.copy(),
+        lambda request: copy.copy(request.GET),
+        lambda request: dict(request.GET),
+        lambda request: {**request.GET},
+        lambda request: dict(**request.GET),
+        lambda request: {} | request.GET,
+        lambda request: OrderedDict(request.GET),
+        lambda request: [(name, request.GET[name]) for name in request.GET.keys()],  # noqa: SIM118
+        lambda request: list(request.GET),
+        lambda request: list(request.GET.lists()),
+        lambda request: json.dumps(request.GET),
+        lambda request: pickle.loads(pickle.dumps(request.GET)),
+    ],
+)
+def test_a_page_that_takes_the_whole_query_varies_by_it(new_site, read):
+    (site := new_site()).serve(showing(read))
+    paths = ["/", "/?a=1", "/?a=1&b=2", "/?b=2&a=1"]
+    texts = assert_varies(site, *[{"path": path} for path in paths])
+    assert texts == [str(read(RequestFactory().get(path))) for path in paths]
+
+
+def test_a_query_in_another_encoding(new_site):
+    def read(request):
+        request.encoding = "latin-1"
+        return request.GET["q"]
+
+    (site := new_site()).serve(showing(read))
+    assert [site.text(path) for path in ("/?q=%E4", "/?q=%F6")] == ["ä", "ö"]
+
+
+CURRENCY = ContextVar("currency")
+
+
+def currencies(get_response):
+    def middleware(request):
+        CURRENCY.set(request.GET.get("currency") or request.COOKIES.get("currency"))
+        return get_response(request)
+
+    return middleware
+
+
+def test_a_parameter_that_middleware_keeps_outside_the_request(site):
+    site.serve(showing(lambda request: CURRENCY.get()), [f"{__name__}.currencies"])
+    assert assert_varies(site, {"path": "/?currency=EUR"}, {"path": "/?currency=GBP"}) == ["EUR", "GBP"]
+
+
+def test_a_views_own_vary_cookie_counts_beside_that_of_the_session(site):
+    view = vary_on_cookie(showing(lambda request: (request.user.is_authenticated, site.runs)))
+    site.serve(view)
+    assert_varies(site, {"cookies": {"any": "1"}}, {"cookies": {"any": "2"}})
+
+
+def varying(get_response):
+    return vary_on_cookie(get_response)
+
+
+def test_vary_cookie_counts_though_django_has_added_it_first(new_site):
+    site = new_site()
+    site.stock.insert(0, f"{__name__}.varying")
+    site.serve(showing(lambda request: (request.user.is_authenticated, site.runs)))
+    assert_varies(site, {"cookies": {"any": "1"}}, {"cookies": {"any": "2"}})
+
+
+def test_to_ask_for_a_name_that_is_missing_reads_nothing_else(site):
+    template = engines["django"].from_string("{{ request.in_preview }}{{ request.session.basket }}text")
+    site.serve(
+        lambda request: HttpResponse(template.render({"request": request}) * ("x" not in request.META.keys()))  # noqa: SIM118
+    )
+    assert (site.text(x_theme="a"), site.text(x_theme="b"), site.runs) == ("text", "text", 1)
 
 
 HEADER_ROUTES = {

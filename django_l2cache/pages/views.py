@@ -1,0 +1,137 @@
+"""
+One request for a view under @cached_view.
+
+All middleware runs around a hit, and so do REST framework's authentication, permissions and throttling if the
+decorator is on a handler. So per_user=True keys a page by the user whom they have just accepted, with all
+that is loaded onto that user. An expired token or a revoked permission then counts at the next request.
+"""
+
+from copy import copy
+from functools import cache, partial
+from typing import Any
+
+from django.core.exceptions import ImproperlyConfigured
+from django.http import HttpRequest, HttpResponse
+
+from ..core.entry import Entry
+from ..core.reasons import Bypass, Reason
+from ..functions.arguments import active_settings
+from ..functions.calls import CacheTarget
+from ..functions.requests import NOT_COMPARED, OF_URL, peek_attribute
+from . import rules
+from .calls import PageCall
+
+OF_USER = frozenset({"user", "_cached_user", "_acached_user"})
+# Django and REST framework set these attributes for their own use.
+NOT_FOR_OUTER_LAYERS = (
+    NOT_COMPARED | OF_URL | {"GET", "session", "user", "auth", "current_app", "csrf_processing_done"}
+)
+
+
+class ViewCall(PageCall):
+    opts_in = True
+    needs_agreement = False
+
+    def __init__(
+        self,
+        target: CacheTarget,
+        request: Any,
+        owner: object,
+        arguments: object,
+        *,
+        per_user: bool,
+        is_whole: bool,
+    ) -> None:
+        """`request` may be REST framework's, and `owner` is the instance of a class view."""
+        inner = django_request(request)
+        self._api_request = None if inner is request else request
+        self._per_user = per_user
+        self._user = vars(inner).get("user") if per_user else None
+        if per_user and "user" not in vars(inner):
+            raise ImproperlyConfigured(
+                "@cached_view(per_user=True) needs request.user: add AuthenticationMiddleware."
+            )
+        # REST framework's request and its view hold what they have already worked out.
+        super().__init__(target, inner, [request, owner, arguments, self._user], is_whole=is_whole)
+
+    def search(self, may_block: bool) -> Entry | None:
+        if (
+            self._api_request is not None
+            and getattr(self._api_request.accepted_renderer, "format", "") == "api"
+        ):
+            raise Bypass(Reason.PAGE_RESPONSE, "is the browsable API, whose forms need the serializer")
+        self.is_for_one_user = bool(getattr(self._user, "is_authenticated", False))
+        if not self.is_for_one_user:
+            if self._per_user and (why := rules.why_not_anonymous(self.request)):
+                raise why
+            return super().search(may_block)
+        self.keyed_attributes = OF_URL | OF_USER
+        if self._api_request is None:
+            return super().search(may_block)
+        # A user's tokens share their pages, unless the handler reads request.auth: see begin().
+        held = vars(self._api_request)
+        token = held["_auth"]
+        try:
+            held["_auth"] = None
+            return super().search(may_block)
+        finally:
+            held["_auth"] = token
+
+    def key_params(self) -> tuple[object, ...]:
+        params = super().key_params()
+        return (*params, ("user", str(getattr(self._user, "pk", "")))) if self.is_for_one_user else params
+
+    def begin(self) -> None:
+        if self.read is None:
+            return
+        self._before = self._left_for_outer_layers()
+        if self.is_for_one_user and self._api_request is not None:
+            kind: Any = type(self._api_request)
+            self.undo.append(partial(setattr, self._api_request, "__class__", kind))
+            self._api_request.__class__ = _with_tracked_token(kind)
+        super().begin()
+
+    def checked_response(self) -> HttpResponse:
+        """Outer layers run around a hit, and would miss what the view had left for them."""
+        response = super().checked_response()
+        before, after = self._before, self._left_for_outer_layers()
+        for trait in sorted(before.keys() | after.keys()):
+            old, new = before.get(trait), after.get(trait)
+            if not (old and new and old[0] is new[0] and old[1] == new[1]):
+                raise Bypass(Reason.PAGE_REQUEST, f"has its {trait} changed by the view")
+        return response
+
+    def _left_for_outer_layers(self) -> dict[str, tuple[object, object]]:
+        """Return each thing by which a view could tell them something: an object, and a copy of its items."""
+        kind = type(self.request)
+        left: dict[str, tuple[object, object]] = {
+            f"attribute {name}": (value, copy(value) if issubclass(type(value), list | dict | set) else None)
+            for name, value in vars(self.request).items()
+            if not (
+                name.startswith("_")
+                or name in NOT_FOR_OUTER_LAYERS
+                or hasattr(getattr(kind, name, None), "__get__")
+            )
+        }
+        left["language, time zone or URLs"] = None, active_settings()
+        if self.is_for_one_user:  # The view has authenticated by itself, which a hit would not.
+            left["user"] = peek_attribute(self.request, "user"), id(peek_attribute(self.request, "auth"))
+        if self._api_request is not None:
+            left["view's headers"] = None, copy(self._api_request.parser_context["view"].headers)
+        return left
+
+
+def django_request(request: object) -> HttpRequest:
+    inner = request if isinstance(request, HttpRequest) else getattr(request, "_request", None)
+    if not isinstance(inner, HttpRequest):
+        raise TypeError(
+            f"@cached_view was called with a {type(request).__name__} in place of the request. "
+            f"On a method, use @method_decorator(cached_view(...))."
+        )
+    return inner
+
+
+@cache
+def _with_tracked_token(kind: Any) -> type:
+    """Make a subclass of REST framework's Request that takes `auth` from Django's tracked request."""
+    return type(kind.__name__, (kind,), {"auth": kind.auth.getter(lambda request: request._request.auth)})
