@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from time import sleep
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ...utils.clock import monotonic
 from ...utils.interrupts import reraise_interrupt, suppress_faults
 from ..base import StoreError
+
+if TYPE_CHECKING:
+    from psycopg.pq.abc import PGconn
 
 IDLE, IN_TRANSACTION = 0, 2  # libpq's states in which a connection takes a statement.
 ACTIVE = 1
@@ -124,7 +127,7 @@ def _value_of(connection: Any, sql: str) -> str | None:
     return value and value.decode("ascii" if value.isascii() else raw.info.encoding)
 
 
-def _discard_answer(pgconn: Any) -> None:
+def _discard_answer(pgconn: "PGconn") -> None:
     """After an interruption, the connection takes no statement until the answer has been read."""
     deadline = monotonic() + PATIENCE
     while pgconn.transaction_status == ACTIVE and monotonic() < deadline:
