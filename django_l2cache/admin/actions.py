@@ -1,7 +1,8 @@
 """The forms that confirm and carry out an operation."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from django import forms
 from django.contrib import messages
@@ -15,18 +16,17 @@ from ..conf.tables import tables_of
 from ..models import Namespace
 from ..monitoring import operations
 from ..runtime import current
-from ..runtime.counters import PAGE
-from .entries import label_signer
-from .preview import kind_of, parameters, summary
-
-if TYPE_CHECKING:
-    from django_stubs_ext import StrPromise
+from .entries import label_of, label_signer
 
 
 class Action(forms.Form):
-    question: "StrPromise"
-    consequence: "StrPromise"
-    verb: "StrPromise"
+    """Its texts are translated lazily. One without fields needs only an `operation` and its `outcome`."""
+
+    question: object
+    consequence: object
+    verb: object
+    operation: Callable[[], None]
+    outcome: object
     needs_namespaces = True
     returns_to = "changelist"
     level = messages.SUCCESS  # Of the message that says what was done.
@@ -46,7 +46,8 @@ class Action(forms.Form):
 
     def perform(self) -> str:
         """Act, and say what was done."""
-        raise NotImplementedError
+        type(self).operation()
+        return str(self.outcome)
 
     def subject(self) -> Namespace:
         """Return what the admin's log is to name."""
@@ -129,9 +130,7 @@ class Evict(Action):
         with suppress(BadSignature):
             form.entry = label_signer(digest).unsign_object(request.GET.get("label", ""))
         for _cache, key in operations.held_as(digest):
-            values = parameters(key) if may_inspect and not key.sql.startswith(PAGE) else []
-            form.entry = f"{kind_of(key.model, key.sql)}: {summary(key, may_inspect=may_inspect)}"
-            form.entry += f" ({', '.join(values)})" if values else ""
+            form.entry = label_of(key, with_request=may_inspect, with_parameters=may_inspect)
         return form
 
     def perform(self) -> str:
@@ -149,20 +148,14 @@ class Pause(Action):
         "Every process drops its entries, and the database answers every read until you resume."
     )
     verb = gettext_lazy("Yes, pause")
-
-    def perform(self) -> str:
-        operations.pause()
-        return _("Paused the cache.")
+    operation, outcome = operations.pause, gettext_lazy("Paused the cache.")
 
 
 class Resume(Action):
     question = gettext_lazy("Resume the cache?")
     consequence = gettext_lazy("Every process stores and serves entries again.")
     verb = gettext_lazy("Yes, resume")
-
-    def perform(self) -> str:
-        operations.resume()
-        return _("Resumed the cache.")
+    operation, outcome = operations.resume, gettext_lazy("Resumed the cache.")
 
 
 class Reset(Action):
@@ -170,10 +163,7 @@ class Reset(Action):
     consequence = gettext_lazy("Every process starts counting from zero. The entries stay.")
     verb = gettext_lazy("Yes, reset")
     needs_namespaces = False
-
-    def perform(self) -> str:
-        operations.reset_statistics()
-        return _("Reset the statistics.")
+    operation, outcome = operations.reset_statistics, gettext_lazy("Reset the statistics.")
 
 
 ALL = {action.__name__.lower(): action for action in (Clear, Invalidate, Evict, Pause, Resume, Reset)}

@@ -20,14 +20,7 @@ class Bar(NamedTuple):
     misses_height: float
 
 
-class Chart(NamedTuple):
-    bars: list[Bar]
-    peak: int
-    hits: int
-    misses: int
-
-
-def chart(figures: Figures) -> Chart:
+def chart(figures: Figures) -> dict[str, object]:
     counts = [(ago, figures.history[ago, "hits"], figures.history[ago, "misses"]) for ago in range(MINUTES)]
     peak = max(hits + misses for _, hits, misses in counts)
     bars = []
@@ -36,4 +29,5 @@ def chart(figures: Figures) -> Chart:
             low, high = (round(HEIGHT * count / peak, 2) for count in (hits, misses))
             x = (MINUTES - 1 - ago) * STEP
             bars.append(Bar(ago, hits, misses, x, HEIGHT - low, low, HEIGHT - low - high, high))
-    return Chart(bars, peak, sum(bar.hits for bar in bars), sum(bar.misses for bar in bars))
+    hits, misses = sum(bar.hits for bar in bars), sum(bar.misses for bar in bars)
+    return {"bars": bars, "peak": peak, "hits": hits, "misses": misses}

@@ -67,6 +67,12 @@ def of_pages(report: Report, path: str) -> list[Context]:
     return [_row(report, *pair, entry) for pair in pages if (entry := _peek(*pair))]
 
 
+def label_of(key: CacheKey, *, with_request: bool, with_parameters: bool = False) -> str:
+    label = f"{kind_of(key.model, key.sql)}: {summary(key, may_inspect=with_request)}"
+    has_parameters = with_parameters and key.params and not key.sql.startswith(PAGE)
+    return f"{label} ({', '.join(parameters(key))})" if has_parameters else label[:MAX_LABEL_LENGTH]
+
+
 def label_signer(digest: str) -> Signer:
     """The process that is asked to evict an entry may not hold it. A signed label says what was listed."""
     return Signer(salt=f"django_l2cache.evict.{digest}")
@@ -107,14 +113,13 @@ def _peek(cache: NamespaceCache, key: CacheKey) -> Entry | None:
 
 def _row(report: Report, cache: NamespaceCache, key: CacheKey, entry: Entry) -> Context:
     age, digest, is_page = monotonic() - entry.created, entry.name.hex(), key.sql.startswith(PAGE)
-    kind, line = kind_of(key.model, key.sql), summary(key, may_inspect=report.with_paths)
     row: Context = {
         "cache": cache.name,
         "key": digest,
         "model": key.model,
-        "kind": kind,
-        "summary": line,
-        "label": label_signer(digest).sign_object(f"{kind}: {line}"[:MAX_LABEL_LENGTH]),
+        "kind": kind_of(key.model, key.sql),
+        "summary": summary(key, may_inspect=report.with_paths),
+        "label": label_signer(digest).sign_object(label_of(key, with_request=report.with_paths)),
         "is_page": is_page,
         "sql": "" if is_page else key.sql[:MAX_SQL_LENGTH],
         "tables": entry.dependencies.tables,

@@ -41,14 +41,10 @@ class NamespaceAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     def has_clear_permission(self, request: HttpRequest) -> bool:
         return _may(request, "clear")
 
-    def has_add_permission(self, request: HttpRequest) -> bool:
+    def has_add_permission(self, request: HttpRequest, obj: object = None) -> bool:
         return False
 
-    def has_change_permission(self, request: HttpRequest, obj: object = None) -> bool:
-        return False
-
-    def has_delete_permission(self, request: HttpRequest, obj: object = None) -> bool:
-        return False
+    has_change_permission = has_delete_permission = has_add_permission
 
     def get_urls(self) -> list[URLPattern]:
         return [
