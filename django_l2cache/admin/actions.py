@@ -129,8 +129,8 @@ class Evict(Action):
         digest = form["key"].value() or ""
         with suppress(BadSignature):
             form.entry = label_signer(digest).unsign_object(request.GET.get("label", ""))
-        for _cache, key in operations.held_as(digest):
-            form.entry = label_of(key, with_request=may_inspect, with_parameters=may_inspect)
+        for _cache, key, entry in operations.held_as(digest):
+            form.entry = label_of(key, entry, with_request=may_inspect, with_parameters=may_inspect)
         return form
 
     def perform(self) -> str:

@@ -67,8 +67,8 @@ def of_pages(report: Report, path: str) -> list[Context]:
     return [_row(report, *pair, entry) for pair in pages if (entry := _peek(*pair))]
 
 
-def label_of(key: CacheKey, *, with_request: bool, with_parameters: bool = False) -> str:
-    label = f"{kind_of(key.model, key.sql)}: {summary(key, may_inspect=with_request)}"
+def label_of(key: CacheKey, entry: Entry, *, with_request: bool, with_parameters: bool = False) -> str:
+    label = f"{kind_of(key.model, key.sql)}: {summary(key, entry, may_inspect=with_request)}"
     has_parameters = with_parameters and key.params and not key.sql.startswith(PAGE)
     return f"{label} ({', '.join(parameters(key))})" if has_parameters else label[:MAX_LABEL_LENGTH]
 
@@ -80,29 +80,32 @@ def label_signer(digest: str) -> Signer:
 
 def _search(cache: NamespaceCache, text: str, may_inspect: bool) -> list[CacheKey]:
     """Return the keys that have all the words in what this user can see of them, in full or in short."""
-    keys: list[CacheKey] = cache.keys()[::-1]
+    words = {word.rstrip("…,") for word in text.casefold().split()[:MAX_WORDS]}
 
     @functools.cache  # Many keys share one text.
-    def heading(model: str, sql: str) -> str:
+    def not_in_heading(model: str, sql: str) -> list[str]:
         forms = () if sql.startswith(PAGE) else (sql, readable(sql), readable(abridged(sql)))
-        return " ".join([kind_of(model, sql), *forms]).casefold()
+        heading = " ".join([kind_of(model, sql), *forms]).casefold()
+        return [word for word in words if word not in heading]
 
-    def matches(word: str, key: CacheKey) -> bool:
-        if word in heading(key.model, key.sql):
+    def matches(key: CacheKey) -> bool:
+        if not (words and not_in_heading(key.model, key.sql)):
             return True
-        if may_inspect:
-            request = summary(key, may_inspect=True) if key.sql.startswith(PAGE) else ""
-            values = f"{request} {', '.join(key.parameters())} {key.params!r}".casefold()
-            if word in values or unquote(word).casefold() in values:
-                return True
         if (entry := _peek(cache, key)) is None:
             return False
-        is_key = len(word) >= SHORT_KEY and entry.name.hex().startswith(word.removeprefix("#"))
-        return is_key or word in ", ".join(entry.dependencies.tables).casefold()
+        shown, digest = ", ".join(entry.dependencies.tables), entry.name.hex()
+        if may_inspect:
+            request = summary(key, entry, may_inspect=True) if key.sql.startswith(PAGE) else ""
+            shown += f" {request} {', '.join(key.parameters())} {key.params!r}"
+        shown = f"{shown} {unquote(shown)}".casefold()
+        return all(
+            word in shown
+            or unquote(word).casefold() in shown
+            or (len(word) >= SHORT_KEY and digest.startswith(word.removeprefix("#")))
+            for word in not_in_heading(key.model, key.sql)
+        )
 
-    for word in dict.fromkeys(text.casefold().split()[:MAX_WORDS]):
-        keys = [key for key in keys if matches(word.rstrip("…,"), key)]
-    return keys
+    return [key for key in cache.keys()[::-1] if matches(key)]
 
 
 def _peek(cache: NamespaceCache, key: CacheKey) -> Entry | None:
@@ -118,8 +121,8 @@ def _row(report: Report, cache: NamespaceCache, key: CacheKey, entry: Entry) -> 
         "key": digest,
         "model": key.model,
         "kind": kind_of(key.model, key.sql),
-        "summary": summary(key, may_inspect=report.with_paths),
-        "label": label_signer(digest).sign_object(label_of(key, with_request=report.with_paths)),
+        "summary": summary(key, entry, may_inspect=report.with_paths),
+        "label": label_signer(digest).sign_object(label_of(key, entry, with_request=report.with_paths)),
         "is_page": is_page,
         "sql": "" if is_page else key.sql[:MAX_SQL_LENGTH],
         "tables": entry.dependencies.tables,
@@ -130,7 +133,7 @@ def _row(report: Report, cache: NamespaceCache, key: CacheKey, entry: Entry) -> 
         "state": _("expired") if age >= entry.lifetime else _state(report, entry),
     }
     if report.with_paths:
-        shown = varies_by(entry) if is_page else parameters(key)
+        shown = varies_by(key, entry) if is_page else parameters(key)
         brief = "" if is_page else Truncator(", ".join(shown)).chars(MAX_BRIEF_LENGTH)
         row |= {"preview": preview(key, entry), "parameters": shown, "brief_parameters": brief}
     return row

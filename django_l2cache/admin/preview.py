@@ -2,6 +2,7 @@
 
 import re
 import reprlib
+from http.client import responses
 from typing import NamedTuple
 
 from django.db.models import Model
@@ -11,7 +12,7 @@ from ..core.entry import Entry
 from ..core.frozen import IMMUTABLE, thaw
 from ..core.keys import CacheKey
 from ..monitoring.fields import abridged
-from ..pages import responses
+from ..pages.explaining import describe_page
 from ..runtime.counters import PAGE
 
 Context = dict[str, object]
@@ -49,17 +50,16 @@ def readable(sql: str) -> str:
     return PLAIN_JOIN.sub(r"\1", sql)
 
 
-def summary(key: CacheKey, *, may_inspect: bool) -> str:
+def summary(key: CacheKey, entry: Entry, *, may_inspect: bool) -> str:
     """Return the line that stands for an entry: its SQL in short, the name of its code, or its request."""
     if not key.sql.startswith(PAGE):
         return readable(abridged(key.sql))
-    given = dict(key.params)
-    url = f"{given['url']}?{given['query']}" if given["query"] else given["url"]
-    return f"{given['method']} {_cut(url, MAX_PAGE_LENGTH)}" if may_inspect else ""
+    page = describe_page(key, entry)
+    return f"{page.method} {_cut(page.url, MAX_PAGE_LENGTH)}" if may_inspect else ""
 
 
-def varies_by(entry: Entry) -> list[str]:
-    return [_cut(str(part), MAX_CELL_LENGTH) for part in getattr(entry.variant, "parts", ())]
+def varies_by(key: CacheKey, entry: Entry) -> list[str]:
+    return [_cut(field, MAX_CELL_LENGTH) for field in describe_page(key, entry).varies_by]
 
 
 def parameters(key: CacheKey) -> list[str]:
@@ -71,20 +71,15 @@ def parameters(key: CacheKey) -> list[str]:
 
 def preview(key: CacheKey, entry: Entry) -> Preview:
     try:
-        value = thaw(entry.value)
         if key.sql.startswith(PAGE):
-            response = responses.rebuilt(value)
-            head = f"{response.status_code} {response.reason_phrase}, {response.get('Content-Type', '')}"
-            start = response.content[: 4 * MAX_PAGE_LENGTH].decode(errors="replace")
-            return Preview([], text=f"{head}: {_cut(start, MAX_PAGE_LENGTH)}")
-        if (
-            key.model
-            and isinstance(value, tuple | list)
-            and all(isinstance(r, tuple | list) for r in value[:MAX_ROWS])
-        ):
-            return Preview(
-                [[_cell(item) for item in row[:MAX_COLUMNS]] for row in value[:MAX_ROWS]], len(value)
-            )
+            page = describe_page(key, entry)
+            start = _cut(page.content[: 4 * MAX_PAGE_LENGTH].decode(errors="replace"), MAX_PAGE_LENGTH)
+            head = f"{page.status} {responses.get(page.status, '')}, {page.content_type}"
+            return Preview([], text=f"{head}: {start}")
+        value = thaw(entry.value)
+        if key.model:
+            rows = [[_cell(item) for item in row[:MAX_COLUMNS]] for row in value[:MAX_ROWS]]
+            return Preview(rows, len(value))
         return Preview(
             [], text=_cut(value if isinstance(value, str) else _words.repr(value), MAX_TEXT_LENGTH)
         )

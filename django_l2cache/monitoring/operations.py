@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from django.db import OperationalError
 
 from ..core import slots
+from ..core.entry import Entry
 from ..core.keys import CacheKey
 from ..core.versions import Invalidation
 from ..engine import invalidation
@@ -40,16 +41,18 @@ def invalidate(tables: Collection[str], using: str | None = None) -> None:
         invalidation.invalidate_tables(runtime, tables or None, using)
 
 
-def held_as(digest: str) -> list[tuple[NamespaceCache, CacheKey]]:
+def held_as(digest: str) -> Iterator[tuple[NamespaceCache, CacheKey, Entry]]:
     """Find the entry with this digest among those of this process."""
-    keys = ((cache, key) for cache in current().caches.values() for key in cache.keys())  # noqa: SIM118
-    return [(cache, key) for cache, key in keys if getattr(cache.peek(key), "name", b"?").hex() == digest]
+    for cache in current().caches.values():
+        for key in cache.keys():  # noqa: SIM118
+            if isinstance(entry := cache.peek(key), Entry) and entry.name.hex() == digest:
+                yield cache, key, entry
 
 
 def evict(digest: str) -> None:
     with _delivered() as runtime:
         announce(runtime, None, Invalidation(frozenset({slots.of_entry(bytes.fromhex(digest))})))
-    for cache, key in held_as(digest):  # Other processes free their copies at the next read.
+    for cache, key, _ in held_as(digest):  # Other processes free their copies at the next read.
         cache.outermost.remove(key)
 
 

@@ -8,6 +8,7 @@ from ..stores.leases import lease
 
 AS_ASKED = gettext_noop("The code asks for this. Remove the call if a cached result would do.")
 INTENDED = gettext_noop("Nothing: this read has to reach the database.")
+ASK_WHY = gettext_noop("To examine one page, run manage.py l2cache why URL.")
 
 REMEDIES = {
     Reason.DISABLED: gettext_noop("Set ENABLED to True."),
@@ -79,14 +80,8 @@ REMEDIES = {
     Reason.PENDING_WORK: gettext_noop(
         "Wait for that work without a time limit, or move it out of the cached code."
     ),
-    Reason.PAGE_REQUEST: gettext_noop(
-        "Nothing for an excluded path, a POST, a session, credentials or messages: only pages that any "
-        "visitor may see are cached. Otherwise have the view read single values of the request, "
-        "and change none."
-    ),
-    Reason.PAGE_RESPONSE: gettext_noop(
-        "Nothing, if the page is personal. If only a part is, load that part with a request of its own."
-    ),
+    Reason.PAGE_REQUEST: ASK_WHY,
+    Reason.PAGE_RESPONSE: ASK_WHY,
 }
 
 

@@ -10,6 +10,7 @@ from django.utils.translation import gettext as _
 
 from ..core.reasons import Notice, Reason
 from ..engine import catalog
+from ..pages.rules import remedy_for
 from ..runtime import current
 from ..runtime.counters import PAGE, PAGES, ReadCounts, names_pages
 from ..stores.base import StoreError
@@ -35,7 +36,8 @@ class Case(NamedTuple):
     namespace: str
     source: str  # A model's label, or the name of a function, fragment or page.
     why: str
-    times: int
+    remedy: str = ""  # If it has one of its own.
+    times: int = 0
 
 
 class Group(NamedTuple):
@@ -130,27 +132,28 @@ class Report:
     def uncached(self, namespaces: Iterable[str], *, pages_with: str | None = None) -> list[Group]:
         """With `pages_with`, list only the pages whose paths contain that text."""
         totals: Counter[str] = Counter()
-        cases: dict[str, Counter[tuple[str, str, str]]] = {}
+        cases: dict[str, Counter[Case]] = {}
         for namespace in namespaces:
             figures = self.totals.namespaces[namespace]
             totals.update(figures.bypasses + figures.unstored if pages_with is None else {})
             for (reason, detail, source), count in figures.uncached.items():
                 shown = self._shown(source)
                 if pages_with is None or (has_path(shown, pages_with) if pages_with else names_pages(shown)):
-                    cases.setdefault(reason, Counter())[namespace, shown, cause(reason, detail)] += count
+                    case = Case(namespace, shown, cause(reason, detail), remedy_for(reason, detail) or "")
+                    cases.setdefault(reason, Counter())[case] += count
         present = self.present.overall.bypasses + self.present.overall.unstored
         past = _("Nothing: it has not happened under these settings.")
         return _grouped(totals, cases, lambda reason: remedy(reason) if reason in present else past)
 
     def mismatches(self, namespaces: Iterable[str]) -> list[Group]:
         totals: Counter[str] = Counter()
-        cases: dict[str, Counter[tuple[str, str, str]]] = {}
+        cases: dict[str, Counter[Case]] = {}
         for namespace in namespaces:
             figures = self.totals.namespaces[namespace]
             totals += figures.causes
             for (likely_cause, source), count in figures.mismatched.items():
-                why = explain_mismatch(likely_cause)[0]
-                cases.setdefault(likely_cause, Counter())[namespace, self._shown(source), why] += count
+                case = Case(namespace, self._shown(source), explain_mismatch(likely_cause)[0])
+                cases.setdefault(likely_cause, Counter())[case] += count
         return _grouped(totals, cases, lambda likely_cause: explain_mismatch(likely_cause)[1])
 
     def _shown(self, source: str) -> str:
@@ -162,12 +165,12 @@ def has_path(name: str, text: str) -> bool:
 
 
 def _grouped(
-    totals: Counter[str], cases: dict[str, Counter[tuple[str, str, str]]], remedy_for: Callable[[str], str]
+    totals: Counter[str], cases: dict[str, Counter[Case]], remedy_of: Callable[[str], str]
 ) -> list[Group]:
     groups = []
     for reason in totals.keys() | cases.keys():
         counted = cases.get(reason, Counter())
         times = max(totals[reason], counted.total())  # Rare cases are forgotten, so a total may be higher.
-        listed = [Case(*case, count) for case, count in counted.most_common()]
-        groups.append(Group(reason, remedy_for(reason), times, listed))
+        listed = [case._replace(times=count) for case, count in counted.most_common()]
+        groups.append(Group(reason, remedy_of(reason), times, listed))
     return sorted(groups, key=lambda group: (-group.times, group.reason))

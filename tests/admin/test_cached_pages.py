@@ -2,10 +2,12 @@
 
 import json
 import re
+from io import StringIO
 from urllib.parse import quote
 
 import pytest
 from django.contrib import admin
+from django.core.management import CommandError, call_command
 from django.http import HttpResponse
 from django.test import Client
 from django.urls import path, re_path
@@ -20,7 +22,7 @@ from tests.testapp.models import Tag
 
 
 def book(request):
-    return HttpResponse(f"<h1>{read_book()}</h1> {request.headers.get('X-Theme')}")
+    return HttpResponse(f"<h1>{read_book()}</h1> {request.headers.get('X-Theme')} {request.GET.get('sort')}")
 
 
 def personal(request):
@@ -53,13 +55,16 @@ def test_pages_are_listed_with_why_some_are_not_stored(visit, operator):
     visit("/shelf/", times=4)
     visit("/reset/secret/", times=2)
     text = text_of(operator.get(url("pages")))
-    assert "Hit ratio 42.8% Requests 7 Hits 3 Misses 3 Went past the cache 1" in text, (
+    assert "Hit ratio 28.5% Requests 7 Hits 2 Misses 4 Went past the cache 1" in text, (
         "the admin's own is one"
     )
-    assert re.search(r"Time saved /shelf/ library 4 75.0% [\d.]+ m?s Pages that were not stored", text)
-    assert "page_response × 2 page /reset/secret/ the response sets a cookie library 2 What to do" in text
+    assert re.search(r"Time saved /shelf/ library 4 50.0% [\d.]+ m?s Pages that were not stored", text)
+    assert re.search(
+        "× 2 page /reset/secret/ the response sets the cookie seen Do that only .*? library 2", text
+    )
+    assert "page /admin/django_l2cache/namespace/pages/ the request is excluded" in text
     assert "testapp.Book" not in text
-    assert "Pages See each page 8 37.5%" in text_of(operator.get(url("change", "library")))
+    assert "Pages See each page 8 25.0%" in text_of(operator.get(url("change", "library")))
 
 
 def test_the_command_and_prometheus_have_pages_too(visit):
@@ -67,22 +72,22 @@ def test_the_command_and_prometheus_have_pages_too(visit):
     visit("/reset/secret/", times=2)
     assert stats().endswith(
         "Not stored in library: page_response 2\n"
-        "Pages in library: hits 3, misses 3, bypasses 0\n"
-        "  page /shelf/: hits 3, misses 1, bypasses 0\n"
-        "  page /reset/secret/: not stored 2, as the response sets a cookie\n"
+        "Pages in library: hits 2, misses 4, bypasses 0\n"
+        "  page /shelf/: hits 2, misses 2, bypasses 0\n"
+        "  page /reset/secret/: not stored 2, as the response sets the cookie seen\n"
         "Running processes: 1\n"
     )
     pages = json.loads(stats("--json"))["namespaces"]["library"]["pages"]
-    assert (pages["hits"], pages["busiest"]["/shelf/"]["hits"]) == (3, 3)
+    assert (pages["hits"], pages["busiest"]["/shelf/"]["hits"]) == (2, 2)
     assert [case["reason"] for case in pages["not_stored"]] == ["page_response"]
     text = scraped()
-    assert 'l2cache_page_hits_total{cache_namespace="library"} 3.0' in text
+    assert 'l2cache_page_hits_total{cache_namespace="library"} 2.0' in text
     assert 'l2cache_not_stored_total{cache_namespace="library",reason="page_response"} 2.0' in text
     assert "secret" not in text
 
 
 def test_an_entry_shows_its_address_and_what_it_varies_by(visit, operator):
-    visit("/shelf/?sort=title", x_theme="dark")
+    visit("/shelf/?sort=title", times=2, x_theme="dark")
     text = text_of(operator.get(url("entries"), {"q": "page /shelf/"}))
     assert "1 entry" in text
     assert re.search(r"Page #\w{6} GET http://testserver/shelf/\?sort=title Varies by .*x.theme", text, re.I)
@@ -95,7 +100,9 @@ def test_paths_need_the_permission_to_inspect(visit, staff):
     viewer = staff("view")
     for page in (*map(url, ["changelist", "pages", "uncached", "entries"]), url("change", "library")):
         assert not re.search("secret[^s]", viewer.get(page).text)
-    assert "pages the response sets a cookie library 1" in text_of(viewer.get(url("pages")))
+    assert re.search(
+        "pages the response sets the cookie seen .*? library 1", text_of(viewer.get(url("pages")))
+    )
     assert viewer.get(url("entries"), {"q": "secret"}).context["rows"] == []
     assert len(viewer.get(url("entries"), {"q": "page"}).context["rows"]) >= 1
 
@@ -132,7 +139,9 @@ def test_the_hit_ratio_is_out_of_all_requests(visit):
 @pytest.mark.parametrize("words", ["/live/café", "http://testserver/live/caf%C3%A9?page=2"])
 def test_an_excluded_page_is_found_by_its_path(visit, operator, words):
     visit("/shelf/", times=3)
+    visit("/live/café")
     text = text_of(operator.get(url("pages"), {"q": words}))
+    assert "page /live/café the request is excluded" in text
     assert "never caches /live/café, as it matches ^/live/ in EXCLUDE" in text
     assert "/shelf/" not in text
 
@@ -191,3 +200,20 @@ def test_the_time_saved_is_the_sum_of_the_table_below_it(visit, operator, config
     )
     assert listed == pytest.approx(response.context["total"].seconds_saved, abs=1e-6)
     assert "All other pages" in text_of(response)
+
+
+def why(*arguments):
+    call_command("l2cache", "why", *arguments, stdout=(output := StringIO()))
+    return output.getvalue()
+
+
+def test_why_says_what_a_page_read_and_whether_it_is_stored(visit):
+    assert re.search(
+        r"status 200.*Stored until.*Tables read:\s+testapp_book", why("http://testserver/a/"), re.S
+    )
+    assert re.search(r"Not stored: the response sets the cookie seen.*Remedy: Do that", why("/reset/"), re.S)
+    assert json.loads(why("/live/", "--json"))["lines"] == why("/live/").splitlines()
+    assert "\x1b" not in why("/\x1b[2J")
+    for arguments, message in [((), "one URL"), (("/a/", "/b/"), "one URL"), (("about",), "neither a path")]:
+        with pytest.raises(CommandError, match=message):
+            why(*arguments)

@@ -13,7 +13,9 @@ from ...conf.tables import table_of, tables_of
 from ...core.versions import WHOLE_DATABASE
 from ...monitoring import operations
 from ...monitoring.description import describe, describe_patches
+from ...monitoring.remedies import remedy
 from ...monitoring.report import Report
+from ...pages.explaining import explain_url
 from ...runtime import current
 from ...stores.base import StoreError
 from ...stores.postgres import installing
@@ -26,6 +28,7 @@ ACTIONS = {
     "advise": "what to cache, with settings to paste",
     "stats": "the figures of all processes",
     "config": "the settings in effect, and what the app patches",
+    "why": "request a URL in this process, and say what its page read and whether it is stored",
     "clear": "drop a namespace's entries",
     "invalidate": "drop the entries that read an app, model or table",
     "pause": "send every read to the database",
@@ -52,7 +55,7 @@ class Command(BaseCommand):
             nargs="*",
             default=[],
             metavar="name",
-            help="for invalidate, apps, models (app.Model) or tables; otherwise namespaces (default: all)",
+            help="namespaces (default: all); for invalidate, apps, app.Model or tables; for why, a URL",
         )
         parser.add_argument("--database", help="for invalidate, install, uninstall: one alias (default: all)")
         parser.add_argument("--sql", action="store_true", help="for install, uninstall: only print the SQL")
@@ -85,6 +88,8 @@ def check_arguments(action: str, names: list[str], database: str | None, sql: bo
         require_known("database", database, list(connections))
     if names and action in ("advise", "pause", "resume", *INSTALLING):
         raise CommandError(f"{action} takes no names.")
+    if action == "why" and len(names) != 1:
+        raise CommandError("why takes one URL, as in: l2cache why /about/")
     if action in ("clear", "invalidate", "pause", "resume") and not current().namespaces:
         raise CommandError("L2CACHE['NAMESPACES'] is empty, so nothing is cached.")
     for name in names if action in ("stats", "config", "clear") else ():
@@ -100,6 +105,12 @@ def perform(action: str, names: list[str], database: str | None, sql: bool) -> R
         case "config":
             settings, patches = describe(current(), names or current().namespaces), describe_patches()
             return Result({**settings, "patches": patches}, [*outline(settings), *patch_lines(patches)])
+        case "why":
+            try:
+                lines = explain_url(names[0], lambda why: remedy(why.reason))
+            except ValueError as error:
+                raise CommandError(error) from error
+            return Result({"url": names[0], "lines": lines}, lines)
         case "clear":
             return Result({"cleared": operations.clear(*names)})
         case "invalidate":
