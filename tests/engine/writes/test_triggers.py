@@ -74,7 +74,8 @@ def trigger(define):
 def bump(define):
     """A function of the database that writes."""
     if connection.vendor == "postgresql":
-        body = f"LANGUAGE sql AS '{BUMP} RETURNING value'"
+        # From PostgreSQL 17 on, a materialized view is filled with an empty search path.
+        body = f"LANGUAGE sql SET search_path FROM CURRENT AS '{BUMP} RETURNING value'"
     else:
         body = f"DETERMINISTIC BEGIN {BUMP}; RETURN 1; END"
     cascade = "CASCADE" if connection.vendor == "postgresql" else ""

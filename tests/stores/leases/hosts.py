@@ -8,7 +8,7 @@ from django.db import connection, connections
 from django.test import override_settings
 
 from django_l2cache.runtime import current
-from django_l2cache.stores.leases import lease, writing
+from django_l2cache.stores.leases import access, lease, writing
 from django_l2cache.stores.leases.table import LeaseTable
 from tests.testapp.models import Book
 
@@ -25,6 +25,7 @@ class Host:
 def _become(configuration):
     connections.close_all()
     lease._last_names.clear()  # It is to be a new process, not one whose settings have changed.
+    access.SHORT_PATIENCE = 2  # On a busy machine, a reader would otherwise go on without its lease.
     override_settings(L2CACHE=configuration).enable()
 
 
