@@ -77,6 +77,7 @@ class ModelClass:
             if hasattr(kind := type(value), "__set__")
             and not (kind in HARMLESS_SETTERS and is_djangos(kind.__set__))
         )
+        self.has_djangos_from_db = is_djangos(model.from_db)
         self.has_djangos_constructor = (
             all(map(is_djangos, methods))
             and type(model).__call__ is type.__call__
@@ -140,7 +141,9 @@ class InstanceBuilder:
         """Do what build() does, through the model's own code. Wagtail's pages have some."""
         modes = () if fetch_mode is None else (fetch_mode,)
         from_db = self.model.from_db
-        if modes:  # Django 6.1 and later.
+        if modes and self._class.has_djangos_from_db:
+            from_db = partial(from_db, fetch_mode=fetch_mode)
+        elif modes:  # Django 6.1 warns of a from_db() that takes no fetch mode.
             from_db = query_module._get_from_db(self.model, fetch_mode)  # type: ignore[attr-defined]
         populators = query_module.get_related_populators(self._info, self._select, alias, *modes)
         names, places, instances = self._loaded.copy(), self._info["select_fields"], []
