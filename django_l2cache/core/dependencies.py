@@ -10,26 +10,25 @@ T = TypeVar("T")
 MAX_SLOTS = 500  # A result that read more rows than this depends on their whole tables.
 MAX_QUERIES = 500  # A result that made more queries than this is not revalidated.
 EPOCHS_APART = 1 << 40  # No two times of one epoch differ by this much within one call.
-# These two stand in `read_at`. A store accepts neither, and min() passes over the first.
-UNTIMED = 1 << 127  # Nothing was read: the dependency was only declared.
-NEVER_FRESH = 0
+UNTIMED = 1 << 127  # The `read_at` of a dependency that was only declared. merge() passes over it.
+NEVER_FRESH = 0  # Stands for a time that is not known. Every version is later.
 
 
 class ConnectionKey(NamedTuple):
-    """A connection that was read from. The result holds only for a caller who would read from its like."""
+    """A connection that was read from. The result holds only for a caller who would see the same there."""
 
     alias: str
     routed_by: str | None  # The label of the model for which the routers chose the alias, if they did.
     table: str  # One of the tables that were read.
     database: str  # As in CacheKey.
-    context: tuple[object, ...] | None  # Its session and tenant. None if a page's own code chose those.
+    context: tuple[object, ...] | None  # The session and tenant, or None if a page's own code chose them.
 
 
 class RecordedQuery(NamedTuple):
     """A query that cached code has made, in a form in which it can be asked again."""
 
     connection: ConnectionKey
-    model: str  # Its label.
+    model: str  # The model's label.
     sql: str
     params: object  # Frozen, since the code that gave them may change them later.
     width: int
@@ -50,17 +49,17 @@ class Input(Protocol):
 
 
 class Dependencies(NamedTuple):
-    slots: tuple[int, ...]  # Those of rows where the rows are known, and otherwise those of tables.
+    slots: tuple[int, ...]  # The rows' slots where the rows are known, and otherwise the tables'.
     table_slots: tuple[int, ...]  # Every write that changes one of `slots` changes one of these too.
     tables: tuple[str, ...] = ()
     read_at: int = UNTIMED  # A time on the store's clock from before the first read.
     expires: float = math.inf  # On this process's monotonic clock.
     connections: tuple[ConnectionKey, ...] = ()
-    uncommitted: tuple[str, ...] = ()  # The aliases on which it read what its own transaction had written.
+    uncommitted: tuple[str, ...] = ()  # The aliases on which the transaction's own writes were read.
     inputs: tuple[Input, ...] = ()
     # True if `expires` only comes from a namespace's TIMEOUT, so that cached code may set a longer one.
     expires_by_default: bool = False
-    # After a write, these can be asked again to see whether the write has changed their rows.
+    # After a write, the queries can be asked again to see whether their rows have changed.
     queries: tuple[RecordedQuery, ...] = ()
     # With `queries`: the slots for which no query answers, such as those of depends_on, clear() and DDL.
     hard_slots: tuple[int, ...] = ()
@@ -73,7 +72,7 @@ def merge(parts: Sequence[Dependencies], *, has_own_timeout: bool) -> Dependenci
     """Return the dependencies of a result that was made from all these parts."""
     slots = _union(part.slots for part in parts)
     table_slots = _union(part.table_slots for part in parts)
-    binding = (part for part in parts if not (has_own_timeout and part.expires_by_default))
+    expiries = (part.expires for part in parts if not (has_own_timeout and part.expires_by_default))
     queries = _union(part.queries for part in parts)
     hard_slots = _union(part.hard_slots if part.queries else part.slots for part in parts) if queries else ()
     if len(queries) > MAX_QUERIES or len(hard_slots) > MAX_SLOTS:
@@ -83,7 +82,7 @@ def merge(parts: Sequence[Dependencies], *, has_own_timeout: bool) -> Dependenci
         table_slots=table_slots,
         tables=tuple(sorted(_union(part.tables for part in parts))),
         read_at=_earliest({part.read_at for part in parts} - {UNTIMED}),
-        expires=min((part.expires for part in binding), default=math.inf),
+        expires=min(expiries, default=math.inf),
         connections=_union(part.connections for part in parts),
         uncommitted=_union(part.uncommitted for part in parts),
         inputs=_union(part.inputs for part in parts),

@@ -15,10 +15,10 @@ class Entry:
 
     value: Any
     dependencies: Dependencies
-    created: float  # When its loading began.
-    cost: float  # The seconds that it took to load, which each hit saves.
-    finished: float = 0.0  # When the last of its queries had ended.
-    name: bytes = b""  # Its key's digest.
+    created: float  # When the load began.
+    cost: float  # The seconds that the load took, which each hit saves.
+    finished: float = 0.0  # When the load's last query had ended.
+    name: bytes = b""  # The key's digest, by which other processes know the entry.
     rows_digest: bytes = b""  # Of a query's rows, once cached code has read them.
     nbytes: int = OVERHEAD
     hits: int = 0

@@ -12,8 +12,8 @@ class CacheKey(NamedTuple):
     context: tuple[Any, ...] = ()  # The connection's settings, VARY, and the shape of the result.
 
     def parameters(self) -> list[str]:
-        """Word the parameters for people."""
-        return [_worded(param) for param in self.params]
+        """Describe the parameters for people."""
+        return [_describe(param) for param in self.params]
 
     def digest(self) -> bytes:
         """Return a short name that is the same in every process."""
@@ -24,8 +24,8 @@ def digest_of(text: str) -> bytes:
     return blake2b(text.encode(errors="backslashreplace"), digest_size=16).digest()
 
 
-def _worded(param: Any) -> str:
+def _describe(param: Any) -> str:
     if type(param) is not tuple:
         return repr(param)
     kind, form = param
-    return f"{kind}({', '.join(map(_worded, form)) if type(form) is tuple else form})"
+    return f"{kind}({', '.join(map(_describe, form)) if type(form) is tuple else form})"

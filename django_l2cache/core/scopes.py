@@ -14,7 +14,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Request:
-    """The life of a first-level cache."""
+    """An HTTP request or a request_scope(). First-level caches and shared checks last until it closes."""
 
     def __init__(self, method: str | None = None, *, from_signal: bool = False) -> None:
         """`method` is the HTTP method, or None for a request_scope() of the user's."""

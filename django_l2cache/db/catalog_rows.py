@@ -96,7 +96,7 @@ POSTGRESQL = """
 """
 
 # The calls in policies that the catalog does not show to be safe. The text is "own" for a project's function.
-# They come from the parse tree, since to print a policy takes a lock on its table. The last two patterns find
+# The calls come from the parse tree, since to print a policy locks its table. The last two patterns find
 # words such as CURRENT_DATE, and a text that is made into a time, which may be "now".
 POSTGRESQL_POLICIES = r"""
     SELECT 'policy calls', relname::text, coalesce(routine.oid::regproc::text, 'now'),
@@ -186,25 +186,25 @@ def _of_postgresql(driver: Driver) -> list[CatalogRow]:
 
 
 def _of_mysql(driver: Driver) -> list[CatalogRow]:
-    facts = _ask(driver, MYSQL)
-    for _, table, engine, _, _ in [fact for fact in facts if fact.kind == "engine"]:
-        facts.append(CatalogRow("view" if engine == "view" else "no transactions", table))
+    rows = _ask(driver, MYSQL)
+    for _, table, engine, _, _ in [row for row in rows if row.kind == "engine"]:
+        rows.append(CatalogRow("view" if engine == "view" else "no transactions", table))
         if engine.lower() not in PLAIN_ENGINES:
-            facts.append(CatalogRow("borrows rows", table))
-            facts.append(
+            rows.append(CatalogRow("borrows rows", table))
+            rows.append(
                 CatalogRow("runs", table, "view" if engine == "view" else "engine", None, EVERY_EVENT)
             )
-    [database] = [fact for fact in facts if fact.kind == "database"]  # The last row: it shows that all came.
+    [database] = [row for row in rows if row.kind == "database"]  # The last row: it shows that all came.
     if not _sees_everything([row[0] for row in driver.ask("SHOW GRANTS")], database.name, str(database.text)):
-        facts.append(CatalogRow("incomplete"))
-    return facts
+        rows.append(CatalogRow("incomplete"))
+    return rows
 
 
 def _sees_everything(grants: list[str], database: str, version: str) -> bool:
     """MySQL silently leaves out the triggers and foreign keys for which an account has no privilege."""
     enough = {"ALL PRIVILEGES", "TRIGGER"}
     if "MariaDB" in version and [int(part) for part in version.split(".")[:2]] >= [10, 11]:
-        enough |= {"INSERT", "UPDATE", "DELETE"}  # It then lists triggers without their bodies.
+        enough |= {"INSERT", "UPDATE", "DELETE"}  # MariaDB then lists triggers without their bodies.
     if any(grant.startswith("REVOKE") and database in grant for grant in grants):
         return False
     found = [match.groups() for match in map(_grant_in, grants) if match]
@@ -217,7 +217,7 @@ def _is_like(name: str, pattern: str) -> bool:
 
 
 def _of_sqlite(driver: Driver, sql: str = SQLITE) -> list[CatalogRow]:
-    return [_with_sqlite_event(fact) if fact.kind == "runs" else fact for fact in _ask(driver, sql)]
+    return [_with_sqlite_event(row) if row.kind == "runs" else row for row in _ask(driver, sql)]
 
 
 def _with_sqlite_event(trigger: CatalogRow) -> CatalogRow:
@@ -245,5 +245,5 @@ def immutable_functions(driver: Driver) -> list[CatalogRow]:
 
 Reader = Callable[[Driver], list[CatalogRow]]
 READERS: dict[str, Reader] = {"postgresql": _of_postgresql, "mysql": _of_mysql, "sqlite": _of_sqlite}
-# These find what can change the result of a read without any write.
+# The readers of what can change the result of a read without any write.
 READERS_OF_VARYING: dict[str, Reader] = {"postgresql": policy_calls, "mysql": virtual_columns}

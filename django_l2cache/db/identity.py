@@ -15,8 +15,8 @@ from ..core import slots
 
 class Identity(NamedTuple):
     vendor: str
-    versions: str  # The name that its writers and readers agree on.
-    entries: str  # The name in its keys.
+    versions: str  # The database's name in slots, on which all its writers and readers agree.
+    entries: str  # The database's name in keys, which differs if a connection could get other rows.
     replica_lag: float
     schema_slot: int  # The slot that DDL in this database changes.
 
@@ -29,7 +29,7 @@ def identify(config: Config, connection: BaseDatabaseWrapper, given: Mapping[str
         getattr(getattr(connection, "Database", None), "__name__", None),
         connection.timezone_name,
         settings.USE_TZ,
-        primary is not None,  # Its rows may be older than the primary's.
+        primary is not None,  # A replica's rows may be older than the primary's.
         _is_private(vendor, given) and secrets.token_hex(8),
     )
     version_name = database_names.version_name(vendor, connections.settings[primary] if primary else given)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ..core.dependencies import NEVER_FRESH
 from ..core.versions import NO_INVALIDATION, Invalidation
 from ..utils.clock import monotonic
 from .first_level import FirstLevelCache
@@ -20,12 +21,12 @@ class Transaction:
     def __init__(self, session: Session) -> None:
         self.began_at = monotonic()
         self.session_before = session
-        self.flush_on_commit = NO_INVALIDATION  # What it has written so far.
+        self.flush_on_commit = NO_INVALIDATION  # What the transaction has written so far.
         self.reads = TransactionalCache()
         self.savepoints: list[Savepoint] = []
-        self.clock: int | None = None  # The version store's, from before its first query.
-        self.has_snapshot: bool | None = None  # Not known until its first cached read.
-        self.was_open = False  # Whether the driver has reported it.
+        self.clock: int | None = None  # The store's clock from before the first query, and so the snapshot.
+        self.has_snapshot: bool | None = None  # None until the first cached read.
+        self.was_open = False  # Whether the driver has reported the transaction as open.
         self.may_have_ended = False  # MySQL: a statement may have committed it implicitly.
         self.is_savepoint = False  # SQLite: a SAVEPOINT began it, so a RELEASE may commit it.
         self.lease_keeper: object = None  # Keeps the store's lease for writing from lapsing.
@@ -79,7 +80,7 @@ class TransactionalCacheManager:
         if transaction := self.transaction:
             self.rollback_to("")
             transaction.session_before = self.session.committed()
-            transaction.clock, transaction.has_snapshot = 0, None
+            transaction.clock, transaction.has_snapshot = NEVER_FRESH, None
 
     def savepoint(self, name: str) -> None:
         if transaction := self.transaction:
@@ -94,7 +95,7 @@ class TransactionalCacheManager:
         self.first_level.clear()
         if (transaction := self.transaction) is None:
             return
-        if (place := self._find(name)) is None:  # Its writes stay noted, which only flushes too much.
+        if (place := self._find(name)) is None:  # All writes stay noted, which only flushes too much.
             transaction.savepoints.clear()
             transaction.reads.keep_first(0)
             if self._rolls_back_settings and self.session is not transaction.session_before:

@@ -1,5 +1,5 @@
 """
-Works out from a database's facts what else a write changes.
+Works out from a database's catalog what else a write changes.
 
 Whatever acts on a write (a foreign key, trigger, rule, view or default) is followed as far as it leads.
 If some step cannot be read in full, the write may change anything, unless DEPENDS_ON declares its table.
@@ -34,6 +34,13 @@ class AffectedTables:
     is_unknown: bool = False
 
 
+class Effect(NamedTuple):
+    """What a statement changes."""
+
+    invalidation: Invalidation
+    skips_transaction: bool = False  # Whether some of it may be in a table without transactions.
+
+
 class SchemaReading(NamedTuple):
     schema: "Schema | None"  # None if the catalog was refused.
     read_at: int  # The version store's clock from before the catalog was read.
@@ -41,12 +48,10 @@ class SchemaReading(NamedTuple):
 
 
 class Schema:
-    def __init__(self, config: Config, tables: Tables, vendor: str, facts: list[CatalogRow]) -> None:
-        self.vendor, self.facts = vendor, facts
-        self.tables_with: dict[str, set[str]] = defaultdict(set)  # By kind of fact.
-        self.changes: dict[
-            Hashable, tuple[Invalidation, bool]
-        ] = {}  # What effects.py has worked out from it.
+    def __init__(self, config: Config, tables: Tables, vendor: str, rows: list[CatalogRow]) -> None:
+        self.vendor, self.rows = vendor, rows
+        self.tables_with: dict[str, set[str]] = defaultdict(set)  # By kind of row.
+        self.effects: dict[Hashable, Effect] = {}  # Of the writes that the engine has worked out so far.
         self.immutable_functions: set[str] = set()
         self._actions: dict[str, list[CatalogRow]] = defaultdict(list)
         self._families: dict[str, set[str]] = {}  # Tables that share rows by inheritance.
@@ -55,8 +60,8 @@ class Schema:
         self._built_in = set(vocabulary.DETERMINISTIC[vendor] | vocabulary.WRITE_NOTHING[vendor])
         self._database = ""
         self._called_by_views: set[str] = set()
-        for fact in facts:
-            self._add(fact, bare_table(fact.table))
+        for row in rows:
+            self._add(row, bare_table(row.table))
         self.is_complete = not self.tables_with["incomplete"]
         self.declared = self._read_declarations(config)
         # Views and the like that are taken for tables. Any write may change them.
@@ -64,36 +69,36 @@ class Schema:
         undeclared = self.tables_with["borrows rows"] & tables.managed.union(*sources.values())
         self._changed_by_all = {(table,) for table in undeclared - sources.keys()}
 
-    def _add(self, fact: CatalogRow, table: str) -> None:
-        self.tables_with[fact.kind].add(table)
-        text = fact.text or ""
-        if fact.kind in EFFECTS:
-            self._actions[table].append(fact)
-            if (fact.kind, fact.name) == ("calls", "rule _RETURN"):
+    def _add(self, row: CatalogRow, table: str) -> None:
+        self.tables_with[row.kind].add(table)
+        text = row.text or ""
+        if row.kind in EFFECTS:
+            self._actions[table].append(row)
+            if (row.kind, row.name) == ("calls", "rule _RETURN"):
                 self._called_by_views.add(text.casefold())
-        elif fact.kind == "inherits":
+        elif row.kind == "inherits":
             family = self._families.setdefault(table, {table})
             for relative in self._family_of(bare_table(text)) - family:
                 family.add(relative)
                 self._families[relative] = family
-        elif fact.kind == "function":
+        elif row.kind == "function":
             # An extension's own function may be on the lists. A project's namesake must be readable.
-            if fact.events not in ("c", "internal") or fact.name not in self._built_in:
-                self._bodies[fact.name.casefold()].append(fact.text)
-            if self.vendor == "mysql" and fact.events == "function":  # It does not tell which a view calls.
-                self._called_by_views.add(fact.name.casefold())
-        elif fact.kind == "built in":
+            if row.events not in ("c", "internal") or row.name not in self._built_in:
+                self._bodies[row.name.casefold()].append(row.text)
+            if self.vendor == "mysql" and row.events == "function":  # MySQL hides which a view calls.
+                self._called_by_views.add(row.name.casefold())
+        elif row.kind == "built in":
             self._built_in.update(text.split())
-        elif fact.kind == "immutable":
+        elif row.kind == "immutable":
             self.immutable_functions.update(text.split())
-        elif fact.kind == "database":
-            self._database = fact.name.casefold()
-        elif fact.kind == "virtual column":
+        elif row.kind == "database":
+            self._database = row.name.casefold()
+        elif row.kind == "virtual column":
             try:
                 read_select(self.vendor, f"SELECT {text}", self._trusted)
             except Bypass:
                 self.tables_with["varying"].add(table)
-        elif fact.kind == "policy calls" and self._may_vary(fact.name, is_own=text == "own"):
+        elif row.kind == "policy calls" and self._may_vary(row.name, is_own=text == "own"):
             self.tables_with["varying"].add(table)
 
     def _may_vary(self, function: str, *, is_own: bool) -> bool:
@@ -131,7 +136,7 @@ class Schema:
             table, events = step
             family = self._family_of(table)
             reach.tables.update((relative,) for relative in family - {table})
-            if len(family) > 1 and "update" in events:  # It may move a row to another partition.
+            if len(family) > 1 and "update" in events:  # An update may move a row to another partition.
                 events = ANY
             for action in self._actions_in(family, events):
                 found = self.reach_of_action(action, table)

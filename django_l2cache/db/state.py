@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..conf import Config
+from ..core.dependencies import NEVER_FRESH
 from ..core.reasons import Bypass, Reason
 from ..core.scopes import Request, current_request
 from ..core.versions import NO_INVALIDATION, Invalidation
@@ -70,13 +71,13 @@ class ConnectionState:
         self.has_tenants = has_tenants(connection)
         self.manager = TransactionalCacheManager(rolls_back_settings=self.vendor == "postgresql")
         self.is_atomic = False  # Whether atomic() began the transaction, and so will run commit hooks.
-        # These two are of statements that the server may still be running.
+        # The write of statements that the server may still be running. Its mark stays until they end.
         self.unfinished: UnfinishedWrite | None = None
         self.unfinished_invalidation = NO_INVALIDATION
         # The last read's SQL and parameters, as execute wrappers left them.
         self.wrapped_read: tuple[str, Any] | None = None
         self._suspect_wrappers: set[frozenset[object]] = set()
-        self._adopt()
+        self._start_anew()
         repair_after_fork(self)
 
     def after_fork(self) -> None:
@@ -132,16 +133,16 @@ class ConnectionState:
         if connection.connection is not self.driver.raw or (
             connection.connection is None and connection.settings_dict != self._settings
         ):
-            self._adopt()
+            self._start_anew()
         if config is not self._identity_config:
             self._identity = identify(config, connection, self._settings)
             self._identity_config = config
         return self._identity
 
-    def transaction_for(self, parsed: ParsedSQL = READ) -> Transaction | None:
+    def transaction_for(self, statement: ParsedSQL = READ) -> Transaction | None:
         """Return the transaction in which the statement would run, going by the driver's own word."""
         if self.connection.connection is not self.driver.raw:
-            self._adopt()
+            self._start_anew()
         driver, transaction = self.driver, self.manager.transaction
         if driver.raw is None:
             return None
@@ -150,16 +151,16 @@ class ConnectionState:
         if driver.is_open():
             if transaction is None:
                 transaction = self.manager.begin()
-                transaction.clock = 0  # Statements that were not seen may have taken its snapshot.
+                transaction.clock = NEVER_FRESH  # Unseen statements may have taken the snapshot.
             transaction.was_open = True
             return transaction
         if transaction is not None:
             if not driver.tells_if_open or driver.is_busy():
                 return transaction
-            if transaction.was_open or not driver.opens_transaction(parsed):
+            if transaction.was_open or not driver.opens_transaction(statement):
                 self.end_unseen()
                 transaction = None
-        if transaction is None and driver.opens_transaction(parsed):
+        if transaction is None and driver.opens_transaction(statement):
             return self.manager.begin()
         return transaction
 
@@ -207,8 +208,8 @@ class ConnectionState:
     def note_query(self, transaction: Transaction, *, may_ask_store: bool = False) -> None:
         """Note the store's clock before the first statement that may take the transaction's snapshot."""
         if transaction.clock is None:
-            is_too_late = self.driver.has_old_snapshot()
-            transaction.clock = 0 if is_too_late else self.listener.past_clock(may_ask=may_ask_store)
+            is_late = self.driver.has_old_snapshot()
+            transaction.clock = NEVER_FRESH if is_late else self.listener.past_clock(may_ask=may_ask_store)
 
     def committed(self) -> None:
         self.isolation.end_transaction()
@@ -267,14 +268,14 @@ class ConnectionState:
 
     def closed(self) -> None:
         self.rolled_back()
-        self._adopt()
+        self._start_anew()
 
     def follow_new_connection(self) -> None:
         if self.connection.connection is not self.driver.raw:
-            self._adopt()
+            self._start_anew()
 
-    def _adopt(self) -> None:
-        """Start anew with whichever connection the driver has now."""
+    def _start_anew(self) -> None:
+        """Forget the earlier connection, and follow whichever the driver has now."""
         connection = self.connection
         self.finish_statements(is_outcome_known=False)
         self.end_unseen()
@@ -285,12 +286,10 @@ class ConnectionState:
         if _pooled_sessions:
             with suppress_faults(TypeError):
                 self.manager.session = _pooled_sessions.get(driver.raw, NEW_SESSION)
-        self._settings = {
-            **connection.settings_dict,
-            "OPTIONS": {**connection.settings_dict.get("OPTIONS", {})},
-        }
+        settings = connection.settings_dict
+        self._settings = {**settings, "OPTIONS": {**settings.get("OPTIONS", {})}}
         self._identity_config = self.own_schema = None
-        self.driver = driver  # Last, so that all this is done again if it is interrupted.
+        self.driver = driver  # Last, so that an interruption has the whole method run again.
 
 
 def connection_state(connection: BaseDatabaseWrapper) -> ConnectionState:

@@ -20,7 +20,7 @@ from . import effects
 from .reads import CachedRead
 from .writes import announce
 
-# This is set while audited code runs again. Each hit of that code is audited too, so none hides a difference.
+# While audited code runs again, each of its own hits is audited too, so that none hides a difference.
 is_auditing_code: ContextVar[bool] = ContextVar("l2cache_is_auditing_code", default=False)
 
 

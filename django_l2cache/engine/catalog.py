@@ -39,7 +39,7 @@ def current_schema(runtime: Runtime, state: ConnectionState, versions: Versions)
         except Error as error:
             reraise_interrupt(error)
             return None
-        own = Schema(runtime.config, runtime.tables, "sqlite", shared.facts + more) if more else shared
+        own = Schema(runtime.config, runtime.tables, "sqlite", shared.rows + more) if more else shared
         state.own_schema = OwnSchema(shared, own)
     return state.own_schema.with_own_triggers
 
@@ -81,7 +81,7 @@ def _current(
     if read is None or not driver.is_supported or DATABASE in state.manager.session.lasting:
         return None
     if transaction is not None and slot in transaction.flush_on_commit.slots:
-        # Its catalog is its own until it commits. Only the policies are cheap enough to read each time.
+        # After DDL the transaction has its own catalog. Only the policies are cheap enough to read each time.
         return _read(runtime, state, read) if read is catalog_rows.policy_calls else None
     if versions is UNAVAILABLE:
         return None

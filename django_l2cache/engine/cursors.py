@@ -43,15 +43,15 @@ def _tracking(execute: Method, *, is_many: bool) -> Method:
             return execute(cursor, sql, params, *args)
         state = connection_state(cursor.db)
         text = sql if type(sql) is str else _text_of(cursor, sql)
-        parsed = parse_sql(state.vendor, text)
-        if parsed.is_plain_read and current_recorder.get() is not None:
+        statement = parse_sql(state.vendor, text)
+        if statement.is_plain_read and current_recorder.get() is not None:
             mark_uncacheable(Bypass(Reason.RAW_SQL))
         # MySQL answers for the first of several statements while it runs the others.
-        if not parsed.is_plain_read or (parsed.is_several and state.vendor == "mysql"):
-            tracker = StatementTracker(state, parsed, text, MANY if is_many else params, cursor)
+        if not statement.is_plain_read or (statement.is_several and state.vendor == "mysql"):
+            tracker = StatementTracker(state, statement, text, MANY if is_many else params, cursor)
             result = tracker.run(execute, cursor, sql, params, *args)
             return cursor.cursor if type(cursor.cursor) is Drained else result
-        if (transaction := state.transaction_for(parsed)) is not None:
+        if (transaction := state.transaction_for(statement)) is not None:
             state.note_query(transaction)
             if transaction.lease_keeper is None and _locks_cached_rows(str(text)):
                 lease_before_locking(runtime.current(), state, transaction)
@@ -79,7 +79,7 @@ def _after_read(
 ) -> None:
     state.driver.note_read(cursor.cursor)
     if state.unfinished:
-        state.transaction_for()
+        state.transaction_for()  # The server has caught up, so this lifts the marks that were waiting.
     if cursor.db.execute_wrappers:
         state.wrapped_read = (sql, params)
     if (built := runtime.built) is None:
@@ -163,10 +163,10 @@ def _copy_from(
 
 
 def _executescript(cursor: CursorWrapper, method: Callable[..., Any], sql: Any) -> Any:
-    statement = _track(cursor, sql)
-    # It first commits the open transaction, and begins none for its writes.
-    statement.parsed = replace(statement.parsed, verb="", control=Control.UNCLEAR, may_commit=True)
-    return statement.run(method, sql)
+    tracker = _track(cursor, sql)
+    # SQLite's driver first commits the open transaction, and begins none for the script's writes.
+    tracker.statement = replace(tracker.statement, verb="", control=Control.UNCLEAR, may_commit=True)
+    return tracker.run(method, sql)
 
 
 DRIVER_METHODS: dict[str, Callable[..., Any]] = {

@@ -7,7 +7,7 @@ from ..core import slots
 from ..core.reasons import Bypass
 from ..core.versions import NO_INVALIDATION, WHOLE_DATABASE, Invalidation, Versions
 from ..db.identity import Identity, databases_of
-from ..db.schema import Schema
+from ..db.schema import Effect, Schema
 from ..db.state import ConnectionState
 from ..runtime import Runtime
 from ..sql.assignments import DATABASE
@@ -16,20 +16,21 @@ from ..sql.parsing import ParsedSQL
 from ..sql.tokens import Name
 from ..sql.writes import INSERT, Write
 from .catalog import current_schema
-from .writes import clearing
 
 MAX_ROWS = 256
 SEEN_BY_DATABASE = frozenset({slots.COUNT})  # No real slot: something was written, and the store learns what.
 
 
+def of_caches(runtime: Runtime, caches: frozenset[str]) -> Invalidation:
+    return Invalidation(frozenset(runtime.caches[name].slot for name in caches), caches=caches)
+
+
 def of_databases(names: Collection[str], *, with_schema: bool = True) -> Invalidation:
+    if not names:
+        return NO_INVALIDATION
     found = {slots.of_database(name) for name in names}
     found.update(slots.of_schema(name) for name in names if with_schema)
-    return (
-        Invalidation(frozenset(found), frozenset({WHOLE_DATABASE}), alters_schema=with_schema)
-        if found
-        else NO_INVALIDATION
-    )
+    return Invalidation(frozenset(found), frozenset({WHOLE_DATABASE}), alters_schema=with_schema)
 
 
 def of_tables(
@@ -43,56 +44,48 @@ def of_tables(
     found.update(slots.of_unknown_rows(database, table) for table in names if any_row)
     caches = {runtime.namespaces[name].cache for table in names for name in dependants.get(table, ())}
     flushed = frozenset(cache.name for cache in caches if cache.options.flush_scope == "namespace")
-    return clearing(runtime, flushed).joined(Invalidation(frozenset(found), names))
+    return of_caches(runtime, flushed).joined(Invalidation(frozenset(found), names))
 
 
 def of_statement(
-    runtime: Runtime, state: ConnectionState, parsed: ParsedSQL, params: object, schema_versions: Versions
-) -> tuple[Invalidation, bool]:
-    """Return what the statement changes, and whether some of it may be in a table without transactions."""
+    runtime: Runtime, state: ConnectionState, statement: ParsedSQL, params: object, schema_versions: Versions
+) -> Effect:
     if runtime.store is None:
-        return NO_INVALIDATION, False
-    if runtime.store.sees_writes and not parsed.writes_anything:
-        named = {write.table[-1] for write in parsed.writes}
-        return Invalidation(SEEN_BY_DATABASE, frozenset(named & runtime.tables.dependants.keys())), False
+        return Effect(NO_INVALIDATION)
+    if runtime.store.sees_writes and not statement.writes_anything:
+        named = {write.table[-1] for write in statement.writes}
+        return Effect(Invalidation(SEEN_BY_DATABASE, frozenset(named & runtime.tables.dependants.keys())))
     identity = state.identity(runtime.config)
-    may_switch = parsed.assignments and any(each.name == DATABASE for each in parsed.assignments)
+    may_switch = statement.assignments and any(each.name == DATABASE for each in statement.assignments)
     is_elsewhere = may_switch or DATABASE in state.manager.session.lasting
-    schema = (
-        None if parsed.writes_anything or is_elsewhere else current_schema(runtime, state, schema_versions)
-    )
+    with_schema = statement.writes_anything or bool(is_elsewhere)
+    schema = None if with_schema else current_schema(runtime, state, schema_versions)
     if schema is None:
-        names = {identity.versions, *(database_names.named(identity.vendor, n) for n in parsed.databases)}
-        names |= _databases_named(identity, [write.table for write in parsed.writes])
+        names = {identity.versions, *(database_names.named(identity.vendor, n) for n in statement.databases)}
+        names |= _databases_named(identity, [write.table for write in statement.writes])
         if is_elsewhere:
             names |= databases_of(identity.vendor)
-        with_schema = parsed.writes_anything or bool(is_elsewhere)
-        return of_databases(names, with_schema=with_schema), identity.vendor == "mysql"
-    known = params if isinstance(params, list | tuple) and len(params) == parsed.placeholders else None
+        return Effect(of_databases(names, with_schema=with_schema), identity.vendor == "mysql")
+    values = params if isinstance(params, list | tuple) and len(params) == statement.placeholders else None
     invalidation, skips_transaction = NO_INVALIDATION, False
-    for write in parsed.writes:
-        rows = [] if write.events == INSERT else _rows(runtime, write, known)
-        key = (write.table, write.events, parsed.calls, rows is None)
-        if (found := schema.changes.get(key)) is None:
-            found = _of_write(runtime, identity, schema, write, parsed.calls, any_row=rows is None)
-            schema.changes[key] = found
-        part, table = found[0], write.table[-1]
+    for write in statement.writes:
+        rows = [] if write.events == INSERT else _rows(runtime, write, values)
+        key = (write.table, write.events, statement.calls, rows is None)
+        if (effect := schema.effects.get(key)) is None:
+            effect = _of_write(runtime, identity, schema, write, statement.calls, any_row=rows is None)
+            schema.effects[key] = effect
+        part, table = effect.invalidation, write.table[-1]
         if rows and table in part.tables:
             row_slots = [slots.of_row(identity.versions, table, row) for row in rows]
-            part = Invalidation(part.slots.union(row_slots), *part[1:])
-        invalidation, skips_transaction = invalidation.joined(part), skips_transaction or found[1]
-    return invalidation, skips_transaction
+            part = part._replace(slots=part.slots.union(row_slots))
+        invalidation = invalidation.joined(part)
+        skips_transaction |= effect.skips_transaction
+    return Effect(invalidation, skips_transaction)
 
 
 def _of_write(
-    runtime: Runtime,
-    identity: Identity,
-    schema: Schema,
-    write: Write,
-    calls: Iterable[Name],
-    *,
-    any_row: bool,
-) -> tuple[Invalidation, bool]:
+    runtime: Runtime, identity: Identity, schema: Schema, write: Write, calls: Iterable[Name], any_row: bool
+) -> Effect:
     table, database = write.table[-1], identity.versions
     reach = schema.reach_of(table, write.events, calls)
     reached = {name[-1] for name in reach.tables}
@@ -104,7 +97,7 @@ def _of_write(
     invalidation = invalidation.joined(of_tables(runtime, database, reached))
     is_plain = not whole and schema.tables_with["no transactions"].isdisjoint({table, *reached})
     skips_transaction = identity.vendor == "mysql" and not is_plain
-    return invalidation.joined(of_databases(whole, with_schema=False)), skips_transaction
+    return Effect(invalidation.joined(of_databases(whole, with_schema=False)), skips_transaction)
 
 
 def _databases_named(identity: Identity, tables: Iterable[Name]) -> set[str]:

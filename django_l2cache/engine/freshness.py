@@ -11,7 +11,7 @@ from typing import Protocol
 from django.apps import apps
 from django.db import connections, router
 
-from ..core.dependencies import ConnectionKey
+from ..core.dependencies import NEVER_FRESH, ConnectionKey
 from ..core.entry import Entry
 from ..core.keys import CacheKey
 from ..db.state import ConnectionState, connection_state
@@ -23,9 +23,9 @@ from .admission import check_cacheable, context_of
 
 class Verdict(Enum):
     FRESH = auto()
-    EXPIRED = auto()  # Its lifetime is over, or an input from outside the database has changed.
-    OUTDATED = auto()  # One of its slots has changed.
-    NOT_FOR_CALLER = auto()  # Other callers may still have it.
+    EXPIRED = auto()  # The entry's lifetime is over, or an input from outside the database has changed.
+    OUTDATED = auto()  # One of the entry's slots has changed.
+    NOT_FOR_CALLER = auto()  # Other callers may still have the entry.
 
 
 FRESH, EXPIRED, OUTDATED, NOT_FOR_CALLER = Verdict
@@ -90,7 +90,7 @@ def _judge_on_connection(
     if transaction.has_snapshot:
         # Unless the store sees writes, an insert changes only its table's version and not the new row's.
         slots = dependencies.slots + (() if runtime.versions.sees_writes else dependencies.table_slots)
-        if not view.versions(slots).unchanged_since(transaction.clock or 0):
+        if not view.versions(slots).unchanged_since(transaction.clock or NEVER_FRESH):
             return NOT_FOR_CALLER, 0
         if not is_local and view.may_be_newer_than_snapshot(entry):
             return NOT_FOR_CALLER, 0
@@ -106,6 +106,7 @@ def has_uncommitted_write(state: ConnectionState, view: StoreView, slots: tuple[
 
 def other_connections(entry: Entry, caller: Caller) -> set[ConnectionState] | None:
     """Return where else the caller would make the entry's reads, or None if it would see other rows there."""
+    # The caller's own connection has been checked already, unless a router might now choose another.
     own = None if router.routers else (caller.state.connection.alias, caller.key.database, caller.context)
     others = set()
     for key in entry.dependencies.connections:
@@ -121,11 +122,11 @@ def connection_like(runtime: Runtime, key: ConnectionKey) -> ConnectionState | N
     alias, replicas = key.alias, runtime.config.replicas
     if key.routed_by is not None and router.routers:
         alias = router.db_for_read(apps.get_model(key.routed_by))
-    is_replica_of_it = replicas.get(alias) == replicas.get(key.alias, key.alias)
-    if alias not in connections or not (alias == key.alias or is_replica_of_it):
+    is_replica_of_same = replicas.get(alias) == replicas.get(key.alias, key.alias)
+    if alias not in connections or not (alias == key.alias or is_replica_of_same):
         return None
     state = connection_state(connections[alias])
     check_cacheable(runtime, state, key.table)
-    is_same_database = is_replica_of_it or state.identity(runtime.config).entries == key.database
+    is_same_database = is_replica_of_same or state.identity(runtime.config).entries == key.database
     is_same_tenant = key.context is None or context_of(runtime, state) == key.context
     return state if is_same_database and is_same_tenant else None

@@ -12,28 +12,27 @@ from ..db.state import ConnectionState, connection_state
 from ..runtime import Runtime
 from . import effects
 from .recorder import mark_uncacheable
-from .writes import announce, clearing
+from .writes import announce
 
 
 def invalidate_tables(runtime: Runtime, tables: Collection[str] | None, using: str | None) -> None:
-    """None stands for all tables, and for all databases."""
+    """Without `tables` all tables are meant, and without `using` all databases."""
     by_database: dict[str, list[ConnectionState]] = defaultdict(list)
     for connection in connections.all() if using is None else [connections[using]]:
         state = connection_state(connection)
         by_database[state.identity(runtime.config).versions].append(state)
     for database, states in by_database.items():
-        invalidation = (
-            effects.of_databases([database])
-            if tables is None
-            else effects.of_tables(runtime, database, tables)
-        )
+        if tables is None:
+            invalidation = effects.of_databases([database])
+        else:
+            invalidation = effects.of_tables(runtime, database, tables)
         _apply(runtime, states[0].connection, states, invalidation)
 
 
 def clear_caches(runtime: Runtime, caches: frozenset[str], using: str | None = None) -> None:
     found = connections.all(initialized_only=True) if using is None else [connections[using]]
     states = [connection_state(connection) for connection in found]
-    _apply(runtime, None, states, clearing(runtime, caches))
+    _apply(runtime, None, states, effects.of_caches(runtime, caches))
 
 
 def _apply(

@@ -38,9 +38,8 @@ class Drained(Proxy):
 
     def fetchmany(self, size: int | None = None) -> Any:
         size = self._cursor.arraysize if size is None else size
-        return [self._rows.popleft() for _ in range(min(size, len(self._rows)))] or self._cursor.fetchmany(
-            size
-        )
+        rows = [self._rows.popleft() for _ in range(min(size, len(self._rows)))]
+        return rows or self._cursor.fetchmany(size)
 
     def fetchall(self) -> Any:
         return self.fetchmany(len(self._rows)) if self._rows else self._cursor.fetchall()

@@ -56,7 +56,7 @@ class CachedRead:
     _has_view = _is_claiming = False
     _claim: Load | None = None  # This caller's load, for which others wait.
     _for_waiters: Entry | None = None
-    _outdated: Entry | None = None  # A write has outdated it, but its queries can be asked again.
+    _outdated: Entry | None = None  # An entry that a write has outdated, and that may be revalidated.
 
     def __init__(
         self,
@@ -97,7 +97,7 @@ class CachedRead:
             return entry
         entry = self._find_in_cache() if self._uses_second_level else None
         if entry is None:
-            self._name_the_key()
+            self._digest_key()
             entry = self._find_in_store()
         if entry is None:
             self._note_clock_before_load()
@@ -134,7 +134,7 @@ class CachedRead:
         extra_bytes: int = 0,
     ) -> Entry:
         """Keep what was loaded from the time `began` on. Raise Bypass if it cannot be kept."""
-        self._check_unwritten(dependencies)
+        self._check_no_write_since_find(dependencies)
         if dependencies.read_at == NEVER_FRESH:
             raise Bypass(Reason.STORE_UNAVAILABLE)
         expires = min(dependencies.expires, began + self.timeout, self.cache.next_flush())
@@ -201,7 +201,7 @@ class CachedRead:
         tables, blocking = self.expected.tables, self.cache.blocking
         store = self.runtime.versions
         if not tables and store.sees_writes and (held := self.cache.peek(self.key)):
-            tables = held.dependencies.tables  # Only its entry tells what cached code reads.
+            tables = held.dependencies.tables  # Only the entry tells what cached code reads.
         claim_for = blocking.timeout if blocking and self._uses_second_level else None
         self.view = view = store.view(self.state, tables, claim_for)
         self._has_view = True
@@ -228,7 +228,7 @@ class CachedRead:
             cache.outermost.remove(self.key)
         return None
 
-    def _name_the_key(self) -> None:
+    def _digest_key(self) -> None:
         text = repr(self.key)
         if len(text) > MAX_KEY_LENGTH:
             raise Bypass(Reason.LARGE_QUERY)
@@ -273,7 +273,7 @@ class CachedRead:
         """Wait for the thread of this process that is loading."""
         is_done = load.done.wait(max(deadline - monotonic(), 0))
         if not is_done and monotonic() - load.began_at > blocking.timeout:
-            blocking.release(self.key, None, load)  # Its loader may be gone, so the next caller loads.
+            blocking.release(self.key, None, load)  # The loader may be gone, so the next caller loads.
         entry = self._take_if_fresh(load.value)
         self.is_loading_elsewhere = entry is None
         return entry
@@ -303,7 +303,7 @@ class CachedRead:
         self._note_clock_before_load()
         return None
 
-    def _check_unwritten(self, dependencies: Dependencies) -> None:
+    def _check_no_write_since_find(self, dependencies: Dependencies) -> None:
         """A result that has read uncommitted rows holds only until this connection's next write."""
         transaction = self.state.manager.transaction
         writes_now = transaction.flush_on_commit if transaction else None

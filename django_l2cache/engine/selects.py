@@ -64,10 +64,10 @@ def analyse(
         try:
             found = _analyse(runtime, identity, namespace, sql, count)
         except Bypass as why:
-            found = Bypass(why.reason, why.detail)  # The copy has no traceback, which would hold frames.
+            found = why.copy()  # The copy has no traceback, which would hold frames.
         memo.keep(key, found, getsizeof(sql) + ANALYSIS_BYTES)
     if isinstance(found, Bypass):
-        raise Bypass(found.reason, found.detail)
+        raise found.copy()
     return cast(CacheableSelect, found)
 
 

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from django.db.backends.utils import CursorWrapper
 
+from ..core.dependencies import NEVER_FRESH
 from ..core.reasons import Bypass, Reason
 from ..core.scopes import end_shared_checks
 from ..core.versions import MARKED, NO_INVALIDATION
@@ -24,8 +25,7 @@ from .writes import PendingWrite, announce, lease_before_locking
 
 T = TypeVar("T")
 
-MAX_SLOTS = 1000  # Past these, a transaction's writes count for tables, not rows.
-WRITES = Bypass(Reason.BODY_WRITES)
+MAX_WRITTEN_SLOTS = 1000  # Past so many, a transaction's writes count for tables, not rows.
 COMMIT = ParsedSQL("commit", control=Control.COMMIT, may_commit=True)
 ROLLBACK = ParsedSQL("rollback", control=Control.ROLLBACK)
 
@@ -40,24 +40,23 @@ class StatementTracker:
 
     transaction: Transaction | None = None  # The one in which the statement was sent.
     invalidation = NO_INVALIDATION  # What the statement writes.
-    due = NO_INVALIDATION  # What it may commit, which includes the earlier writes of its transaction.
+    committing = NO_INVALIDATION  # What the statement may commit, with its transaction's earlier writes.
     pending_write: PendingWrite | None = None
     _schema_version = 0  # From before `invalidation` was worked out.
-    _is_resolved = False  # Whether `invalidation` has been worked out.
     _is_immediate = False  # Whether others may see the write before any commit that is seen here.
-    _is_sent = _is_followed = False
+    _has_invalidation = _is_sent = _is_followed = False
 
     def __init__(
         self,
         state: ConnectionState,
-        parsed: ParsedSQL,
+        statement: ParsedSQL,
         sql: str | None = None,
         params: object = None,
         cursor: CursorWrapper | None = None,
     ) -> None:
-        self.state, self.parsed, self.sql, self.params, self.cursor = state, parsed, sql, params, cursor
+        self.state, self.statement, self.sql, self.params, self.cursor = state, statement, sql, params, cursor
         self.runtime = current()
-        self.writes = bool(parsed.writes or parsed.writes_anything)
+        self.is_write = bool(statement.writes or statement.writes_anything)
 
     def run(self, action: Callable[..., T], *args: object) -> T:
         try:
@@ -68,33 +67,33 @@ class StatementTracker:
             raise
 
     def __enter__(self) -> None:
-        state, parsed = self.state, self.parsed
-        self.transaction = transaction = state.transaction_for(parsed)
+        state, statement = self.state, self.statement
+        self.transaction = transaction = state.transaction_for(statement)
         self.was_aborted = transaction is not None and state.driver.is_aborted()
-        if transaction is not None and parsed.control is None:
+        if transaction is not None and statement.control is None:
             state.note_query(transaction)
         may_commit = self._may_commit()
-        if self.writes:
-            mark_uncacheable(WRITES)
-            self.runtime.sampler.write([write.table[-1] for write in parsed.writes])
+        if self.is_write:
+            mark_uncacheable(Bypass(Reason.BODY_WRITES))
+            self.runtime.sampler.write([write.table[-1] for write in statement.writes])
             if transaction is not None and transaction.lease_keeper is None and self._names_cached_table():
                 lease_before_locking(self.runtime, state, transaction)
             # Reading SQLite's catalog first takes a snapshot, and the write could then not wait for a lock.
             if may_commit or state.vendor != "sqlite" or not state.driver.is_supported:
-                self._resolve()
+                self._find_invalidation()
         if transaction is not None and may_commit:
-            self.due = transaction.flush_on_commit
+            self.committing = transaction.flush_on_commit
         elif may_commit or self._is_immediate:
-            self.due = self.invalidation
-        if self.due.slots:
-            self.due = self.due.joined(state.unfinished_invalidation)  # One mark waits for them all.
-            self.pending_write = PendingWrite(self.runtime, state.connection, self.due)
+            self.committing = self.invalidation
+        if self.committing.slots:  # The new mark also stands in for that of any unfinished statements.
+            self.committing = self.committing.joined(state.unfinished_invalidation)
+            self.pending_write = PendingWrite(self.runtime, state.connection, self.committing)
             self.pending_write.begin()
         self._is_sent = True
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         driver = self.state.driver
-        if self.parsed.control not in (Control.SAVEPOINT, Control.RELEASE):
+        if self.statement.control not in (Control.SAVEPOINT, Control.RELEASE):
             end_shared_checks()
         if error is None:
             self._follow_cursor()
@@ -103,65 +102,65 @@ class StatementTracker:
         self._follow_writes(error)
         is_piped = driver.tells_if_open and driver.is_behind()  # Whether it succeeds is not known yet.
         self._follow_transaction(has_failed=error is not None, is_piped=is_piped)
-        if error is None or self.parsed.is_several:
+        if error is None or self.statement.is_several:
             self._follow_settings(is_certain=error is None and not is_piped)
         self._is_followed = True
 
     def _follow_writes(self, error: BaseException | None) -> None:
-        if self._is_resolved and not self.parsed.writes_anything:
+        if self._has_invalidation and not self.statement.writes_anything:
             self._allow_for_ddl()
-        self._finish(error)
-        if self.writes and not self._is_resolved:
-            self._resolve()
+        self._finish_write(error)
+        if self.is_write and not self._has_invalidation:
+            self._find_invalidation()
             if not self.state.driver.is_open():  # A conflict clause has ended the transaction.
                 announce(self.runtime, self.state.connection, self.invalidation, may_refuse=False)
 
     def _follow_transaction(self, *, has_failed: bool, is_piped: bool) -> None:
         """Bring what is known of the transaction up to what the statement has done to it."""
-        state, parsed, driver = self.state, self.parsed, self.state.driver
+        state, statement, driver = self.state, self.statement, self.state.driver
         if is_piped:
             self._assume_transaction()
-        if parsed.control is Control.UNCLEAR or (is_piped and parsed.control):
+        if statement.control is Control.UNCLEAR or (is_piped and statement.control):
             if driver.is_open() or not driver.tells_if_open:
                 self._assume_transaction()
             state.manager.forget_savepoints()
             state.resync_transaction()
-        elif parsed.control is not None and not has_failed:
-            self._follow_control(parsed.control)
-        elif has_failed or parsed.may_commit:
+        elif statement.control is not None and not has_failed:
+            self._follow_control(statement.control)
+        elif has_failed or statement.may_commit:
             state.resync_transaction()
-        if self.transaction is None and state.transaction_for(parsed) is not None:  # The statement began one.
-            state.manager.delay(self.invalidation)
+        if self.transaction is None and state.transaction_for(statement) is not None:
+            state.manager.delay(self.invalidation)  # The statement has begun a transaction.
         if (transaction := state.manager.transaction) is not None:
             transaction.was_open = driver.is_open()
-            if parsed.takes_snapshot:
-                transaction.clock = 0
+            if statement.takes_snapshot:
+                transaction.clock = NEVER_FRESH
 
     def recover(self, error: BaseException) -> None:
         """Assume all that the statement could have done, unless it has been followed to its end."""
-        state, manager, parsed = self.state, self.state.manager, self.parsed
+        state, manager, statement = self.state, self.state.manager, self.statement
         if self._is_followed:
             return
         if not self._is_sent:
             if self.pending_write is not None:
                 self.pending_write.finish()
             return
-        if state.vendor == "sqlite" or parsed.is_several:
+        if state.vendor == "sqlite" or statement.is_several:
             with suppress_faults(*state.driver.errors):
                 self._follow_cursor()
-        self._finish(error)
-        if self.writes and not self._is_resolved:
+        self._finish_write(error)
+        if self.is_write and not self._has_invalidation:
             self.invalidation = effects.of_databases(
                 [state.identity(self.runtime.config).versions], with_schema=True
             )
-        if parsed.control is not None or (self.transaction is not None and state.driver.tells_if_open):
+        if statement.control is not None or (self.transaction is not None and state.driver.tells_if_open):
             transaction = self._assume_transaction()
             transaction.is_savepoint = state.vendor == "sqlite"
             before, now = (self.transaction or transaction).session_before, manager.session
-            if parsed.control is not None and now is not before and state.vendor == "postgresql":
+            if statement.control is not None and now is not before and state.vendor == "postgresql":
                 manager.session = Session({**before.lasting, **now.lasting}, now.local).unsure()
         manager.delay(self.invalidation)
-        if parsed.control is not None:
+        if statement.control is not None:
             manager.forget_savepoints()
         self._follow_settings(is_certain=False)
         if state.has_ended():
@@ -169,30 +168,29 @@ class StatementTracker:
         state.resync_transaction()
 
     def _may_commit(self) -> bool:
-        transaction, parsed = self.transaction, self.parsed
-        if transaction is None or parsed.may_commit:
+        transaction, statement = self.transaction, self.statement
+        if transaction is None or statement.may_commit:
             return True
-        return parsed.control is Control.RELEASE and transaction.is_savepoint
+        return statement.control is Control.RELEASE and transaction.is_savepoint
 
     def _names_cached_table(self) -> bool:
-        cached = self.runtime.tables.dependants
-        return self.parsed.writes_anything or any(write.table[-1] in cached for write in self.parsed.writes)
+        statement, cached = self.statement, self.runtime.tables.dependants
+        return statement.writes_anything or any(write.table[-1] in cached for write in statement.writes)
 
-    def _resolve(self) -> None:
+    def _find_invalidation(self) -> None:
         state, transaction = self.state, self.transaction
         is_unsure = state.driver.is_behind() or not state.driver.is_supported
-        is_long = transaction is not None and len(transaction.flush_on_commit.slots) > MAX_SLOTS
+        is_long = transaction is not None and len(transaction.flush_on_commit.slots) > MAX_WRITTEN_SLOTS
         params = None if is_long or is_unsure else self.params
         versions = schema_versions(self.runtime, state)
         self._schema_version = versions.last_change
         self.invalidation, skips_transaction = effects.of_statement(
-            self.runtime, state, self.parsed, params, versions
+            self.runtime, state, self.statement, params, versions
         )
-        self._is_immediate = (
-            is_unsure or skips_transaction or bool(transaction and transaction.may_have_ended)
-        )
+        may_have_ended = transaction is not None and transaction.may_have_ended
+        self._is_immediate = is_unsure or skips_transaction or may_have_ended
         state.manager.delay(self.invalidation)
-        self._is_resolved = True
+        self._has_invalidation = True
 
     def _allow_for_ddl(self) -> None:
         """A write that has waited for a migration's lock fires the triggers which that has added."""
@@ -205,8 +203,8 @@ class StatementTracker:
                 announce(self.runtime, state.connection, whole, may_refuse=False)
 
     def _follow_cursor(self) -> None:
-        """Deal with a statement that has not ended when execute() returns."""
-        state, parsed, cursor = self.state, self.parsed, self.cursor
+        """Fetch the rest of a statement that outlasts execute(), or keep its mark until that is fetched."""
+        state, statement, cursor = self.state, self.statement, self.cursor
         state.driver.running = None
         if cursor is None:
             return
@@ -215,20 +213,21 @@ class StatementTracker:
                 with state.connection.wrap_database_errors:
                     cursor.cursor = Drained(cursor.cursor)
         elif state.vendor == "mysql" and (
-            parsed.is_several or (parsed.writes_anything and cursor.cursor.description)
+            statement.is_several or (statement.writes_anything and cursor.cursor.description)
         ):
             cursor.cursor = Unfinished(cursor.cursor, state)
 
-    def _finish(self, error: BaseException | None) -> None:
+    def _finish_write(self, error: BaseException | None) -> None:
+        """Lift the marks, unless the server is still running the statement."""
         driver = self.state.driver
         if driver.is_behind():
             if self.pending_write is not None:
-                self.state.wait_for(self.pending_write, self.due)
+                self.state.wait_for(self.pending_write, self.committing)
             return
         is_outcome_known = error is None or driver.is_outcome_known(error)
         self.state.finish_statements(is_outcome_known=is_outcome_known)
         if self.pending_write is not None:
-            has_committed = error is None and self.parsed.control is Control.COMMIT
+            has_committed = error is None and self.statement.control is Control.COMMIT
             self.pending_write.finish(is_outcome_known=is_outcome_known, has_committed=has_committed)
 
     def _assume_transaction(self) -> Transaction:
@@ -238,7 +237,7 @@ class StatementTracker:
         return transaction
 
     def _follow_control(self, control: Control) -> None:
-        state, manager, name = self.state, self.state.manager, self.parsed.savepoint
+        state, manager, name = self.state, self.state.manager, self.statement.savepoint
         if control in (Control.COMMIT, Control.ROLLBACK):
             if state.driver.has_ignored_end():
                 return
@@ -247,7 +246,7 @@ class StatementTracker:
             else:
                 state.committed()
         elif control is Control.BEGIN:
-            if self.parsed.may_commit and self.transaction is not None:
+            if self.statement.may_commit and self.transaction is not None:
                 manager.end_either_way()
             if manager.transaction is None:
                 manager.begin()
@@ -263,29 +262,29 @@ class StatementTracker:
             manager.release(name)
 
     def _follow_settings(self, *, is_certain: bool) -> None:
-        state, manager, parsed = self.state, self.state.manager, self.parsed
+        state, manager, statement = self.state, self.state.manager, self.statement
         transaction = manager.transaction
-        if parsed.isolation is not None:
+        if statement.isolation is not None:
             if transaction is not None:
                 transaction.has_snapshot = None
-            told = parsed if is_certain else replace(parsed, isolation="")
+            told = statement if is_certain else replace(statement, isolation="")
             state.isolation.note(told, in_transaction=transaction is not None)
-        if not (parsed.assignments or parsed.temporary_tables or parsed.dropped_tables):
+        if not (statement.assignments or statement.temporary_tables or statement.dropped_tables):
             return
-        if any(each.name == "autocommit" for each in parsed.assignments):
+        if any(each.name == "autocommit" for each in statement.assignments):
             state.driver.note_switch()
-        is_certain = is_certain and parsed.control is None
+        is_certain = is_certain and statement.control is None
         before = manager.session
         manager.session = settings.after_statement(
             before,
             state.connection,
-            parsed,
+            statement,
             self.sql if is_certain else None,
             self.params,
             self.runtime.tables.known,
             in_transaction=transaction is not None,
         )
         if manager.session is not before:
-            mark_uncacheable(Bypass(Reason.CONNECTION_STATE, "is set up inside the body"))
+            mark_uncacheable(Bypass(Reason.CONNECTION_STATE, "is set up by the cached code"))
             if transaction is not None and not is_certain:  # A rollback may not undo it.
                 transaction.session_before = manager.session.committed()

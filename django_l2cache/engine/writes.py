@@ -23,10 +23,6 @@ from ..utils.renewer import renewer
 from .reads import publish
 
 
-def clearing(runtime: Runtime, caches: frozenset[str]) -> Invalidation:
-    return Invalidation(frozenset(runtime.caches[name].slot for name in caches), caches=caches)
-
-
 def lease_before_locking(runtime: Runtime, state: ConnectionState, transaction: Transaction) -> None:
     """A wait for another store must come before a transaction's row locks, which others may need."""
     if transaction.lease_keeper is None and (lease := runtime.leases.of(state.connection)) is not None:

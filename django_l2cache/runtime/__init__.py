@@ -71,7 +71,7 @@ class Runtime:
 
     @cached_property
     def versions(self) -> VersionStore:
-        """The store, for callers who have a namespace in hand."""
+        """The version store, for callers who have a namespace in hand and so know that there is one."""
         assert self.store is not None
         return self.store
 
@@ -114,7 +114,7 @@ class Runtime:
             signals.cache_invalidation.send_robust(None, **details)
 
     def _open_store(self, kind: str) -> VersionStore:
-        # These two are imported only when they are chosen, since Redis needs a package of its own.
+        # A store is imported only when it is chosen, since Redis needs a package of its own.
         if kind == "redis":
             from ..stores.redis import redis_store
 

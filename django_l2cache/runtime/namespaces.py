@@ -1,4 +1,4 @@
-"""Namespaces, and the decorator chains that they own or refer to."""
+"""Namespaces, and the caches that they own or refer to."""
 
 import math
 import sys
@@ -19,7 +19,7 @@ Layer = TypeVar("Layer", bound=caches.Cache)
 
 
 class NamespaceCache:
-    """The second-level cache of a namespace: a base store, and the chain of decorators around it."""
+    """The second-level cache of a namespace: a base store, and the layers around it."""
 
     def __init__(self, name: str, options: NamespaceOptions, slot: int) -> None:
         self.name = name
@@ -28,7 +28,7 @@ class NamespaceCache:
         self.max_entry_bytes = min(options.max_entry_bytes, options.max_bytes)
         self.keeps_instances = options.read_only or options.eviction is caches.WeakCache
         self.store: caches.Cache = options.type(name, **accepted_options(options.type, options.options))
-        self.outermost = self.store  # Reads and writes enter the chain here.
+        self.outermost = self.store  # Reads and writes enter the layers here.
         self.layers: list[caches.Cache] = [self.store]  # Outermost first.
         self.bounds: caches.FifoCache = self._add_eviction()
         for decorator in options.decorators:
@@ -85,9 +85,9 @@ class NamespaceCache:
 @dataclass(eq=False)
 class Namespace:
     name: str
-    options: NamespaceOptions  # Its own; those of its cache are cache.options.
+    options: NamespaceOptions  # The namespace's own. With CACHE_REF, `cache.options` are another's.
     cache: NamespaceCache
     counters: Counters
     models: list[type[Model]] = field(default_factory=list)
-    # It stands for this namespace in the keys of memos, which must not keep replaced settings alive.
+    # The token stands for this namespace in the keys of memos, which must not keep replaced settings alive.
     token: object = field(default_factory=object)

@@ -17,7 +17,7 @@ from ..stores.counts import Counts, SharedCounts, StoreError
 from ..utils.clock import monotonic
 from ..utils.threads import start_thread
 
-# Its number is the time of the order. A reset by any release spares the fields that begin with "cleared".
+# The field holds the time of the order. A reset by any release spares the fields that begin with "cleared".
 PAUSED = ("cleared", "paused")
 
 # In seconds: how long a read waits for the answer, and how soon another may wait after an answer or none.

@@ -72,10 +72,10 @@ class StoreView(ABC):
 
 class VersionStore(ABC):
     kind: str
-    location: str  # It is shown to people, so it holds no password.
+    location: str  # The location is shown to people, so it holds no password.
     is_local = False  # Whether reading or changing a version is too cheap to be worth avoiding.
-    # Whether the database itself tells it of writes. It then also learns the keys of inserted rows, of what
-    # triggers write, and of the tables behind views, and a replica's versions are as old as its rows.
+    # Whether the database itself reports writes. The store then also learns the keys of inserted rows, what
+    # triggers write, and the tables behind views, and a replica's versions are as old as its rows.
     sees_writes = False
 
     @abstractmethod
@@ -143,7 +143,7 @@ class VersionStore(ABC):
 
 
 class Mark:
-    """While it stands, nothing is served or stored for its slots. Each step may be cut short, or repeated."""
+    """Keeps its slots from being served or stored during a commit. Each step may be cut short or redone."""
 
     __slots__ = ("_is_kept", "_lock", "_receipt", "_store", "slots")
 

@@ -1,6 +1,5 @@
 """The thread that keeps marks and leases from lapsing while a slow statement or a long transaction runs."""
 
-import logging
 from functools import partial
 from time import sleep
 from typing import Protocol
@@ -8,9 +7,8 @@ from weakref import ref
 
 from .clock import monotonic
 from .forks import repair_after_fork
+from .interrupts import ignore_faults
 from .threads import start_thread
-
-logger = logging.getLogger("django_l2cache")
 
 RENEW_EVERY = 0.5
 IDLE_ROUNDS = 20
@@ -36,7 +34,7 @@ class MarkRenewer:
     def keep(self, write: Renewable) -> None:
         self._kept[id(write)] = ref(write, partial(self._kept.pop, id(write)))
         if not self._is_running:
-            self._is_running = start_thread(self._run, "l2cache-keeper")
+            self._is_running = start_thread(self._run, "l2cache-renewer")
 
     def drop(self, write: Renewable) -> None:
         self._kept.pop(id(write), None)
@@ -55,11 +53,9 @@ class MarkRenewer:
         """Tell whether any write is under way."""
         writes = [write for reference in self._kept.copy().values() if (write := reference()) is not None]
         for write in writes:
-            try:
+            with ignore_faults("renewing a slow write's mark"):
                 if monotonic() - write.began_at >= RENEW_EVERY:
                     write.renew()
-            except Exception:
-                logger.exception("A slow write's mark could not be renewed.")
         return bool(writes)
 
 

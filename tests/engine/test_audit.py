@@ -1,8 +1,7 @@
 """A sample of hits is compared with the truth."""
 
-import asyncio
-
 import pytest
+from asgiref.sync import async_to_sync
 from django.db import transaction
 from django.db.models import Subquery, Sum
 
@@ -173,7 +172,7 @@ def test_an_async_function_is_audited(trial, alarms):
     async def thrice():
         return [await answer() for _ in range(3)]
 
-    assert asyncio.run(thrice()) == ["a", "a", "b"] and alarms == [(answer, "unrecorded_input")]
+    assert async_to_sync(thrice)() == ["a", "a", "b"] and alarms == [(answer, "unrecorded_input")]
 
 
 @pytest.mark.parametrize("options", [{}, {"timeout": 60}])

@@ -81,7 +81,7 @@ def _check_trusted(directory: Path) -> None:
 
 def _share(created: Path | int, model: os.stat_result, group_mode: int) -> None:
     if sys.platform != "win32":
-        with suppress_faults(PermissionError):  # It stays private if its maker is not in the group.
+        with suppress_faults(PermissionError):  # The file stays private if its maker is not in the group.
             # One command run by root must not lock the project's own user out.
             os.chown(created, model.st_uid if os.geteuid() == 0 else -1, model.st_gid)
             if model.st_mode & stat.S_IWGRP:

@@ -214,7 +214,7 @@ class MappedStore(VersionStore, StoreView):
         return True
 
     def _lock_current_file(self) -> int:
-        """Return its size."""
+        """Lock the file that is at the path now, and return its size."""
         while True:
             try:
                 status = os.stat(self._path)
@@ -226,7 +226,7 @@ class MappedStore(VersionStore, StoreView):
                 status = os.fstat(self._descriptor)
             if files.lock(self._descriptor):
                 return status.st_size if status.st_size >= FILE_SIZE else os.fstat(self._descriptor).st_size
-            # Its holder has been stopped. Everyone moves to a new file, and so to a new epoch.
+            # The lock's holder has been stopped. Everyone moves to a new file, and so to a new epoch.
             with suppress(FileNotFoundError):
                 if os.stat(self._path).st_ino == status.st_ino:
                     os.unlink(self._path)

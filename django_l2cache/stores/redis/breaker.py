@@ -99,7 +99,7 @@ class Breaker:
                 self._attempt()
             with self._lock:
                 is_wanted = self._has_lost_write or monotonic() - self._wanted_at < PROBE_WHILE_WANTED
-                if self._stop is not stop:  # Its start was interrupted, and the next caller starts another.
+                if self._stop is not stop:  # The thread's start was interrupted, so another will be started.
                     return
                 if not (self.is_open and is_wanted):
                     self._stop = None

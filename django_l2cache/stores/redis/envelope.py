@@ -11,7 +11,7 @@ import django
 from ...conf import Config
 from ...core.entry import Entry
 from ...core.frozen import dumps
-from ...utils.interrupts import reraise_interrupt
+from ...utils.interrupts import suppress_faults
 from .mirror import CLOCK_MASK, EPOCH_SHIFT
 
 FORMAT = 2  # Raise it when what is pickled changes. Entries of other formats have other keys.
@@ -64,11 +64,9 @@ class Envelope:
         signature, body = sealed[:SIGNATURE_LENGTH], sealed[SIGNATURE_LENGTH:]
         if not hmac.compare_digest(signature, self._sign(context, body)):
             return None
-        try:
+        with suppress_faults(Exception):  # The entry may hold a class that this release lacks.
             return pickle.loads(zlib.decompress(body[1:]) if body[:1] == COMPRESSED else body[1:])
-        except Exception as error:  # Such as a class that this release lacks.
-            reraise_interrupt(error)
-            return None
+        return None
 
     def _sign(self, context: bytes, body: bytes | memoryview) -> bytes:
         signature = hmac.new(self._key, b"%d:%b" % (len(context), context), "sha256")

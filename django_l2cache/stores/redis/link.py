@@ -92,5 +92,5 @@ class Link:
         self._on_recovery()
 
     def _away(self) -> StoreError:
-        cause = self._breaker.cause or "an invalidation is owed"
+        cause = self._breaker.cause or "an invalidation was lost, and has not been made up for yet"
         return StoreError(f"Redis at {self.location} cannot be used: {cause}")

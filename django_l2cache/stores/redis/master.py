@@ -76,7 +76,7 @@ class Master(Node):
         if fault and fault.is_timeout and connection._sock:  # One that timed out in sending is closed.
             with suppress_faults(Exception):
                 connection.send_packed_command((self._greeter.greeting(was_cut_off=True),), False)
-            # It stays open: under CLIENT PAUSE, closing it would take the report back.
+            # The connection stays open: under CLIENT PAUSE, closing it would take the report back.
             unwanted, self._reporting = self._reporting, connection
         if unwanted:
             unwanted.disconnect()

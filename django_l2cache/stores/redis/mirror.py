@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from threading import Lock
 
+from ...core.versions import MARKED, Versions
 from ...utils.forks import repair_after_fork
-from ..base import MARKED
 
 EPOCH_SHIFT = 53  # A time, as callers see it, is an epoch and then this many bits of Redis's clock.
 CLOCK_MASK = (1 << EPOCH_SHIFT) - 1
@@ -36,17 +36,17 @@ class Mirror:
         with self._lock:
             return self.generation, self._epoch, self._clock
 
-    def read(self, slots: Sequence[int]) -> tuple[int, int]:
-        """Return the newest version and the clock. A slot that is not known counts as marked."""
+    def read(self, slots: Sequence[int]) -> Versions:
+        """A slot that is not known counts as marked."""
         with self._lock:
             versions, base, newest = self._versions, self._epoch << EPOCH_SHIFT, 0
             for slot in slots:
                 version = versions.get(slot, 1)
                 if version & 1:
-                    return MARKED, base | self._latest
+                    return Versions(MARKED, base | self._latest)
                 if version > newest:
                     newest = version
-            return base | newest, base | self._latest
+            return Versions(base | newest, base | self._latest)
 
     def learn(self, generation: int, epoch: int, clock: int, versions: Iterable[tuple[int, int]]) -> None:
         """Note versions that held at `clock`."""

@@ -1,6 +1,5 @@
 """The version protocol over Redis. The scripts in lua/ are its other half."""
 
-import logging
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,7 +11,7 @@ from ...core.entry import Entry
 from ...core.versions import MARKED, Versions
 from ...db.state import ConnectionState
 from ...utils.clock import monotonic
-from ...utils.interrupts import reraise_interrupt
+from ...utils.interrupts import ignore_faults
 from ..base import StoreError, VersionStore
 from .change import VersionChange
 from .commands import AGE, CATCH_UP, FETCH, Argument, Command, pack
@@ -22,8 +21,6 @@ from .envelope import Envelope
 from .link import Link
 from .mirror import CLOCK_MASK, EPOCH_SHIFT, Mirror
 from .view import Fetched, RedisView
-
-logger = logging.getLogger("django_l2cache")
 
 MAX_CHANGES = 2000  # Further behind than this, a mirror starts again.
 
@@ -119,12 +116,10 @@ class RedisStore(VersionStore):
         """Store entries for so many seconds each, and release their locks. A full server keeps none."""
         batch: list[tuple[bytes, Command]] = []
         for name, entry, ttl in copies:
-            try:
+            with ignore_faults("pickling an entry for Redis"):
                 batch += self._entries.publishing(name, entry, ttl)
-            except Exception as error:
-                reraise_interrupt(error)
-                logger.exception("An entry could not be pickled for Redis.")
-                batch += self._entries.unlocking(name)
+                continue
+            batch += self._entries.unlocking(name)
         self._link.exchange(batch)
 
     def unlock(self, name: bytes) -> None:
@@ -143,7 +138,7 @@ class RedisStore(VersionStore):
     def read_mirror(self, slots: Sequence[int]) -> Versions:
         """As read(), without a round trip. A slot that this process has not fetched counts as marked."""
         self._link.check()
-        return Versions(*self._mirror.read(slots))
+        return self._mirror.read(slots)
 
     def mirror_clock(self) -> int:
         """Return the time up to which read_mirror() knows of every change."""

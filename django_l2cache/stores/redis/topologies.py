@@ -123,7 +123,7 @@ class Sentinel(Discovered):
         address = guide.ask("GET-MASTER-ADDR-BY-NAME", self._service)
         master = Master(self._at(address), self._greeter)
         if master.name != self._master.name and master.run(partial(ask, self._greeter.greeting()))[1]:
-            # It is young, so others may still use the deposed master: both must be quiet.
+            # The new master is young, so others may still use the deposed master: both must be quiet.
             report = partial(ask, self._greeter.greeting(was_cut_off=True))
             listed = [guide.ask("MASTER", self._service), *guide.ask("SLAVES", self._service)]
             for other in {*sentinels.filter_slaves(listed)} - {address}:  # type: ignore[no-untyped-call]
