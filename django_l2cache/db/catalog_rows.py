@@ -236,7 +236,9 @@ def virtual_columns(driver: Driver) -> list[CatalogRow]:
 
 
 def policy_calls(driver: Driver) -> list[CatalogRow]:
-    return _ask(driver, POSTGRESQL_POLICIES)
+    """Some servers hide pg_proc, which a database without policies has no need to read."""
+    has_policies = driver.ask_apart("SELECT 1 FROM pg_catalog.pg_policy LIMIT 1")
+    return _ask(driver, POSTGRESQL_POLICIES) if has_policies else []
 
 
 def immutable_functions(driver: Driver) -> list[CatalogRow]:
