@@ -12,10 +12,9 @@ from ..core.reasons import Bypass, Reason
 from ..db.identity import Identity
 from ..runtime import Runtime
 from ..runtime.namespaces import Namespace
-from ..sql.conditions import confined_tables
 from ..sql.parameters import encode_all, row_key
 from ..sql.selects import Select, read_select
-from ..sql.tokens import Name, tokenize
+from ..sql.tokens import Name
 from ..utils.memo import SELECTS, Memo
 
 MAX_SQL_LENGTH = 250_000
@@ -94,12 +93,7 @@ def _analyse(
     found = {namespace.cache.slot, slots.of_database(identity.versions)}
     for name in select.tables:
         found |= slots_of_table(runtime, _database_of(name, identity), name[-1])
-    if not (has_places and count):
-        row_slots = None
-    elif runtime.versions.sees_writes:
-        row_slots = _key_slots(runtime, identity, sql, select, found)
-    else:
-        row_slots = _row_slots(runtime, identity.versions, select, found)
+    row_slots = _row_slots(runtime, identity.versions, select, found) if has_places else None
     tables = tuple(sorted({name[-1] for name in select.tables}))
     unordered = select.unordered if has_places else ()
     return CacheableSelect(tables, tuple(found), row_slots, unordered, select.unlisted_functions)
@@ -126,16 +120,13 @@ def _database_of(name: Name, identity: Identity) -> str:
     raise Bypass(Reason.UNTRACKED_TABLE, ".".join(name))
 
 
-def _key_slots(
-    runtime: Runtime, identity: Identity, sql: str, select: Select, table_slots: set[int]
-) -> RowSlots | None:
+def _row_slots(runtime: Runtime, database: str, select: Select, table_slots: set[int]) -> RowSlots | None:
     """Where the query confines a table by a key, stand the versions of its values in for the table's."""
-    tables, database = runtime.tables, identity.versions
-    others, chosen = set(table_slots), []
-    for table, columns in confined_tables(tokenize(identity.vendor, sql), select.tables).items():
-        keys, own = key_columns(tables).get(table, {}), slots.of_table(database, table)
-        usable = [column for column, places in columns.items() if column in keys and len(places) <= MAX_KEYS]
-        rest = [name[-1] for name in select.tables if name[-1] != table]
+    tables, others, chosen = runtime.tables, set(table_slots), []
+    for table, columns in select.confined.items():
+        keys, max_values = _keys_with_versions(runtime, select, table)
+        usable = [column for column in columns if column in keys and len(columns[column]) <= max_values]
+        own, rest = slots.of_table(database, table), [name[-1] for name in select.tables if name[-1] != table]
         is_read_otherwise = any(slots.of_table(database, each) == own for each in tables.with_sources(rest))
         if usable and table not in tables.sources and not is_read_otherwise:
             primary = next(iter(keys))
@@ -143,7 +134,7 @@ def _key_slots(
             chosen.append((table, column, columns[column], keys[column]))
             others = others - {own} | {slots.of_unknown_rows(database, table)}
 
-    def key_slots(params: tuple[Any, ...]) -> tuple[int, ...] | None:
+    def row_slots(params: tuple[Any, ...]) -> tuple[int, ...] | None:
         found = [*others]
         for table, column, places, is_uuid in chosen:
             numbers = [row_key(params[place], is_uuid=is_uuid) for place in places]
@@ -152,24 +143,14 @@ def _key_slots(
             found += slots_of_keys(tables, database, table, column, cast("list[int]", numbers))
         return tuple(found)
 
-    return key_slots if chosen else None
+    return row_slots if chosen else None
 
 
-def _row_slots(runtime: Runtime, database: str, select: Select, table_slots: set[int]) -> RowSlots | None:
-    """For a lookup by primary key, stand the row's version in for its table's."""
-    if not select.lookups:
-        return None
-    table, *joined = (name[-1] for name in select.tables)
-    key, own = runtime.tables.primary_keys.get(table), slots.of_table(database, table)
-    if key is None or key.column not in select.lookups or table in runtime.tables.sources:
-        return None
-    if any(slots.of_table(database, other) == own for other in runtime.tables.with_sources(joined)):
-        return None
-    place, is_uuid = select.lookups[key.column], key.is_uuid
-    others = (*(table_slots - {own}), slots.of_unknown_rows(database, table))
-
-    def row_slots(params: tuple[Any, ...]) -> tuple[int, ...] | None:
-        number = row_key(params[place], is_uuid=is_uuid)
-        return None if number is None else (*others, slots.of_row(database, table, number))
-
-    return row_slots
+def _keys_with_versions(runtime: Runtime, select: Select, table: str) -> tuple[dict[str, bool], int]:
+    """Return the columns whose values have versions, as key_columns() does, and a limit on the values."""
+    if runtime.versions.sees_writes:
+        return key_columns(runtime.tables).get(table, {}), MAX_KEYS
+    # The other stores do not learn an inserted row's key. So a result may depend on a row's version only if
+    # it shows that the row exists: it asks for one primary key, and is not empty.
+    key = runtime.tables.primary_keys.get(table)
+    return {key.column: key.is_uuid} if key and table == select.row_table else {}, 1

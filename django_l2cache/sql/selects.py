@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 from ..core.reasons import Bypass, Reason
 from . import vocabulary
-from .conditions import confined_columns
+from .conditions import confined_tables
 from .references import referenced_tables
 from .routines import calls_in
 from .tokens import PLACEHOLDER, Name, Tokens, Unreadable, after_brackets, token_at, tokenize, top_level
 from .writes import writes_in
 
 COMBINES_ROWS = {"group", "having", "union", "intersect", "except", "right", "full"}
-FOLLOWS_BARE_TABLE = {"where", "inner", "left"}
 BUILT_IN_SCHEMAS = ((), ("pg_catalog",))
 LOCKING_CLAUSES = {("for", "update"), ("for", "share"), ("for", "no"), ("for", "key"), ("lock", "in")}
 
@@ -22,8 +21,9 @@ class Select:
     tables: list[Name]
     placeholders: int
     unordered: tuple[slice, ...]  # Parameters that make up an IN list.
-    # Columns of the first table, to the one parameter that they equal in every row of the result.
-    lookups: dict[str, int]
+    # Tables, to the columns that the WHERE clause confines, and those to the positions of their parameters.
+    confined: dict[str, dict[str, range]]
+    row_table: str | None  # A table that must have a matching row for the result to have any row.
     unlisted_functions: tuple[Name, ...] = ()  # The caller must have PostgreSQL's catalog vouch for them.
 
 
@@ -46,10 +46,11 @@ def read_select(vendor: str, sql: str, trusted: frozenset[str], *, asks_catalog:
             if not (asks_catalog and vendor == "postgresql" and name[:-1] in BUILT_IN_SCHEMAS):
                 raise unknown_function(name)
         tables = referenced_tables(vendor, tokens)
-        lookups = {} if functions else _lookups(tokens, tables)  # An aggregate has a row even for no rows.
+        confined = confined_tables(tokens, tables)
+        row_table = None if functions else _row_table(tokens, tables)  # An aggregate always has a row.
     except Unreadable:
         raise Bypass(Reason.UNKNOWN_SQL) from None
-    return Select(tables, tokens.count(PLACEHOLDER), tuple(_in_lists(tokens)), lookups, unlisted)
+    return Select(tables, tokens.count(PLACEHOLDER), tuple(_in_lists(tokens)), confined, row_table, unlisted)
 
 
 def unknown_function(name: Name) -> Bypass:
@@ -86,16 +87,11 @@ def _count_arguments(tokens: Tokens, bracket: int) -> int:
     return inside.count(",") + bool(inside)
 
 
-def _lookups(tokens: Tokens, tables: list[Name]) -> dict[str, int]:
+def _row_table(tokens: Tokens, tables: list[Name]) -> str | None:
     if tokens.count("select") != 1 or tokens.count("from") != 1 or not COMBINES_ROWS.isdisjoint(tokens):
-        return {}
-    if not tables or len(tables[0]) > 1 or [table[-1] for table in tables].count(tables[0][0]) > 1:
-        return {}
-    at = tokens.index("from")
-    if token_at(tokens, at + 1) != f'"{tables[0][0]}' or token_at(tokens, at + 2) not in FOLLOWS_BARE_TABLE:
-        return {}
-    columns = confined_columns(tokens).items()
-    return {name[1]: places[0] for name, places in columns if name[:-1] == tables[0] and len(places) == 1}
+        return None
+    is_first = tables and token_at(tokens, tokens.index("from") + 1) == f'"{tables[0][-1]}'
+    return tables[0][-1] if is_first else None
 
 
 def _in_lists(tokens: Tokens) -> Iterator[slice]:
