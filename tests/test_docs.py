@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import django
 import pytest
 from django.core.management import BaseCommand, call_command
 
@@ -17,6 +18,8 @@ from django_l2cache.conf import options
 from django_l2cache.core.reasons import Reason
 from django_l2cache.management.commands.l2cache import Command
 from django_l2cache.prometheus import L2CacheCollector
+from django_l2cache.utils.patches import TESTED_VERSIONS
+from scripts import list_patches
 
 # The examples run in a project of their own, so one combination is enough.
 pytestmark = [pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
@@ -426,3 +429,17 @@ def test_the_pages_that_the_source_names_exist():
     named = {name for path in files for name in re.findall(r"docs/([\w-]+\.md)", path.read_text())}
     assert named
     assert named <= {page.name for page in PAGES}
+
+
+def test_the_page_of_patches_lists_those_in_the_code():
+    def named(text):
+        return set(re.findall(r"`([\w.]+)`", text))
+
+    listed, declared = (
+        (DOCS / "patches.md").read_text().partition(list_patches.MARKER)[2],
+        list_patches.tables(),
+    )
+    assert "`QuerySet._fetch_all`" in declared
+    assert named(declared) <= named(listed), "Run: python -m scripts.list_patches"
+    if django.VERSION[:2] == TESTED_VERSIONS[-1]:  # An older Django lacks some of what is patched.
+        assert listed == declared, "Run: python -m scripts.list_patches"

@@ -45,7 +45,11 @@ class Patch(NamedTuple):
 
     @property
     def owner_name(self) -> str:
-        return str(getattr(self.owner, "__name__", self.owner)).removeprefix("django.")
+        """Django's classes go by their bare names, and everything else by its path."""
+        name, module = getattr(self.owner, "__name__", self.owner), getattr(self.owner, "__module__", None)
+        if module is None or (isinstance(self.owner, type) and module.startswith("django.")):
+            return str(name).replace(":", ".")
+        return f"{module}.{name}"
 
     @property
     def reason(self) -> str:
