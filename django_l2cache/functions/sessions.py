@@ -15,6 +15,7 @@ from typing import Any
 from asgiref.sync import iscoroutinefunction, sync_to_async
 from django.conf import settings
 from django.db import Error, connections
+from django.middleware.csrf import CSRF_SESSION_KEY
 
 from ..core.reasons import Bypass, Reason
 from ..engine.recorder import unrecorded
@@ -54,6 +55,12 @@ class VisitorSession:
             watch.note(name)
         self._store.accessed = True
         return value
+
+    def used_by_outer_layers(self) -> dict[str, object]:
+        """Return all that the session holds, if code outside the cache has looked at any of it."""
+        if self.outer is None or not self.outer.accessed:
+            return {}
+        return {name: value for name, value in _data_of(self.outer).items() if name != CSRF_SESSION_KEY}
 
     def is_logged_in(self) -> bool:
         return self.key is not None and _value_of(self._load(), LOGIN_KEY) is not MISSING

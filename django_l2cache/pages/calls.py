@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, cast
 from urllib.parse import urlencode
 
+from django.conf import settings
 from django.core.exceptions import DisallowedHost
 from django.db import DEFAULT_DB_ALIAS, Error, connections
 from django.http import HttpRequest, HttpResponse
@@ -29,6 +30,7 @@ from ..functions.request_tracker import TRACKER, RequestTracker
 from ..functions.requests import (
     OF_URL,
     QUERY_STRING,
+    SESSION,
     RequestSnapshot,
     VaryField,
     digest_of_values,
@@ -41,7 +43,7 @@ from . import history, outcomes, rules
 from .cookies import check_cookies
 from .history import History, Unproven
 from .outcomes import HIT, Outcome
-from .outer_hooks import Route, route_of
+from .outer_hooks import ROUTE, Route
 from .recorders import PageRecorder
 from .responses import StoredResponse, answer_conditions, header_items
 
@@ -59,10 +61,6 @@ class Variant(NamedTuple):
     first_age: int  # The seconds that the response had spent in a cache further in.
     has_lifetime: bool  # Whether the response says how long it stays fresh.
     route: Route | None
-
-    @property
-    def parts(self) -> tuple[VaryField, ...]:
-        return self.fields
 
 
 class PageCall(CachedCall):
@@ -129,9 +127,11 @@ class PageCall(CachedCall):
             url = f"{request.scheme}://{request.get_host()}{request.path}"
         except DisallowedHost:
             raise Bypass(Reason.PAGE_REQUEST, "names a host that is not allowed") from None
-        # An outer layer that has parsed the query may keep what it found anywhere, so all of it counts.
-        query = request.META.get("QUERY_STRING", "") if "GET" in attributes else ""
+        # An outer layer that has used the query or the session may keep what it found anywhere.
+        query = (peek_meta(request, "QUERY_STRING") or "") if "GET" in attributes else ""
         rest = " ".join((request.path_info, *sorted(attributes)))
+        if used := self.snapshot.session.used_by_outer_layers():
+            rest += f" {self.snapshot.exact(VaryField(SESSION, None), used)}"
         return ("method", request.method), ("url", url), ("query", query), ("request", rest)
 
     def connection(self) -> tuple[ConnectionState, tuple[object, ...]]:
@@ -206,7 +206,7 @@ class PageCall(CachedCall):
             checks_conditions=self.tracker.checks_conditions,
             first_age=rules.age_of(response),
             has_lifetime=lifetime != math.inf,
-            route=route_of(request),
+            route=vars(request).get(ROUTE),
         )
         extra_bytes = FIELD_WEIGHT * len(fields) + len(variant.query)
         entry = self.put(read, tuple(stored), dependencies, cost, variant, extra_bytes)
@@ -244,8 +244,11 @@ class PageCall(CachedCall):
     def differs_from(self, entry: Entry) -> bool:
         if not isinstance(self.result, HttpResponse):
             return True
-        if self.result.status_code == 304 or self.tracker.refusal is not None:
-            return False  # The view or an outer hook has answered this visitor alone.
+        # The view or an outer hook may have answered this visitor alone, or mended a broken cookie.
+        mends_cookie = not self.recorder.csrf_tokens and settings.CSRF_COOKIE_NAME in self.result.cookies
+        mends_cookie |= settings.SESSION_COOKIE_NAME in self.result.cookies
+        if self.result.status_code == 304 or self.tracker.refusal is not None or mends_cookie:
+            return False
         made = StoredResponse.from_response(self.result, self.recorder.csrf_tokens)
         return made.parts() != StoredResponse.from_entry(entry).parts()
 

@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 
 from asgiref.sync import iscoroutinefunction
 from django.core.handlers.base import BaseHandler
-from django.http import HttpRequest, HttpResponseBase
+from django.http import HttpRequest
 from django.urls import get_resolver
 from django.utils import translation
 
-from ..functions.request_tracker import TRACKER, RequestTracker
+from ..functions.request_tracker import TRACKER
 from ..utils.interrupts import call_with
 from ..utils.patches import Feature, Method, patch
 
-ROUTE = "_l2cache_route"
+# While a page is made, these attributes of its request hold its Route, and those names that a hit would lack.
+ROUTE, HIDDEN = "_l2cache_route", "_l2cache_hidden"
 
 # While a handler builds its middleware: that handler, and what is to be done when it has all their hooks.
 _loading: ContextVar[tuple[Any, list[Callable[[], None]]] | None] = ContextVar(
@@ -74,47 +75,36 @@ class OuterHooks:
 
 def _noted(hook: Callable[..., Any]) -> Callable[..., Any]:
     def call(request: HttpRequest, *args: object) -> object:
-        with _running_hook(request) as check:
-            return check(hook(request, *args))
+        with _running_hook(request) as answers:
+            answers.append(hook(request, *args))
+        return answers[0]
 
     async def call_async(request: HttpRequest, *args: object) -> object:
-        with _running_hook(request) as check:
-            return check(await hook(request, *args))
+        with _running_hook(request) as answers:
+            answers.append(await hook(request, *args))
+        return answers[0]
 
     return wraps(hook, updated=())(call_async if iscoroutinefunction(hook) else call)
 
 
 @contextmanager
-def _running_hook(request: HttpRequest) -> Iterator[Callable[[HttpResponseBase | None], object]]:
+def _running_hook(request: HttpRequest) -> Iterator[list[object]]:
     """Tell the tracker of a page that is being made that a hit would run this code too."""
     held = vars(request)
-    tracker: RequestTracker | None = held.get(TRACKER)
-    if tracker is None:
-        yield lambda answer: answer
+    answers: list[object] = []
+    if (tracker := held.get(TRACKER)) is None:
+        yield answers
         return
     if ROUTE not in held:
         added = held.keys() - vars(tracker.snapshot.copy).keys()
-        hidden = frozenset(name for name in added if not hasattr(type(request), name))
-        urlconf = held.get("urlconf")
-        if not isinstance(urlconf, str | None):
+        held[HIDDEN] = frozenset(name for name in added if not hasattr(type(request), name))
+        held[ROUTE] = Route(held.get("urlconf"), translation.get_language(), request.path_info)
+        if not isinstance(held[ROUTE].urlconf, str | None):
             tracker.refuse("has its attribute urlconf set to something other than a module's path")
-        held[ROUTE] = Route(urlconf, translation.get_language(), request.path_info), hidden
-    answers: list[object] = []
-
-    def check(answer: HttpResponseBase | None) -> object:
-        answers.append(answer)
-        return answer
-
-    tracker.hidden_from_hook = held[ROUTE][1]
+    tracker.hidden_from_hook = held[HIDDEN]
     try:
-        yield check
+        yield answers
     finally:
         tracker.hidden_from_hook = None
         if answers != [None]:  # The hook has raised an exception, or returned a response.
             tracker.refuse("is answered by process_view() above the cache")
-
-
-def route_of(request: HttpRequest) -> Route | None:
-    """Return the route by which Django came to the outer hooks for this request, if it did."""
-    route: Route | None = vars(request).get(ROUTE, [None])[0]
-    return route

@@ -189,8 +189,3 @@ def _attributes_of(response: HttpResponse) -> tuple[tuple[str, object], ...]:
 
 def _is_passing(name: str) -> bool:
     return name in PASSING_HEADERS or name.endswith(PASSING_ENDINGS) or "ratelimit" in name.replace("-", "")
-
-
-def rebuilt(value: Any) -> HttpResponse:
-    stored = StoredResponse._make(value)
-    return HttpResponse(stored.readable_content(), status=stored.status, headers=dict(stored.headers))

@@ -10,6 +10,7 @@ import pytest
 from django.core.exceptions import PermissionDenied
 from django.db import connections
 from django.http import HttpResponse
+from django.middleware.csrf import get_token
 from django.utils import timezone
 from django.utils.deprecation import MiddlewareMixin
 from django.utils.http import http_date
@@ -222,6 +223,16 @@ def test_the_audit_finds_a_page_that_reads_a_global_and_in_the_end_gives_it_up(r
         assert (site.text(), stats()["library"].mismatches) == (str(number), number)
     site.get()
     assert site.reasons() == {"page_response: was found wrong by the audit 3 times"}
+
+
+def test_the_audit_raises_no_false_alarm_for_tokens_or_broken_cookies(real_site):
+    site = real_site()
+    site.serve(lambda request: HttpResponse(get_token(request) if request.path == "/form" else ""), AUDIT=1)
+    for path in ("/", "/form"):
+        for cookies in ({}, {}, {}, {"csrftoken": "broken"}, {"sessionid": "short"}):
+            response = site.get(path, cookies=cookies)
+            assert not is_hit(response) and "ETag" not in response
+    assert (stats()["library"].audits, stats()["library"].mismatches) == (6, 0)
 
 
 def test_why_lists_what_a_stored_page_read(real_site):

@@ -1,7 +1,9 @@
 """Anonymous visitors share pages whatever their session, and never get another's token, cookie or message."""
 
 import base64
+import random
 import re
+from contextvars import ContextVar
 from importlib import import_module
 
 import pytest
@@ -13,8 +15,10 @@ from django.middleware.csrf import get_token
 from django.template import engines
 from django.views.decorators.csrf import csrf_protect, ensure_csrf_cookie
 
-from django_l2cache import cached_view
+from django_l2cache import bypass, cached_view
+from tests.functions.test_cached import titles
 from tests.pages.conftest import is_hit
+from tests.testapp.models import Book
 
 ENGINES = ["db", "cached_db", "cache", "file", "signed_cookies"]
 CSRF_MIDDLEWARE = "django.middleware.csrf.CsrfViewMiddleware"
@@ -148,6 +152,24 @@ def test_a_session_that_every_request_renews_is_renewed(site, new_session, setti
     assert "sessionid" in site.get(cookies=new_session(basket=1)).cookies
 
 
+CURRENCY = ContextVar("currency")
+
+
+def currencies(get_response):
+    def middleware(request):
+        CURRENCY.set(request.session.get("currency"))
+        return get_response(request)
+
+    return middleware
+
+
+def test_a_session_key_that_middleware_keeps_outside_the_request(site, new_session):
+    site.serve(showing(lambda request: CURRENCY.get()), [f"{__name__}.currencies"])
+    visitors = [{}, new_session(currency="EUR"), new_session(currency="GBP")]
+    assert [site.warm(cookies=each).text for each in visitors] == ["None", "EUR", "GBP"]
+    assert is_hit(site.get(cookies=new_session(currency="EUR")))
+
+
 def own_sessions(get_response):
     def middleware(request):
         request.session = SignedStore(request.headers.get("X-Session"))
@@ -253,3 +275,55 @@ def test_a_hit_sets_the_language_cookie_as_the_page_did(every_real_site):
         assert (cookie.value, cookie["max-age"], cookie["samesite"]) == (language, 60, "Lax")
         assert cookie["expires"]
     assert not site.warm(cookies={"django_language": "de"}).cookies
+
+
+READS = [
+    lambda request: request.GET.get("q"),
+    lambda request: request.GET.getlist("page"),
+    lambda request: request.get_full_path(),
+    lambda request: request.COOKIES.get("theme"),
+    lambda request: request.headers.get("X-Theme"),
+    lambda request: request.session.get("basket"),
+    lambda request: "coupon" in request.session,
+    lambda request: request.user.is_authenticated,
+    lambda request: titles()[0],
+]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_views_answer_as_without_the_cache(site, new_session, seed):
+    chance = random.Random(seed)
+    condition, *reads = chance.sample(READS, 5)
+    site.serve(
+        showing(lambda request: [read(request) for read in (reads[:2] if condition(request) else reads[2:])])
+    )
+    (member := site.client()).force_login(User.objects.create(username="ann"))
+    sessions = [
+        {},
+        new_session(basket=1),
+        new_session(basket=1, coupon=1),
+        new_session(basket=2),
+        {"sessionid": member.cookies["sessionid"].value},
+    ]
+    choices = {
+        "path": ["/", "/?q=a", "/?q=a&gclid=1", "/?page=1&page=2"],
+        "theme": [{}, {"theme": "dark"}, {"_ga": "1"}],
+        "session": sessions,
+        "x_theme": ["", "dark"],
+    }
+    now, hits = {name: values[0] for name, values in choices.items()}, 0
+    for step in range(40):
+        name = chance.choice(list(choices))
+        now[name] = chance.choice(choices[name])
+        if step % 15 == 14:
+            Book.objects.filter(pk=1).update(title=f"Title {step}")
+        visit = {
+            "path": now["path"],
+            "cookies": {**now["theme"], **now["session"]},
+            "x_theme": now["x_theme"],
+        }
+        cached = [site.get(**visit) for _ in range(2)]
+        with bypass():
+            assert cached[0].text == cached[1].text == site.text(**visit), visit
+        hits += is_hit(cached[0])
+    assert hits
