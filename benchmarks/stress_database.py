@@ -123,12 +123,14 @@ def read_round(run, worker, alias, queries):
             if kind < 0.1:
                 cursor.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
             cursor.execute("SELECT 1")
-        answers, before, asked = [], values_in(connection, model), len(queries)
+        answers, before, hits = [], values_in(connection, model), 0
         for _ in range(READS_PER_ROUND):
+            queries.clear()
             answers.append(read_one(model.objects.using(alias)))
+            hits += not queries
         after = values_in(connection, model)
     run.count(worker, "reads", len(answers))
-    run.count(worker, "hits", len(answers) - (len(queries) - asked))
+    run.count(worker, "hits", hits)
     for rows, answer in answers:
         if not sum(before[row] for row in rows) <= answer <= sum(after[row] for row in rows):
             run.count(worker, "stale")
@@ -139,7 +141,6 @@ def read(run, worker, alias):
     counted = {name: getattr(counters, name) for name in OF_CACHE}
     connections[alias].execute_wrappers.append(lambda execute, *args: queries.append(1) or execute(*args))
     while run.goes_on():
-        queries.clear()
         with run.surviving_faults(worker, alias):
             read_round(run, worker, alias, queries)
         if worker % THREADS == 0:  # The threads of a process share its counters.
