@@ -119,8 +119,9 @@ def test_a_warm_page_equals_the_uncached_one(url, path, uncacheable):
         assert page.content.replace("&amp;cache=off", "") == cached[worker].content
 
 
-def test_a_page_is_cached_whole_unless_it_reads_an_untracked_table(url):
-    for path, uncacheable, is_whole in [("/", 0, True), ("/product/5/", 0, True), ("/orders/", 1, False)]:
+def test_a_page_is_cached_whole_unless_it_reads_the_clock_or_an_untracked_table(url):
+    for path, uncacheable, is_whole in [("/", 0, True), ("/product/5/", 0, False), ("/orders/", 1, False)]:
+        from_every_worker(url, path)  # A page is stored once two renderings agree.
         pages = warm(url, path, uncacheable).values()
         assert {"whole page from the cache" in page.text for page in pages} == {is_whole}
 
