@@ -28,6 +28,7 @@ class Recorder:
     is_of_code = False  # False for a queryset's, which only passes on what is read.
     has_own_timeout = False  # Whether the code's own timeout replaces the TIMEOUT of what it reads.
     has_lifetime = False  # Whether the code has said how long its result may be served.
+    holds_timed_code = False  # Whether code with a lifetime has run inside it, and may have read the clock.
     opts_in = False  # Whether the code's queries are cached in spite of USE_CACHE.
     outer: "Recorder | None" = None
     has_ended = False
@@ -53,6 +54,7 @@ class Recorder:
             outer.add(*([merge(self.parts, has_own_timeout=True)] if self.has_own_timeout else self.parts))
             outer.empty_querysets += self.empty_querysets
             outer.refusal = outer.refusal or self.refusal
+            outer.holds_timed_code |= self.has_lifetime or self.holds_timed_code
             if not self.has_lifetime:  # Otherwise the parts already bound the age of the outer result.
                 outer.clock_read = outer.clock_read or self.clock_read
         self.has_ended = True

@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -243,7 +244,10 @@ class CachedCall:
 
     def differs_from(self, entry: Entry) -> bool:
         """Tell whether the result that the code has just made differs from the entry's."""
-        return comparable(self.result) != comparable(copies.copied(entry, entry.dependencies))
+        # Copies of both are compared, since an object may be pickled as one of another class.
+        made = replace(entry, value=copies.frozen(self.target.name, self.result).value)
+        now, before = (comparable(copies.copied(each, entry.dependencies)) for each in (made, entry))
+        return now != before
 
     def note_mismatch(self) -> None:
         """The audit has found the entry wrong, and has dropped it."""
@@ -251,7 +255,7 @@ class CachedCall:
     def _is_wrong(self, entry: Entry) -> bool:
         recorder = self.recorder
         # Code that has read past the cache, as under a mark, cannot be shown to have read the same rows.
-        if self.has_own_lifetime() or recorder.why_not_stored():
+        if self.has_own_lifetime() or recorder.holds_timed_code or recorder.why_not_stored():
             return False
         return not read_other_rows(entry.dependencies, recorder.dependencies()) and self.differs_from(entry)
 

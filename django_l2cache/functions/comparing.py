@@ -1,6 +1,7 @@
 """Tells the audit whether cached code has made the same result again."""
 
 from dataclasses import fields, is_dataclass
+from datetime import datetime, time
 from enum import Enum
 from typing import Any
 
@@ -19,8 +20,11 @@ def comparable(value: Any, depth: int = 0) -> object:
     An object of an unknown class may hold caches and ids that differ harmlessly, so only its class counts.
     """
     kind: type = type(value)
+    name = kind.__qualname__  # Each lazy translation has a class of its own.
     if depth > MAX_DEPTH:
-        return kind
+        return name
+    if isinstance(value, datetime | time):  # The repr() of a time zone may hold its address.
+        return name, value.isoformat()
     if isinstance(value, QuerySet):
         value = list(value)
     if isinstance(value, Model):
@@ -29,11 +33,11 @@ def comparable(value: Any, depth: int = 0) -> object:
     elif is_dataclass(kind):
         value = {field.name: getattr(value, field.name, None) for field in fields(kind) if field.compare}
     if isinstance(value, list | tuple):
-        return kind, [comparable(item, depth + 1) for item in value]
+        return name, [comparable(item, depth + 1) for item in value]
     if isinstance(value, dict | set | frozenset):
         items = value.items() if isinstance(value, dict) else value
-        return kind, sorted(repr(comparable(item, depth + 1)) for item in items)
-    return (kind, repr(value)) if kind in IMMUTABLE or isinstance(value, str | Enum) else kind
+        return name, sorted(repr(comparable(item, depth + 1)) for item in items)
+    return (name, repr(value)) if kind in IMMUTABLE or isinstance(value, str | Enum) else name
 
 
 def read_other_rows(before: Dependencies, now: Dependencies) -> bool:
