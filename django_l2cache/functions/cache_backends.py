@@ -12,6 +12,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from django.core.cache import BaseCache, CacheHandler, caches
+from django.core.cache.backends.base import DEFAULT_TIMEOUT
 from django.core.cache.backends.dummy import DummyCache
 from django.db.models import QuerySet
 
@@ -213,7 +214,11 @@ class CacheUse:
     def _note_write(self, key: object, value: object) -> None:
         made_key = made_key_of(self.backend, key, self.version)
         found = running_code()[-1].cache_digests.get((self.alias, made_key))
-        if found == MISSING:
+        timeout = self.given.get("timeout", DEFAULT_TIMEOUT)
+        timeout = self.backend.default_timeout if timeout is DEFAULT_TIMEOUT else timeout
+        if found == MISSING and timeout is not None and timeout <= 0:  # The key stays missing.
+            self._note_digest(key, found)
+        elif found == MISSING:
             mark_uncacheable(Bypass(Reason.CACHE_FILL, describe_key(str(self.alias), key)))
         # To set the value that was found only puts off the key's expiry, and a hit notices that expiry.
         elif found != unrecorded(partial(digest_of_value, value)):

@@ -135,6 +135,13 @@ def test_setting_the_value_that_was_found_is_no_side_effect(use_backend):
     assert (function(), function(), function.runs) == (None, None, 1)
 
 
+def test_nor_is_a_fill_that_expires_at_once(backend):
+    function = counting(lambda: cache.get("a") or cache.set("a", 1, 0))
+    assert (function(), function(), function.runs) == (None, None, 1)
+    cache.set("a", 2)
+    assert function() == 2
+
+
 def test_a_counter_goes_on_counting(use_backend):
     function = counting(lambda: cache.set("a", cache.get("a", 0) + 1))
     assert ([function() for _ in range(4)], cache.get("a")) == ([None] * 4, 4)
