@@ -16,7 +16,7 @@ from .core.reasons import Bypass, Reason
 from .functions.calls import CacheTarget, run_async
 from .functions.fragments import OPTIONS, Surroundings, fragment_call
 from .functions.jinja_variables import Variables, WatchedContext, note_variable, watched
-from .functions.outside import KeyedCall
+from .functions.keyed_calls import KeyedCall
 from .runtime import current
 from .utils.interrupts import reraise_interrupt
 

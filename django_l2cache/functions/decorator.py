@@ -17,7 +17,7 @@ from ..core.keys import digest_of
 from ..orm.mixin import Default, checked_timeout
 from .arguments import NoExactKey, instances_behind_key, instances_in_arguments
 from .calls import CachedCall, CacheTarget, Inputs, run_async
-from .outside import KeyedCall
+from .keyed_calls import KeyedCall
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -77,7 +77,7 @@ def cached(
                 compared.append(owner := method.__self__)
                 instances += [owner] if isinstance(owner, Model) else []
             inputs = Inputs((), instances, compared, depends_on, unkeyed, has_key_function=key is not None)
-            return KeyedCall(target, inputs, given, None, {})
+            return KeyedCall(target, inputs, given, {})
 
         def call_sync(*args: object, **kwargs: object) -> object:
             return new_call(args, kwargs).run(partial(function, *args, **kwargs))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..orm.mixin import checked_timeout
 from .arguments import instances_in_any
 from .calls import CacheTarget, Inputs
-from .outside import KeyedCall
+from .keyed_calls import KeyedCall
 from .secrets import NAMES
 
 OPTIONS = ("timeout", "depends_on")
@@ -34,4 +34,4 @@ def fragment_call(
         unkeyed=[around.request],
         secrets=lambda: [(around.peek(name), why) for name, why in NAMES.items()],
     )
-    return KeyedCall(target, inputs, listed, around.request, around.variables)
+    return KeyedCall(target, inputs, listed, around.variables)

@@ -15,7 +15,7 @@ from ..core.keys import digest_of
 from ..core.reasons import Bypass, Reason
 from .contents import PLAIN, parts_of
 from .decorator import described_code
-from .outside import ALL_VARIABLES
+from .keyed_calls import ALL_VARIABLES
 from .recorders import running_code
 
 

@@ -21,7 +21,7 @@ from ..engine.recorder import mark_uncacheable
 from ..functions.calls import CacheTarget
 from ..functions.contents import parts_of
 from ..functions.fragments import OPTIONS, Surroundings, fragment_call
-from ..functions.outside import ALL_VARIABLES, KeyedCall
+from ..functions.keyed_calls import ALL_VARIABLES, KeyedCall
 from ..functions.secrets import NAMES
 from ..utils.interrupts import reraise_interrupt
 
@@ -92,7 +92,7 @@ class Fragment(Node):
         family = _family(context) if self.has_blocks else None
         formats = context.autoescape, context.use_l10n, context.use_tz
         around = Surroundings(
-            settings=(engine, family, *formats, _current_app(context)),
+            settings=(engine, family, *formats),
             variables=ChainMap(*reversed(context.dicts)),
             peek=partial(_peek, context),
             request=getattr(context, "request", None) or _peek(context, "request"),
@@ -134,14 +134,6 @@ def _family(context: Any) -> str:
     blocks = [block for each in in_force.blocks.values() for block in each] if in_force else []
     source = context.render_context.template.source  # Stands for one that was made from a string.
     return " ".join(sorted({block.origin.name if block.origin.template_name else source for block in blocks}))
-
-
-def _current_app(context: Context) -> object:
-    """The url tag goes by it, where one app is included under several namespaces."""
-    request: Any = getattr(context, "request", None)
-    if hasattr(request, "current_app"):
-        return request.current_app
-    return getattr(getattr(request, "resolver_match", None), "namespace", None)
 
 
 def _loop_followers(context: Context) -> set[object]:

@@ -98,7 +98,7 @@ runs = []
 def read(place):
     try:
         tracer.report(ValueError(place))
-        return [ContentType.objects.count(), cache.get("switch")]
+        return [ContentType.objects.filter(model="new").count(), cache.get("switch")]
     finally:
         connections.close_all()
 

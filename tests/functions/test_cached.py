@@ -8,6 +8,7 @@ from decimal import Decimal
 
 import pytest
 from asgiref.sync import async_to_sync
+from django.core.cache import cache
 from django.db import connection, connections, transaction
 from django.db.models.functions import Now
 from django.utils import timezone, translation
@@ -454,6 +455,21 @@ def test_another_process_takes_the_result_from_redis(other_process):
     assert first_title() == other_process.run(hit, first_title) == "Alpha"
     rename()
     assert other_process.run(miss, first_title) == hit(first_title) == "Renamed"
+
+
+@cached("library")
+def switch():
+    return cache.get("switch"), Book.objects.count()
+
+
+@pytest.mark.store("redis")
+def test_the_other_process_reads_its_own_keys_of_djangos_cache(other_process):
+    assert switch() == other_process.run(hit, switch) == (None, 3)
+    cache.set("switch", "on"), clear("library")
+    try:
+        assert (switch(), other_process.run(switch)) == (("on", 3), (None, 3))
+    finally:
+        cache.delete("switch")
 
 
 def test_a_function_opts_its_queries_in(configure):

@@ -16,7 +16,8 @@ from django_l2cache import cached, stats
 from django_l2cache.engine.recorder import running_recorder, unrecorded
 from tests.functions.test_cached import counting, reasons, refusals
 
-pytestmark = pytest.mark.usefixtures("library")
+# Nothing here depends on the database or the store, so one combination is enough.
+pytestmark = [pytest.mark.usefixtures("library"), pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
 
 LIBRARIES = {
     "l2cache": "django_l2cache.templatetags.l2cache",

@@ -15,7 +15,8 @@ from tests.functions.test_fragments import template
 from tests.support.queries import hit
 from tests.testapp.models import Book
 
-pytestmark = pytest.mark.usefixtures("library")
+# Nothing here depends on the database or the store, so one combination is enough.
+pytestmark = [pytest.mark.usefixtures("library"), pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
 
 STOCK = "django.core.cache.backends."
 

@@ -101,7 +101,7 @@ def test_it_varies_by_the_app_whose_urls_it_makes(settings):
 
     assert miss(lambda: render("/a/")) == hit(lambda: render("/a/")) == "/a/Alpha"
     assert (render("/b/"), render("/a/", current_app="b")) == ("/b/Alpha", "/b/Alpha")
-    assert runs() == 2
+    assert runs() == 3
 
 
 def test_two_fragments_and_two_pages_that_fill_a_block_share_nothing():

@@ -36,7 +36,7 @@ def test_threads_pools_and_errors_beside_a_tracer(tracer, package, order, tmp_pa
     """The tracer starts before Django, between that and the first cached call, or after that call."""
     require(find_spec(package), f"needs {package}")
     seen = run("-m", "tests.functions.beside_tracers", tracer, order, tmp_path)
-    assert seen["results"] == [[[1, None]] * 4, [[2, None]] * 4, [[2, 1]] * 4]
+    assert seen["results"] == [[[0, None]] * 4, [[1, None]] * 4, [[1, 1]] * 4]
     assert seen["runs"] == ["thread", "pool"] * 3
     assert seen["reports"] == [[place, "main"] for place in ["itself", *seen["runs"], "raised"]]
 

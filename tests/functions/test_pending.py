@@ -14,7 +14,8 @@ from tests.functions.test_cached import counting, reasons, refusals
 from tests.support.threads import PATIENCE
 from tests.testapp.models import Book
 
-pytestmark = pytest.mark.usefixtures("library")
+# Nothing here depends on the database or the store, so one combination is enough.
+pytestmark = [pytest.mark.usefixtures("library"), pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
 
 
 def is_refused():

@@ -13,7 +13,8 @@ from tests.functions.test_cached import reasons, refusals, rename, runs
 from tests.functions.test_jinja2 import environment, jinja2, tagged
 from tests.testapp.models import Book, Untracked
 
-pytestmark = pytest.mark.usefixtures("library")
+# Nothing here depends on the database or the store, so one combination is enough.
+pytestmark = [pytest.mark.usefixtures("library"), pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
 
 register = Library()
 
