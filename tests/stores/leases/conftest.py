@@ -1,3 +1,4 @@
+import threading
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -7,6 +8,7 @@ from django.conf import settings
 from django.db import connection
 
 from django_l2cache.stores.leases.table import CREATE, TABLE
+from django_l2cache.stores.leases.writing import WriteLease
 from tests.stores.leases.hosts import Host, let_a_second_pass
 from tests.support.databases import execute_unseen
 from tests.support.processes import OtherProcess
@@ -17,6 +19,11 @@ def lease_table(library, monkeypatch):
     """The suite's databases are not migrated. On SQLite the first look makes the file."""
     is_sqlite, beside = settings.TEST_VENDOR == "sqlite", Path(f"{connection.settings_dict['NAME']}-l2cache")
     monkeypatch.setattr("django_l2cache.stores.leases.access.SHORT_PATIENCE", 2)  # For a busy machine.
+    # Tests make leases lapse and renew them by hand. The renewer's thread would step in at any moment.
+    renew, this_thread = WriteLease.renew, threading.current_thread()
+    monkeypatch.setattr(
+        WriteLease, "renew", lambda lease: threading.current_thread() is this_thread and renew(lease)
+    )
     if is_sqlite:
         beside.unlink(missing_ok=True)
     else:
