@@ -36,8 +36,8 @@ class Recorder:
     refusal: Bypass | None = None
     own_refusal: Bypass | None = None
     clock_read: Bypass | None = None  # A refusal that holds only for code without a lifetime.
-    own_parts: tuple[Dependencies, ...] = ()  # The recorders around this one do not get these.
-    # These sent no SQL. What made them empty, such as a list of keys, may come from their tables.
+    own_parts: tuple[Dependencies, ...] = ()  # Parts that the recorders around this one do not get.
+    # Querysets that sent no SQL. What made them empty, such as a list of keys, may come from their tables.
     empty_querysets: "tuple[QuerySet[Any], ...]" = ()
 
     def __init__(self) -> None:

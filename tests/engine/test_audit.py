@@ -1,9 +1,13 @@
 """A sample of hits is compared with the truth."""
 
+from datetime import datetime, timedelta, tzinfo
+
 import pytest
 from asgiref.sync import async_to_sync
 from django.db import transaction
 from django.db.models import Subquery, Sum
+from django.utils import timezone
+from django.utils.translation import gettext_lazy
 
 import django_l2cache
 from django_l2cache import cached, request_scope
@@ -222,3 +226,33 @@ def test_a_mismatch_in_a_read_only_transaction_leaves_it_usable(trial, alarms):
         execute("SET TRANSACTION READ ONLY")
         assert [counted(title), counted(title)] == [("Unseen", 1)] * 2
     assert len(alarms) == 1
+
+
+def test_code_around_code_with_a_lifetime_raises_no_alarm(trial, alarms):
+    inner = cached("library", timeout=60)(lambda: timezone.now())
+    outer = cached("library")(lambda: (title(), inner()))
+    assert miss(outer) != miss(outer)
+    assert django_l2cache.stats()["library"].audits == 3 and alarms == []
+
+
+class PicklesAsDict(dict):
+    """So does the `data` of Django REST framework's serializers."""
+
+    def __reduce__(self):
+        return dict, (dict(self),)
+
+
+class Zone(tzinfo):
+    def utcoffset(self, moment):
+        return timedelta(hours=1)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: PicklesAsDict(a=1), lambda: gettext_lazy("Yes"), lambda: datetime(2020, 1, 1, tzinfo=Zone())],
+    ids=["another class", "lazy text", "address in repr"],
+)
+def test_a_result_that_only_looks_different_as_a_copy_raises_no_alarm(trial, alarms, make):
+    function = cached("library")(lambda: [title(), make()])
+    assert miss(function) == miss(function)
+    assert django_l2cache.stats()["library"].audits == 2 and alarms == []
