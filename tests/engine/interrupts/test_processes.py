@@ -48,7 +48,9 @@ def work():
     connection.close()
 
 gevent.joinall([gevent.spawn(work) for _ in range(3)], raise_error=True)
-print(warm(lambda: Book.objects.get(pk=1).pages) > 100)
+before = warm(lambda: Book.objects.get(pk=1).pages)
+Book.objects.update(pages=before + 1)
+print(warm(lambda: Book.objects.get(pk=1).pages) == before + 1)
 """
 
 
