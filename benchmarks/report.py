@@ -23,10 +23,15 @@ COMPARISONS = {
     "Redis against the Redis peers": speed("l2cache-redis", *REDIS_PEERS),
     "Database against the Redis peers": speed("l2cache-database", *REDIS_PEERS),
 }
+WAGTAIL, OSCAR_BASKET = "Wagtail's pages, anonymous visitor", "Oscar's basket, logged-in customer"
+BASKET_PEERS = [name for name in PEERS if name in BASKET]
+# The database store serves several hosts, so it is compared with the peers that do.
 HEADLINES = [  # A label, the workloads, our contender and the peers.
-    ("Wagtail's public pages", ["wagtail"], "l2cache", PEERS),
-    ("Oscar's product page", ["oscar_product"], "l2cache", PEERS),
-    ("Oscar's basket page", ["oscar_basket"], "l2cache", [name for name in PEERS if name in BASKET]),
+    (WAGTAIL, ["wagtail"], "l2cache", PEERS),
+    (WAGTAIL, ["wagtail"], "l2cache-database-request", REDIS_PEERS),
+    ("Oscar's product page, anonymous visitor", ["oscar_product"], "l2cache", PEERS),
+    (OSCAR_BASKET, ["oscar_basket"], "l2cache", BASKET_PEERS),
+    (OSCAR_BASKET, ["oscar_basket"], "l2cache-database-request", ["cachalot-redis"]),
     (f"{len(EVERYDAY)} everyday queries", EVERYDAY, "l2cache", PEERS),
     (f"{len(SIMPLE)} simple queries", SIMPLE, "l2cache", PEERS),
 ]
@@ -104,10 +109,10 @@ def _summary(figures):
     for label, workloads, ours, peers in HEADLINES:
         ratios = [speed_over(figures, workloads, ours, *others) for others in (["none"], peers)]
         if any(ratios):
-            rows.append([label, *(f"{each.value:.{each.value < 20:d}f}x" if each else "" for each in ratios)])
-    return format_table(
-        ["Speed when warm", "Against no cache", "Against the fastest other query cache"], rows
-    )
+            cells = [f"{each.value:.{each.value < 20:d}f}x" if each else "" for each in ratios]
+            rows.append([label, "file" if ours == "l2cache" else "database", *cells])
+    header = ["Speed with warm queries", "Store", "Against no cache", "Against the fastest other query cache"]
+    return format_table(header, rows)
 
 
 def _pages(results, project):

@@ -150,6 +150,7 @@ def prepared(tmp_path_factory, launcher):
         project.write(f"{app}/models.py", f"from django.db import models\n{models}")
     project.write("mysite/settings.py", f"INSTALLED_APPS += {list(MODELS)}")
     project.write("mysite/settings.py", block(README, "INSTALLED_APPS"))
+    project.write("mysite/settings.py", 'TRIAL_RUN = L2CACHE.pop("AUDIT")')
     project.manage("migrate", "--run-syncdb")
     project.manage("shell", "-c", FILL)
     return project.directory
@@ -169,6 +170,14 @@ def test_settings_pass_the_checks(project, code):
         project.write("mysite/settings.py", ON_POSTGRESQL)
     project.write("mysite/settings.py", code)
     assert "no issues" in project.manage("check", "--fail-level=WARNING")
+
+
+def test_the_trial_run_asks_the_database_and_counts_what_it_compared(project):
+    project.write("mysite/settings.py", 'L2CACHE["AUDIT"] = TRIAL_RUN')
+    output = project.run(
+        "twice(Product.objects.count)", "from django_l2cache import stats", "print(stats()['catalog'].audits)"
+    )
+    assert output == ["1 1", "1 1", "1"]
 
 
 # What makes an example show its effect, and the output, by a text that only this example contains.
