@@ -36,7 +36,7 @@ from .requests import (
     peek_meta,
 )
 from .sessions import SessionWatch
-from .tracked_mappings import TrackedDict, TrackedQuery
+from .tracked_mappings import TrackedDict, TrackedQuery, plain_dict, track_query, untrack_query, write_back
 
 TRACKER = "_l2cache_tracker"
 MAPPINGS = ("META", "environ", "scope")
@@ -129,14 +129,16 @@ class RequestTracker:
         for name, original in self._originals.items():
             copy = self._copies.get(id(original))
             if copy is held.get(name) and copy is not None:
-                copy.write_back(original)
+                write_back(copy, original)
                 held[name] = original
         if isinstance(cookies := held.get("COOKIES"), TrackedDict):
-            held["COOKIES"] = outer.tracked_cookies(cookies) if outer else cookies.plain()
+            held["COOKIES"] = outer.tracked_cookies(cookies) if outer else plain_dict(cookies)
         if isinstance(store := getattr(held.get("headers"), "_store", None), TrackedDict):
-            held["headers"]._store = outer.tracked_headers(held["headers"])._store if outer else store.plain()
-        if isinstance(query := held.get("GET"), TrackedQuery) and query.tracker is self:
-            query.hand_to(outer)
+            held["headers"]._store = (
+                outer.tracked_headers(held["headers"])._store if outer else plain_dict(store)
+            )
+        if isinstance(query := held.get("GET"), TrackedQuery) and query._tracker is self:
+            track_query(query, outer) if outer else untrack_query(query)
 
     def _watch_session(self, store: object) -> None:
         self._sessions.append(watch := SessionWatch(store, self._note_session_key))
@@ -251,7 +253,7 @@ def _tracked_class(kind: type[HttpRequest]) -> type[HttpRequest]:
         tracker: RequestTracker | None = vars(request).get(TRACKER)
         if tracker is None or request._encoding is not None:  # type: ignore[attr-defined]
             return cast(QueryDict, kind.GET.func(request))  # type: ignore[attr-defined]
-        return TrackedQuery.track(parse_query(request), tracker)
+        return track_query(parse_query(request), tracker)
 
     members = {
         "headers": cached_property(headers),

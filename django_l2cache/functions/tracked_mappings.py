@@ -1,4 +1,8 @@
-"""The mappings of a request while cached code runs. Each behaves as the original, and tells of every read."""
+"""
+The mappings of a request while cached code runs. Each behaves as the original, and tells of every read.
+
+They have no public attributes of their own, which a template would take for items.
+"""
 
 import sys
 from collections.abc import Callable, KeysView
@@ -32,11 +36,11 @@ class Tracker(Protocol):
 
 
 class TrackedDict(dict[str, Any]):
-    __slots__ = ("holder", "tracker")
+    __slots__ = ("_holder", "_tracker")
 
     def __init__(self, original: dict[str, Any], tracker: Tracker, holder: str) -> None:
         super().__init__(dict.items(original))
-        self.tracker, self.holder = tracker, holder
+        self._tracker, self._holder = tracker, holder
         if not dict.__len__(self):
             self[FILLER] = ""
 
@@ -44,17 +48,9 @@ class TrackedDict(dict[str, Any]):
         """To ask whether one name is among the keys reads only that name."""
         return KeysView(self)
 
-    def note_all(self) -> None:
-        self.tracker.note(self.holder, None)
+    def _note_all(self) -> None:
+        self._tracker.note(self._holder, None)
         dict.pop(self, FILLER, None)
-
-    def plain(self) -> dict[str, Any]:
-        return {name: value for name, value in dict.items(self) if name != FILLER}
-
-    def write_back(self, original: dict[str, Any]) -> None:
-        for name in dict.keys(original) - dict.keys(self) - {FILLER}:
-            dict.__delitem__(original, name)
-        dict.update(original, self.plain())
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
         return dict, (self.copy(),)
@@ -68,44 +64,52 @@ class TrackedQuery(QueryDict):
     They would not do so for a class that has an __iter__, so this one steps aside for them.
     """
 
-    holder = "GET"
-    tracker: Tracker
+    _holder = "GET"
+    _tracker: Tracker
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         return QueryDict(*args, **kwargs)
 
-    @staticmethod
-    def track(query: QueryDict, tracker: Tracker) -> QueryDict:
-        if not query:
-            dict.update(query, {FILLER: []})
-        query.__class__, vars(query)["tracker"] = TrackedQuery, tracker
-        return query
-
-    def hand_to(self, outer: Tracker | None) -> None:
-        if outer is not None:
-            self.tracker = outer
-        else:
-            dict.pop(self, FILLER, None)
-            self.__class__ = QueryDict  # type: ignore[assignment]
-            vars(self).pop("tracker", None)
-
-    def note_all(self) -> None:
-        self.tracker.note(self.holder, None)
-        self.hand_to(None)
+    def _note_all(self) -> None:
+        self._tracker.note(self._holder, None)
+        untrack_query(self)
 
     @property
     def keys(self) -> Any:
         """dict() looks this name up before it chooses how to copy. ** has chosen already."""
         if _is_unpacking(sys._getframe(1)):
-            self.tracker.note(self.holder, None)
+            self._tracker.note(self._holder, None)
             dict.pop(self, FILLER, None)
         else:
-            self.note_all()
+            self._note_all()
         return dict.keys.__get__(self)
 
     def __getitem__(self, key: str) -> Any:
-        self.tracker.note(self.holder, str.__str__(key) if isinstance(key, str) else None)
+        self._tracker.note(self._holder, str.__str__(key) if isinstance(key, str) else None)
         return (dict if _is_unpacking(sys._getframe(1)) else QueryDict).__getitem__(self, key)
+
+
+def plain_dict(tracked: TrackedDict) -> dict[str, Any]:
+    return {name: value for name, value in dict.items(tracked) if name != FILLER}
+
+
+def write_back(tracked: TrackedDict, original: dict[str, Any]) -> None:
+    for name in dict.keys(original) - dict.keys(tracked) - {FILLER}:
+        dict.__delitem__(original, name)
+    dict.update(original, plain_dict(tracked))
+
+
+def track_query(query: QueryDict, tracker: Tracker) -> QueryDict:
+    if not dict.__len__(query):
+        dict.update(query, {FILLER: []})
+    vars(query)["_tracker"], query.__class__ = tracker, TrackedQuery
+    return query
+
+
+def untrack_query(query: QueryDict) -> None:
+    dict.pop(query, FILLER, None)
+    query.__class__ = QueryDict
+    vars(query).pop("_tracker", None)
 
 
 def _is_unpacking(frame: FrameType) -> bool:
@@ -114,7 +118,7 @@ def _is_unpacking(frame: FrameType) -> bool:
 
 def _reading_one(method: Callable[..., object]) -> Callable[..., object]:
     def read(self: TrackedDict, key: object, *args: object, **kwargs: object) -> object:
-        self.tracker.note(self.holder, str.__str__(key) if isinstance(key, str) else None, sys._getframe(1))
+        self._tracker.note(self._holder, str.__str__(key) if isinstance(key, str) else None, sys._getframe(1))
         return method(self, key, *args, **kwargs)
 
     return read
@@ -122,7 +126,7 @@ def _reading_one(method: Callable[..., object]) -> Callable[..., object]:
 
 def _reading_all(method: Callable[..., object]) -> Callable[..., object]:
     def read(self: TrackedDict, /, *args: object, **kwargs: object) -> object:
-        self.note_all()
+        self._note_all()
         return method(self, *args, **kwargs)
 
     return read

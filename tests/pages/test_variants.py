@@ -135,7 +135,10 @@ def test_vary_cookie_counts_though_django_has_added_it_first(new_site):
 
 
 def test_to_ask_for_a_name_that_is_missing_reads_nothing_else(site):
-    template = engines["django"].from_string("{{ request.in_preview }}{{ request.session.basket }}text")
+    template = engines["django"].from_string(
+        "{{ request.in_preview }}{{ request.session.basket }}"
+        "{{ request.GET.tracker }}{{ request.COOKIES.holder }}text"
+    )
     site.serve(
         lambda request: HttpResponse(template.render({"request": request}) * ("x" not in request.META.keys()))  # noqa: SIM118
     )
