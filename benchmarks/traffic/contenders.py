@@ -6,13 +6,11 @@ from importlib.util import find_spec
 from benchmarks.contenders import TIMEOUT, Contender, L2Cache, LastRelease
 from benchmarks.process import BenchmarkError
 
-PAGES = {"PAGES": {"NAMESPACE": "main", "TIMEOUT": TIMEOUT}}
-CMS_CACHES_OFF = {"CMS_PAGE_CACHE": False, "CMS_PLACEHOLDER_CACHE": False, "CMS_PLUGIN_CACHE": False}
-# The recipe's settings for django CMS.
-CMS_CONTENT_UNCACHED = {
-    "CMS_CACHE_DURATIONS": {"content": 0, "menus": 3600, "permissions": 3600},
-    "CMS_PLACEHOLDER_CACHE": False,
+AS_IN_THE_README = {
+    "options": {"PAGES": {"NAMESPACE": "main", "TIMEOUT": TIMEOUT}},
+    "namespace": {"EXCLUDE": ["sessions"]},
 }
+CMS_CACHES_OFF = {"CMS_PAGE_CACHE": False, "CMS_PLACEHOLDER_CACHE": False, "CMS_PLUGIN_CACHE": False}
 
 
 class DjangoMiddleware(Contender):
@@ -52,7 +50,7 @@ class Site:
 
 
 def earlier_release(commit):
-    return LastRelease("earlier", f"l2cache at {commit}", options=PAGES, commit=commit)
+    return LastRelease("earlier", f"l2cache at {commit}", commit=commit, **AS_IN_THE_README)
 
 
 DJANGO = DjangoMiddleware("django", "Django's cache middleware")
@@ -65,7 +63,7 @@ SITES = {
             Contender("none", "No cache"),
             DJANGO,
             WagtailCache("wagtail-cache", "wagtail-cache"),
-            L2Cache("l2cache", "l2cache", options=PAGES),
+            L2Cache("l2cache", "l2cache", **AS_IN_THE_README),
         ),
     ),
     "django-cms": Site(
@@ -76,8 +74,7 @@ SITES = {
             Contender("none", "No cache", settings=CMS_CACHES_OFF),
             Contender("cms", "django CMS's own caches"),
             DJANGO,
-            L2Cache("l2cache-defaults", "l2cache, over django CMS's own caches", options=PAGES),
-            L2Cache("l2cache", "l2cache, in their place", options=PAGES, settings=CMS_CONTENT_UNCACHED),
+            L2Cache("l2cache", "l2cache", **AS_IN_THE_README),
         ),
     ),
 }

@@ -59,7 +59,8 @@ def check_middleware(**kwargs: object) -> list[checks.CheckMessage]:
     if not positions:
         message = "L2CACHE has PAGES, but no middleware caches pages."
         return [warning("W026", message, f"Put {PAGE_MIDDLEWARE!r} first in MIDDLEWARE.")]
-    if positions[0] > 0:
+    # OpenTelemetry puts its own middleware first, which is where it belongs.
+    if any(not path.startswith("opentelemetry.") for path in settings.MIDDLEWARE[: positions[0]]):
         hint = (
             "A hit skips only the middleware after it. Put before it only what must run for every request, "
             "such as access control, logging or the choice of a tenant; then silence this check."
