@@ -72,15 +72,19 @@ def watch_backends(original: Method) -> Method:
     return new_backend
 
 
-def _watch(backend: object) -> None:
-    kind = type(backend)
-    if kind is DummyCache:  # It holds nothing, and a write changes nothing.
-        return
+def _watch_class(kind: type) -> None:
+    """BaseCache's methods are wrapped only there, since Django asks whether a backend has replaced them."""
     if kind not in _watched_classes:
         for name in dir(kind):
-            if _is_watched(name, method := inspect.getattr_static(kind, name)):
+            method = inspect.getattr_static(kind, name)
+            if _is_watched(name, method) and (kind is BaseCache or method is not vars(BaseCache).get(name)):
                 setattr(kind, name, _watching(name, method))
         _watched_classes.add(kind)
+
+
+def _watch(backend: object) -> None:
+    _watch_class(BaseCache)
+    _watch_class(type(backend))
     # Sentry and the debug toolbar put wrappers on the instance, which may hold the class's earlier methods.
     for name, wrapper in list(vars(backend).items()):
         if hasattr(BaseCache, name) and _is_watched(name, wrapper):
@@ -91,6 +95,10 @@ def _is_watched(name: str, method: object) -> bool:
     return inspect.isfunction(method) and not name.startswith("_") and name not in HARMLESS
 
 
+def _is_recorded(backend: BaseCache) -> bool:
+    return bool(running_code()) and type(backend) is not DummyCache  # That backend never holds anything.
+
+
 def _ignoring_self(wrapper: Method) -> Method:
     return wraps(wrapper)(lambda backend, /, *args, **kwargs: wrapper(*args, **kwargs))
 
@@ -99,7 +107,7 @@ def _watching(name: str, method: Method) -> Any:
     """The backend's own work is not recorded: neither its other methods, nor its SQL, nor its clock."""
 
     def call(backend: BaseCache, /, *args: Any, **kwargs: Any) -> object:
-        if current_recorder.get() is None or not running_code():
+        if current_recorder.get() is None or not _is_recorded(backend):
             return method(backend, *args, **kwargs)
         use = CacheUse(backend, name, args, kwargs)
         try:
@@ -110,7 +118,7 @@ def _watching(name: str, method: Method) -> Any:
         return use.note(result)
 
     async def call_async(backend: BaseCache, /, *args: Any, **kwargs: Any) -> object:
-        if not running_code():
+        if not _is_recorded(backend):
             return await method(backend, *args, **kwargs)
         use = CacheUse(backend, name.removeprefix("a"), args, kwargs)
         recorder = current_recorder.get()

@@ -20,9 +20,11 @@ from zoneinfo import ZoneInfo
 
 from django.core.exceptions import EmptyResultSet
 from django.core.paginator import Paginator
-from django.db import Error
+from django.db import Error, NotSupportedError
 from django.db.models import Model, QuerySet
 from django.db.models.fields.files import FieldFile
+from django.db.models.sql import Query
+from django.db.transaction import TransactionManagementError
 from django.http import HttpRequest
 from django.utils.functional import LazyObject, Promise, empty
 
@@ -30,7 +32,7 @@ from ..core.keys import digest_of
 from ..core.reasons import Bypass, Reason
 from ..utils.interrupts import reraise_interrupt
 from .recorders import RECORDER, PrefetchRecorder
-from .reuse import use_queryset
+from .reuse import COUNTING, use_queryset
 
 # The repr() of these says all about them.
 PLAIN = frozenset(
@@ -39,6 +41,8 @@ PLAIN = frozenset(
 )
 MOMENTS = frozenset({datetime.datetime, datetime.time})
 PREFETCHED = "_prefetched_objects_cache"
+# These attributes of a queryset are keyed through its query or its results, or do not affect them.
+UNKEYED = {*vars(QuerySet(query=Query(None))), RECORDER, COUNTING} - {"_fields"}
 
 # The models of the instances through which a value was reached.
 Path = tuple[type[Model] | None, ...]
@@ -170,11 +174,15 @@ class Contents:
             query = _query_of(queryset)
         elif (query := recorder.query) is None:  # Once for all of the lists that one prefetch has made.
             query = recorder.query = "" if recorder.given is None else _query_of(recorder.given)
+        # A subclass may keep more than its query, as django-parler's keeps a language.
+        own = self._form(
+            {name: vars(queryset)[name] for name in sorted(vars(queryset).keys() - UNKEYED)}, path
+        )
         if queryset._result_cache is None:
-            return query, self._form(queryset._known_related_objects, path)
+            return query, own, self._form(queryset._known_related_objects, path)
         self.compared[id(queryset)] = queryset
         use_queryset(queryset)  # For cached code that makes this call.
-        return query, self._form(queryset._result_cache, path)
+        return query, own, self._form(queryset._result_cache, path)
 
 
 @singledispatch
@@ -252,5 +260,8 @@ def _query_of(queryset: Any) -> str:
         sql = queryset.query.chain().get_compiler(queryset.db).as_sql()
     except EmptyResultSet:
         sql = None
+    except (NotSupportedError, TransactionManagementError):  # The code may never evaluate the queryset.
+        raise inexact("a queryset that cannot run here") from None
     lookups = [each if isinstance(each, str) else vars(each) for each in queryset._prefetch_related_lookups]
-    return Contents().digest((queryset.model, queryset._db, queryset._iterable_class, sql, lookups))
+    source = queryset.model, queryset._db, queryset.query.l2cache  # The last has nocache() and its like.
+    return Contents().digest((source, queryset._iterable_class, sql, lookups))

@@ -120,11 +120,12 @@ def test_the_run_after_a_fill_is_stored(backend):
     assert function() == "Renamed"
 
 
-@pytest.mark.parametrize("is_async", [False, True])
-def test_get_or_set_is_stored_at_once(backend, is_async):
-    function = counting(
-        lambda: (async_to_sync(cache.aget_or_set) if is_async else cache.get_or_set)("a", titles)
-    )
+@pytest.mark.parametrize(
+    "read",
+    [lambda: cache.get_or_set("a", titles), lambda: async_to_sync(cache.aget_or_set)("a", ["Alpha"].copy)],
+)
+def test_get_or_set_is_stored_at_once(backend, read):
+    function = counting(read)
     assert (function()[0], function()[0], function.runs) == ("Alpha", "Alpha", 1)
     cache.set("a", ["Other"])
     assert function() == ["Other"]
@@ -191,7 +192,7 @@ def test_a_backend_without_an_alias_cannot_be_read_again():
 
 def test_the_dummy_backend_is_no_input(use_backend):
     use_backend(STOCK + "dummy.DummyCache")
-    function = counting(lambda: cache.get("a") or cache.set("a", 1))
+    function = counting(lambda: cache.get_or_set("a", None) or cache.set("a", 1))
     assert (function(), function(), function.runs) == (None, None, 1)
 
 

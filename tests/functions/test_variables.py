@@ -4,13 +4,16 @@ import threading
 from types import SimpleNamespace
 
 import pytest
+from django import forms
 from django.core.paginator import Paginator
+from django.db.models import QuerySet
 from django.template import Context, Engine, Library, Template
 from django.utils.functional import SimpleLazyObject
 from django.utils.translation import gettext_lazy
 
 from tests.functions.test_cached import reasons, refusals, rename, runs
 from tests.functions.test_jinja2 import environment, jinja2, tagged
+from tests.support.queries import hit, miss
 from tests.testapp.models import Book, Untracked
 
 # Nothing here depends on the database or the store, so one combination is enough.
@@ -164,6 +167,29 @@ def test_a_value_that_cannot_be_keyed_runs_uncached_and_is_named(engine, listed,
         f"{'the argument' if listed else 'the variable x'}" in refusal and f" is or holds {kind}" in refusal
     )
     assert (render(x={"title": "c"}), render(x={"title": "c"}), runs()) == ("c", "c", 1 if listed else 2)
+
+
+class Speaking(QuerySet):
+    def greeting(self):
+        return self.language
+
+
+def test_a_queryset_is_keyed_by_more_than_its_sql():
+    render = django(tagged("<<{{ books.greeting }}{{ books.count }}>>"))
+    for language in "aba":
+        (books := Speaking(Book)).language = language
+        assert render(books=books) == f"{language}3"
+    assert (runs(), hit(lambda: render(books=books))) == (2, "a3")
+    (books := books.nocache()).language = "a"
+    assert miss(lambda: render(books=books)) == "a3"
+
+
+def test_a_form_is_shown_with_its_own_data():
+    class Search(forms.Form):
+        q = forms.CharField()
+
+    render = django(tagged("<<{{ form.q }}>>"))
+    assert [f'value="{text}"' in render(form=Search({"q": text})) for text in "abab"] == [True] * 4
 
 
 def test_a_template_as_a_variable(engine):
