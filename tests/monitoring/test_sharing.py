@@ -159,7 +159,9 @@ def test_reset_reaches_every_process_and_keeps_the_entries(worker):
 
 @pytest.mark.parametrize("has_reported", [False, True])
 def test_what_others_count_before_they_hear_of_a_reset_is_kept(worker, has_reported):
-    worker.run(read_book, times=2)
+    worker.run(read_book)
+    worker.run(report)
+    worker.run(read_book)
     worker.run(report if has_reported else take_checkpoint_a_while_ago)
     operations.reset_statistics()
     worker.run(read_book, times=5)
