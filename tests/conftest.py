@@ -22,6 +22,8 @@ from tests.support.processes import OtherProcess
 from tests.support.requirements import require
 from tests.support.threads import OtherConnection
 
+collect_ignore = ["sites"]  # Those tests have requirements and a pytest.ini of their own.
+
 LIBRARY = settings.L2CACHE["NAMESPACES"]["library"]
 EVERYTHING = {**settings.TEST_STORE_SETTINGS, "NAMESPACES": {"everything": {"MODELS": ["*"]}}}
 TOP_LEVEL_OPTIONS = {

@@ -166,6 +166,8 @@ def project(prepared, tmp_path, launcher):
 def test_settings_pass_the_checks(project, code):
     if "INSTALLED_APPS" in code:
         project.write("mysite/settings.py", 'INSTALLED_APPS.remove("django_l2cache")')
+    if 'L2CACHE["PAGES"][' in code:  # A recipe adds to the README's settings for pages.
+        project.write("mysite/settings.py", block(README, "PageCacheMiddleware"))
     if '"database"' in code:  # The checks do not connect.
         project.write("mysite/settings.py", ON_POSTGRESQL)
     project.write("mysite/settings.py", code)
