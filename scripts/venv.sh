@@ -18,7 +18,7 @@ find_python() {
 ensure_venv() {
     local directory=$1 minor=$2 python wanted
     shift 2
-    wanted="$PWD ${PYTHON:-} $minor $* $(cat setup.cfg requirements.txt | cksum)"
+    wanted="$PWD ${PYTHON:-} $minor $* $(cat setup.cfg requirements.txt tests/sites/requirements.txt | cksum)"
     if [ -x "$directory/bin/python" ] && [ "$(cat "$directory/built-from" 2>/dev/null)" = "$wanted" ]; then
         return
     fi
