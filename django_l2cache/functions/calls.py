@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -64,7 +65,7 @@ class Inputs(NamedTuple):
     has_key_function: bool = False
 
 
-class CachedCall:
+class CachedCall(ABC):
     """Use find(); if that fails, run the code between begin() and end(), and store(); always close()."""
 
     result: Any = None
@@ -114,9 +115,9 @@ class CachedCall:
         self._prepare()
         return False
 
+    @abstractmethod
     def search(self, may_block: bool) -> Entry | None:
-        read = self.new_read(self.inputs.params)
-        return read.find() or read.wait(may_block=may_block)
+        """Set `read`, and return the entry that suits this caller."""
 
     def bypass(self, why: Bypass) -> None:
         if self.read is not None:
@@ -249,7 +250,7 @@ class CachedCall:
         now, before = (comparable(copies.copied(each, entry.dependencies)) for each in (made, entry))
         return now != before
 
-    def note_mismatch(self) -> None:
+    def note_mismatch(self) -> None:  # noqa: B027
         """The audit has found the entry wrong, and has dropped it."""
 
     def _is_wrong(self, entry: Entry) -> bool:
