@@ -60,7 +60,7 @@ def require_fresh(contenders, tallies):
 
 def tabulate_traffic(services, site, options):
     with start_study(services, site, site.contenders, options) as (study, contenders):
-        tallies = study.measure_traffic(site.edits)
+        tallies = study.measure_traffic(site.edits, site.turn)
     require_fresh(contenders, tallies)
     rows = []
     for contender in contenders:

@@ -47,6 +47,7 @@ class Site:
     project: str
     edits: tuple[str, ...]  # Methods of the project's Operations.
     contenders: tuple[Contender, ...]  # The first has no cache, and its pages are the right ones.
+    turn: int = 100  # The requests that one contender answers while the others wait.
 
 
 def earlier_release(commit):
@@ -76,5 +77,6 @@ SITES = {
             DJANGO,
             L2Cache("l2cache", "l2cache", **AS_IN_THE_README),
         ),
+        turn=1000,  # django CMS keeps a page for a minute, which must not pass in waiting.
     ),
 }

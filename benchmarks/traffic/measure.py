@@ -12,6 +12,7 @@ REFERENCE = "none"
 SAMPLE_EVERY = 10
 # A page cache may want to see a page more than once before it stores it.
 WARMING_VISITS = 3
+CRAWL_TURN = 16
 HIT_ROUNDS, HIT_PAGES = 9, 12
 
 
@@ -48,13 +49,13 @@ class Study:
         self.crawl = [Visit(path) for path in self.paths]
         self.right_pages = self._render_every_page()
 
-    def measure_traffic(self, edits):
+    def measure_traffic(self, edits, turn):
         """Return a Tally for each contender, of the requests that follow each of `edits`."""
         self._warm([*self.crawl * WARMING_VISITS, *draw_visits(self.paths, "warming")])
         tallies = {name: Tally() for name in self.workers}
         for edit in edits:
             self._edit(edit)
-            self._visit(draw_visits(self.paths, edit), tallies)
+            self._visit(draw_visits(self.paths, edit), tallies, turn)
         return tallies
 
     def measure_crawls(self, edits):
@@ -64,7 +65,7 @@ class Study:
             self._warm(self.crawl * WARMING_VISITS)
             self._edit(edit)
             tallies[edit] = {name: Tally() for name in self.workers}
-            self._visit(self.crawl, tallies[edit], sample_every=1)
+            self._visit(self.crawl, tallies[edit], CRAWL_TURN, sample_every=1)
         return tallies
 
     def measure_hits(self):
@@ -74,7 +75,9 @@ class Study:
         self._warm(visits * WARMING_VISITS)
         rounds = [{name: Tally() for name in self.workers} for _ in range(HIT_ROUNDS)]
         for tallies in rounds:
-            self._visit(visits * SAMPLE_EVERY, tallies, sample_every=SAMPLE_EVERY + 1)
+            self._visit(
+                visits * SAMPLE_EVERY, tallies, HIT_PAGES * SAMPLE_EVERY, sample_every=SAMPLE_EVERY + 1
+            )
         return {name: statistics.median(each[name].milliseconds for each in rounds) for name in self.workers}
 
     def _warm(self, visits):
@@ -92,7 +95,10 @@ class Study:
     def _render_every_page(self):
         return dict(zip(self.paths, self.workers[REFERENCE].call("answer", self.crawl).pages, strict=True))
 
-    def _visit(self, visits, tallies, sample_every=SAMPLE_EVERY):
-        for name in random.sample(list(self.workers), len(self.workers)):
-            own, method = (visits[::sample_every], "answer") if name == REFERENCE else (visits, self.method)
-            tallies[name].add(own, self.workers[name].call(method, own), self.right_pages)
+    def _visit(self, visits, tallies, turn, sample_every=SAMPLE_EVERY):
+        """The contenders take turns of `turn` requests, so that a slow spell of the machine falls on all."""
+        for start in range(0, len(visits), turn):
+            for name in random.sample(list(self.workers), len(self.workers)):
+                step, method = (sample_every, "answer") if name == REFERENCE else (1, self.method)
+                own = visits[start : start + turn : step]
+                tallies[name].add(own, self.workers[name].call(method, own), self.right_pages)
