@@ -28,10 +28,14 @@ class Evaluator:
                 shared = sharing.shared_instances(read, shape)
             return rows if shared is None else ()
 
-        results = intercepting(read.model, queryset.query, rows_of, partial(evaluate, queryset))
+        results = intercepting(read.model, read.query, rows_of, partial(evaluate, queryset))
         if is_tied and shared is None:
             sharing.tie(read, shape, results)
         return results if shared is None else shared
+
+    def fetch_all(self, read: QuerySetRead, fetch_all: Method) -> None:
+        """`fetch_all` is another package's patch, which may change the query before Django runs it."""
+        intercepting(read.model, read.query, partial(self.rows, read), partial(fetch_all, read.queryset))
 
     def get(self, read: QuerySetRead, get: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """`get` is Django's, which makes another queryset and asks for its results."""

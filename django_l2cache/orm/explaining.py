@@ -35,10 +35,11 @@ def explain_queryset(runtime: Runtime, queryset: Any) -> Explanation:
     try:
         if namespace is None:
             raise Bypass(Reason.NO_NAMESPACE, queryset.model._meta.label)
-        check_wanted(runtime, namespace, queryset.query, queryset.query.l2cache)
-        read = QuerySetRead(runtime, namespace, queryset, queryset.query.l2cache)
+        query = queryset.query
+        check_wanted(runtime, namespace, query, query.l2cache)
+        read = QuerySetRead(runtime, namespace, queryset, query, query.l2cache)
         read.use(connections[queryset.db])
-        compiled = CompiledQuery(queryset.query.clone().get_compiler(read.connection.alias))
+        compiled = CompiledQuery(query.clone().get_compiler(read.connection.alias))
         if not compiled.sql:
             raise Bypass(Reason.EMPTY)
         key, tables = read.cache_key(compiled), compiled.expected.tables

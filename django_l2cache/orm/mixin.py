@@ -103,7 +103,7 @@ def begin(queryset: QuerySet, *, counts_refusal: bool = True) -> "QuerySetRead |
         if counts_refusal:
             count_bypass(namespace, queryset.model, why)
         return None
-    return QuerySetRead(runtime, namespace, queryset, options)
+    return QuerySetRead(runtime, namespace, queryset, query, options)
 
 
 def check_wanted(runtime: Runtime, namespace: Namespace, query: Query, options: Options) -> None:
@@ -134,12 +134,14 @@ class QuerySetRead(QueryRunner):
     """One evaluation of a queryset that may use the cache."""
 
     compiler: SQLCompiler | None = None
-    query: Query  # What to make a compiler of, if a fast path has skipped compiling.
     _sent: list[tuple[str, Sequence[Any]]] | None = None  # What came of a patched execute_sql().
 
-    def __init__(self, runtime: Runtime, namespace: Namespace, queryset: QuerySet, options: Options) -> None:
+    def __init__(
+        self, runtime: Runtime, namespace: Namespace, queryset: QuerySet, query: Query, options: Options
+    ) -> None:
         super().__init__(runtime, namespace, queryset.model)
         self.queryset = queryset
+        self.query = query  # What `queryset.query` gave, which a subclass may make anew each time.
         self.is_routed = not queryset._db and "instance" not in queryset._hints
         self.needs_rows = wants_a_row.get()
         if "timeout" in options:

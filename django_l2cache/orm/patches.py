@@ -98,9 +98,12 @@ def adopt_compilers(original: Method) -> Method:
 @patch(QuerySet, "_fetch_all", feature=QUERIES)
 def serve_results(original: Method) -> Method:
     """A queryset's results come from the cache."""
+    is_plain = is_djangos(original)
 
     def fetch_all(self: QuerySet) -> None:
         if self._result_cache is None and (read := begin(self)) is not None:
+            if not is_plain:
+                return evaluation.evaluator.fetch_all(read, original)
             self._result_cache = evaluation.evaluator.results(read)
         original(self)
 
@@ -187,7 +190,7 @@ def serve_streams(original: Method) -> Method:
     """iterator() counts as a bypass, except in cached code, whose result must depend on the query."""
 
     def iterator(self: QuerySet, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        results = original(for_streaming(self, self._db), *args, **kwargs)
+        results = original(for_streaming(self, self._db, original), *args, **kwargs)
         if self.query.l2cache and self._prefetch_related_lookups:
             end = object()
             while (result := _with_options_of(self, partial(next, results, end))) is not end:
@@ -203,7 +206,7 @@ def serve_async_streams(original: Method) -> Method:
     """aiterator() counts as a bypass, except in cached code, whose result must depend on the query."""
 
     async def aiterator(self: QuerySet, *args: Any, **kwargs: Any) -> AsyncIterator[Any]:
-        async with aclosing(original(for_streaming(self, self.db), *args, **kwargs)) as results:
+        async with aclosing(original(for_streaming(self, self.db, original), *args, **kwargs)) as results:
             async for result in results:
                 yield result
 

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from django.db.models import Model
-from django.db.models.expressions import Col
+from django.db.models.expressions import Col, RawSQL
 from django.db.models.query import ModelIterable
 
 from ..caches import WeakCache
@@ -42,7 +42,10 @@ def shape_of(compiler: SQLCompiler) -> object:
     query = compiler.query
     if query.annotations or query.combinator:  # One SQL can give an annotation different types.
         return None
-    fields = tuple([id(column.output_field) for column, _, _ in compiler.select or () if type(column) is Col])
+    columns = [column for column, _, _ in compiler.select or () if type(column) is not RawSQL]
+    if any(type(column) is not Col for column in columns):  # Such a column may have a converter of its own.
+        return None
+    fields = tuple([id(column.output_field) for column in columns])
     return query.model, fields, query.default_cols, query.values_select, repr(query.select_related)
 
 

@@ -8,7 +8,7 @@ from django.db.models.query import BaseIterable
 from ..core.reasons import Bypass, Reason
 from ..engine.recorder import running_code
 from . import evaluation
-from .django_internals import QuerySet
+from .django_internals import Method, QuerySet, is_djangos
 from .mixin import begin
 
 # Cached code reads so many rows at once. A longer stream stays a stream, and the code's result is not stored.
@@ -30,8 +30,12 @@ class Stream(BaseIterable):  # type: ignore[type-arg]
         yield from iterable(queryset, chunked_fetch=self.chunked_fetch, chunk_size=self.chunk_size)
 
 
-def for_streaming(queryset: QuerySet, alias: str | None) -> QuerySet:
+def for_streaming(queryset: QuerySet, alias: str | None, method: Method) -> QuerySet:
     """Return a twin of the queryset for Django's method to run on, whose iterable is a Stream."""
+    if not (is_djangos(method) and is_djangos(getattr(queryset._iterable_class, "__aiter__", None))):
+        if (read := begin(queryset)) is not None:  # Code other than Django's must get the queryset itself.
+            read.count_bypass(Bypass(Reason.ALWAYS_FRESH, "iterator()"))
+        return queryset
     twin = object.__new__(QuerySet)
     twin.__dict__ = {**vars(queryset), "_db": alias}
     twin._iterable_class = lambda _, **options: Stream(queryset, **options)

@@ -20,7 +20,7 @@ from django.utils.functional import SimpleLazyObject, empty
 from django.utils.safestring import SafeString
 
 from ...utils.interrupts import reraise_interrupt
-from ..django_internals import Key, Query, QuerySet, is_djangos_class
+from ..django_internals import Key, Query, QuerySet, is_djangos, is_djangos_class
 from .changes import memory
 
 COLLECTIONS: tuple[type, ...] = (list, tuple, set, frozenset, range, type({}.keys()), type({}.values()))
@@ -96,7 +96,7 @@ def _of_compared(value: Any) -> Key:
         return _of_instance(value._wrapped)
     if issubclass(kind, Model):
         return _of_instance(value)
-    if issubclass(kind, QuerySet) and kind.resolve_expression is QuerySet.resolve_expression:
+    if issubclass(kind, QuerySet) and is_djangos(kind.resolve_expression):
         return QuerySet, value._db, key_of(value.query)
     return key_of(value)
 

@@ -1,24 +1,26 @@
 """Holds all that is memoized, and forgets it when a class or an object that it relies on has changed."""
 
 import ctypes
+import gc
 import sys
-from operator import is_
+from operator import getitem, is_
+from types import ModuleType
 from typing import Any
 
 from django.db.models import Field
 
 from ...utils.memo import QUERYSETS, Memo
 from ...utils.patches import is_tested_django
+from .harmless import HARMLESS, Role
 
-# Python and Django write these into a class that is merely being used.
+Owner = type | ModuleType
+
+# Python and Django write these into a class or a module that is merely being used.
 BOOKKEEPING = frozenset(
-    {"__slotnames__", "__annotations__", "__annotations_cache__", "creation_counter", "auto_creation_counter"}
+    {"__slotnames__", "__annotations__", "__annotations_cache__", "__warningregistry__"}
+    | {"creation_counter", "auto_creation_counter"}
 )
-# What Django calls on a field while it builds or compiles a query.
-FIELD_METHODS = (
-    *("get_col", "select_format", "get_lookup", "get_transform", "get_prep_value", "get_db_prep_value"),
-    *("to_python", "cast_db_type", "get_extra_restriction", "get_joining_fields"),
-)
+UNWATCHED_OF_FIELDS = BOOKKEEPING | HARMLESS[Role.NAMED_FIELD] - {"get_db_converters"}
 # A project may make classes without end, and each one that is watched stays alive and slows every hit.
 MAX_WATCHED_CLASSES = 600
 
@@ -47,79 +49,92 @@ def _do_tags_follow_changes() -> bool:
     return 0 != versions[0] == versions[1] != current_version(child, tag) != 0
 
 
+def _dictionary_version(owner: Owner) -> memoryview:
+    """Return a live view of ma_version_tag, which changes with the dictionary. Python 3.14 has dropped it."""
+    dictionary = gc.get_referents(vars(owner))[0] if isinstance(owner, type) else vars(owner)
+    address = id(dictionary) + object.__basicsize__ + ctypes.sizeof(ctypes.c_ssize_t)
+    return memoryview((ctypes.c_char * 8).from_address(address)).toreadonly().cast("B").cast("Q")
+
+
+def _do_dictionaries_have_versions() -> bool:
+    kind = type("Kind", (), {"method": id})
+    before = (version := _dictionary_version(kind))[0]
+    kind.method = len  # type: ignore[attr-defined]
+    return version[0] != before
+
+
 _has_tags = sys.implementation.name == "cpython" and _do_tags_follow_changes()
+_has_dictionary_versions = _has_tags and _do_dictionaries_have_versions()
+_NO_VERSION = memoryview(bytes(4)).cast("I")
+_field_version = _dictionary_version(Field) if _has_dictionary_versions else _NO_VERSION
 
 
 def version_tag(kind: type) -> memoryview:
-    return _version_tag(kind) if _has_tags else memoryview(bytes(4)).cast("I")
+    return _version_tag(kind) if _has_tags else _NO_VERSION
 
 
-class Versions:
-    """The version tags of some classes. While those stay as they were, so do the classes and their bases."""
+class Glance:
+    """
+    What can be compared in a microsecond, and stays as it was while some classes and modules do.
 
-    def __init__(self, kinds: list[type]) -> None:
+    Each new field increments Field.creation_counter, which changes the tags of all classes of fields. So
+    those go by the versions of their dictionaries, and Field's own methods are compared one by one.
+    """
+
+    def __init__(self, owners: list[Owner]) -> None:
+        self.count = len(owners)
+        kinds = [each for each in owners if isinstance(each, type) and Field not in each.__mro__]
         bases = {base for kind in kinds for base in kind.__mro__[1:]}
-        self._kinds = [kind for kind in kinds if kind not in bases]
-        self.tags = list(map(version_tag, self._kinds))
-        self.noted = self.current()
-
-    def current(self) -> bytes | None:
-        return b"".join(self.tags) if all(map(current_version, self._kinds, self.tags)) else None
-
-
-class FieldClasses(Versions):
-    """
-    Each new field increments Field.creation_counter, which changes the tags of all classes of fields.
-
-    So then the classes' sizes are compared, which show an added method, and FIELD_METHODS one by one.
-    """
-
-    def __init__(self, kinds: list[type]) -> None:
-        super().__init__(kinds)
-        self._held = list(map(vars, kinds))
+        leaves = [kind for kind in kinds if kind not in bases]
+        self.tags = list(map(version_tag, leaves))
+        compared = [each for each in owners if isinstance(each, type) and Field in each.__mro__]
+        if _has_dictionary_versions:
+            self.tags += [_dictionary_version(each) for each in {*owners} - {*kinds, Field}]
+            compared = [Field] if compared else []
+        self.noted = b"".join(self.tags) if all(map(current_version, leaves, self.tags)) else None
+        self.field_version = -1
+        self._held = list(map(vars, compared))
         self._sizes = list(map(len, self._held))
-        self._owners = [kind for kind in kinds for name in FIELD_METHODS if name in vars(kind)]
-        self._names = [name for kind in kinds for name in FIELD_METHODS if name in vars(kind)]
-        self._methods = list(map(getattr, self._owners, self._names))
+        places = [(held, name) for held in self._held for name in held.keys() - UNWATCHED_OF_FIELDS]
+        self._holders, self._names = [held for held, _ in places], [name for _, name in places]
+        self._methods = list(map(getitem, self._holders, self._names))
 
-    def have_same_methods(self) -> bool:
-        versions = self.noted and self.current()  # Python 3.13 gives a class no tag after 1,000 changes.
-        methods = map(getattr, self._owners, self._names)
-        if list(map(len, self._held)) != self._sizes or not all(map(is_, methods, self._methods)):
+    def has_same_field_methods(self) -> bool:
+        version = _field_version[0] if _has_dictionary_versions else -1
+        try:
+            is_same = all(map(is_, map(getitem, self._holders, self._names), self._methods))
+        except KeyError:
             return False
-        self.noted = versions
+        if not is_same or list(map(len, self._held)) != self._sizes:
+            return False
+        self.field_version = version
         return True
 
 
 class ClassWatch:
-    """Tells whether a class, or one of its bases, has been patched since it was added."""
+    """Tells whether a class, one of its bases or a module has been patched since it was added."""
 
     def __init__(self) -> None:
-        self.attributes: dict[type, dict[str, object]] = {}
-        # What can be compared in a microsecond, for so many classes. One tuple, since threads replace it.
-        self._glance: tuple[int, Versions, FieldClasses | None] = 0, Versions([]), None
+        self.attributes: dict[Owner, dict[str, object]] = {}
+        self._glance = Glance([])
 
-    def add(self, kind: type) -> None:
-        for each in kind.__mro__[:-1]:
+    def add(self, owner: Owner) -> None:
+        for each in owner.__mro__[:-1] if isinstance(owner, type) else [owner]:
             if each not in self.attributes:
                 self.attributes[each] = _attributes_of(each)
 
     def has_changed(self) -> bool:
-        count, others, fields = self._glance
-        if b"".join(others.tags) != others.noted or count != len(self.attributes):
+        glance = self._glance
+        if b"".join(glance.tags) != glance.noted or glance.count != len(self.attributes):
             return self._differs()
-        if fields is None or (fields.noted and b"".join(fields.tags) == fields.noted):
-            return False
-        return not fields.have_same_methods() and self._differs()
+        is_same = _field_version[0] == glance.field_version or glance.has_same_field_methods()
+        return not is_same and self._differs()
 
     def _differs(self) -> bool:
         watched = self.attributes.copy()
-        fields = [kind for kind in watched if Field in kind.__mro__]
-        # This is taken first, so that a patch during the comparison shows next time.
-        others = Versions([kind for kind in watched if kind not in fields])
-        glance = len(watched), others, FieldClasses(fields) if fields else None
-        for kind, before in watched.items():
-            now = _attributes_of(kind)
+        glance = Glance(list(watched))  # This is taken first, so that a patch meanwhile shows next time.
+        for owner, before in watched.items():
+            now = _attributes_of(owner)
             # By identity, since a wrapper that wrapt makes is equal to what it wraps.
             if now.keys() != before.keys() or any(now[name] is not before[name] for name in now):
                 return True
@@ -127,8 +142,8 @@ class ClassWatch:
         return False
 
 
-def _attributes_of(kind: type) -> dict[str, object]:
-    return {name: value for name, value in vars(kind).copy().items() if name not in BOOKKEEPING}
+def _attributes_of(owner: Owner) -> dict[str, object]:
+    return {name: value for name, value in vars(owner).copy().items() if name not in BOOKKEEPING}
 
 
 class Trust:

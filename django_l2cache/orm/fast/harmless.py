@@ -4,16 +4,20 @@ Lists what a class may override and still take part in a memoized query.
 Any other code of a project or a package may go by the language or the tenant, so it must run each time.
 """
 
+import sys
 from collections.abc import Iterator
 from enum import Enum, auto
 from functools import lru_cache
+from importlib import import_module
 from operator import attrgetter
-from types import FunctionType, NoneType
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType, NoneType
+from typing import Any
 
 from django.db.models import Field
+from django.utils import timezone
 from django.utils.functional import Promise
 
-from ..django_internals import is_djangos, is_djangos_class
+from ..django_internals import Query, is_djangos, is_djangos_class
 
 
 class Role(Enum):
@@ -65,6 +69,15 @@ USED_BY_GET = {
 # Django asks objects for these although its own classes of their kind do not have them.
 PROBED = {"resolve_expression", "prepare_database_save", "get_placeholder", "get_placeholder_sql", "_meta"}
 CONSTANTS = (str, int, float, bool, NoneType, tuple, list, dict, set, frozenset)
+# Building or compiling a query calls functions of these modules by their global names.
+_ORM_MODULES = (
+    *("sql.query", "sql.compiler", "sql.where", "sql.datastructures", "expressions", "lookups"),
+    *("query_utils", "fields", "fields.related_lookups", "fields.json"),
+)
+MODULES = (timezone, *(import_module(f"django.db.models.{name}") for name in _ORM_MODULES))
+_TRUSTED_PACKAGES = {"django", "django_l2cache", "asgiref", *sys.stdlib_module_names} - {"unittest"}
+# The ORM calls none of these for a query's sake. Tests mock the first, and this package replaces the second.
+_HARMLESS_GLOBALS = {"now", "django_file_prefixes"}
 
 
 def harmful_names(kind: type, role: Role) -> Iterator[str]:
@@ -76,8 +89,29 @@ def harmful_names(kind: type, role: Role) -> Iterator[str]:
         for name, value in vars(owner).copy().items() if owner.__module__ != "builtins" else ():
             if _is_listed(name, value, role) or (is_subclass and _is_new_name(name, kind)):
                 continue
-            if not _is_constant(value, is_subclass) and not is_djangos(value):
+            if kind is Query and issubclass(type(value), type) and not is_djangos_class(value):
+                yield name  # As join_class, whose constructor would run only once.
+            elif not _is_constant(value, is_subclass) and not is_djangos(value):
                 yield name
+
+
+def harmful_globals(module: ModuleType) -> Iterator[str]:
+    """Yield each function or class of the module that a project or a package has put there."""
+    for name, value in vars(module).copy().items():
+        if callable(value) and name not in _HARMLESS_GLOBALS and _package_of(value) not in _TRUSTED_PACKAGES:
+            yield name
+
+
+def _package_of(value: Any) -> str | None:
+    """Go by the exact type, since a proxy shows the names of what it wraps."""
+    kind = type(value)
+    if kind is FunctionType:
+        return str(value.__globals__.get("__name__")).partition(".")[0]
+    if kind is MethodType:
+        return _package_of(value.__func__)
+    if kind is BuiltinFunctionType or issubclass(kind, type):
+        return str(value.__module__).partition(".")[0]
+    return _package_of(value.__wrapped__) if kind is type(_names_used_by) else None
 
 
 def compiles_harmlessly(kind: type, vendor: str) -> bool:

@@ -19,7 +19,7 @@ from ...utils.interrupts import call_with
 from ..django_internals import Key, Query
 from . import changes
 from .arguments import COLLECTIONS, key_of, key_or_none
-from .harmless import Role, harmful_names, overrides_methods
+from .harmless import MODULES, Role, harmful_globals, harmful_names, overrides_methods
 from .prototypes import compared_objects
 
 T = TypeVar("T")
@@ -35,6 +35,17 @@ def is_harmless_class(kind: type, role: Role = Role.BUILDER) -> bool:
     return bool(verdict)
 
 
+def _is_django_unpatched() -> bool:
+    """Judge the classes and modules that take part in every query."""
+    trust = changes.trust
+    if (verdict := trust.verdicts.get(Inspection)) is None:
+        for module in MODULES:
+            trust.classes.add(module)
+        is_patched = any(name for module in MODULES for name in harmful_globals(module))
+        verdict = trust.verdicts[Inspection] = not is_patched and all(map(is_harmless_class, ALWAYS_USED))
+    return bool(verdict)
+
+
 def is_harmless_model(meta: "Options[Any]") -> bool:
     """Judge what a query uses of a model without naming it: its table, its columns and its ordering."""
     trust = changes.trust
@@ -45,6 +56,7 @@ def is_harmless_model(meta: "Options[Any]") -> bool:
             is_harmless_class(type(meta))
             and not overrides_methods(meta, Role.BUILDER)
             and type(meta.db_table) is str
+            and type(meta.ordering) in (list, tuple, NoneType)
             and ordering is not None
             and _is_harmless_key(ordering)
             and all(is_harmless_field(field, Role.SELECTED_FIELD) for field in meta.concrete_fields)
@@ -94,7 +106,7 @@ class Inspection:
         changes.forget_if_patched()
         self._trust = changes.trust
         self.side_effect_count = 0  # How often Django did what must happen each time, such as to warn.
-        self._is_harmless = all(map(is_harmless_class, ALWAYS_USED)) and _is_harmless_key(arguments_key)
+        self._is_harmless = _is_django_unpatched() and _is_harmless_key(arguments_key)
 
     def passes(self) -> bool:
         return self._is_harmless and not self.side_effect_count and self._trust is changes.trust
@@ -148,7 +160,7 @@ def _is_harmless_part(part: Any) -> bool:
         return is_harmless_model(part.get_meta())
     if isinstance(part, Join):
         return _is_harmless_join(part.join_field)
-    field = vars(part).get("output_field")
+    field = vars(part).get("output_field") or getattr(type(part), "output_field", None)
     if isinstance(part, Lookup):
         compared = part.rhs if isinstance(part.rhs, list | tuple) else [part.rhs]
         if any(isinstance(each, (Model, *COLLECTIONS[2:])) for each in compared):

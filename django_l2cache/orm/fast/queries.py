@@ -304,7 +304,7 @@ def starting_with_stand_in(init: Method) -> Method:
     ) -> None:
         init(self, model, _new_query(model) if query is None else query, using, hints)
 
-    return __init__
+    return __init__ if is_djangos(init) else init  # An earlier patch must see whether a query was given.
 
 
 def _new_query(model: Any) -> MemoizedQuery | None:

@@ -34,16 +34,19 @@ from .queries import (
 
 # The classes of a connection, of its operations, of its features and of its compiler.
 Backend = tuple[Any, ...]
+# By these, one Query can be given a compiler of its own.
+COMPILING = frozenset({"compiler", "get_compiler"})
 
 
 class FastEvaluator(Evaluator):
     """Wherever a fast path does not apply, the base class leaves the work to Django."""
 
     def results(self, read: QuerySetRead) -> list[Any]:
-        queryset = read.queryset
-        query = queryset._query  # begin() has applied any deferred filter.
+        queryset, query = read.queryset, read.query
+        if query is not queryset._query or queryset._iterable_class not in ITERABLES:
+            return super().results(read)
         # Compiling a union may add to its columns, so its iterable must see it first.
-        if queryset._iterable_class not in ITERABLES or query.combinator or not _is_djangos_query(query):
+        if query.combinator or not _is_djangos_query(query):
             return super().results(read)
         read.use(connections[queryset.db])
         if (backend := _harmless_backend(read.connection)) is None:
@@ -75,7 +78,7 @@ class FastEvaluator(Evaluator):
     def get(self, read: QuerySetRead, get: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Do what Django's get() does, without the querysets that it makes on the way."""
         queryset = read.queryset
-        state = state_of(queryset._query)
+        state = state_of(read.query)
         backend = state and _backend_for_shortcut(read, get)
         conditions = key_or_none(key_of_conditions, args, kwargs)
         if state is None or not backend or conditions is None or not _has_plain_get(queryset):
@@ -100,7 +103,7 @@ class FastEvaluator(Evaluator):
     def summary(
         self, read: QuerySetRead, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Any:
-        state = state_of(read.queryset._query)
+        state = state_of(read.query)
         backend = state and _backend_for_shortcut(read, method)
         arguments = key_or_none(key_of_call, args, kwargs) if args or kwargs else ()
         if state is None or not backend or arguments is None:
@@ -121,7 +124,8 @@ class FastEvaluator(Evaluator):
 
 
 def _is_djangos_query(query: object) -> bool:
-    if type(query) not in (MemoizedQuery, Query) or not is_on():
+    is_plain = type(query) is MemoizedQuery or (type(query) is Query and COMPILING.isdisjoint(vars(query)))
+    if not is_plain or not is_on():
         return False
     forget_if_patched()
     return True
@@ -242,13 +246,12 @@ def _learn_summary(
 ) -> Any:
     """Have Django evaluate count(), exists() or aggregate(), and memoize the query that it makes for that."""
     args, kwargs = arguments
-    query = read.queryset._query
 
     def rows_of(compiler: SQLCompiler) -> Rows:
         inspection.require(compiler.connection is read.connection)  # A router may choose anew each time.
         inspection.add_parts(parts_of(compiler.query))
         if args or kwargs:
-            inspection.add_compared_instances(real_copy(query), (*args, *kwargs.values()))
+            inspection.add_compared_instances(real_copy(read.query), (*args, *kwargs.values()))
         read.use(compiler.connection)
         read.compiler = compiler
         compiled = FastQuery(compiler, inspection)

@@ -18,6 +18,8 @@ from ..django_internals import Method, QuerySet, Rows, SQLCompiler, is_djangos, 
 from ..evaluation import evaluate
 from ..sharing import shape_of
 from .changes import ClassWatch, memory
+from .harmless import Role
+from .inspection import is_harmless_field
 
 LAYOUT_BYTES, COLUMN_BYTES, MODEL_BYTES = 4000, 600, 12000
 COMPILED = ("select", "klass_info", "annotation_col_map", "col_count", "has_extra_select")
@@ -198,9 +200,11 @@ class RowLayout:
                 (each.__func__, True) if getattr(each, "__self__", None) is operations else (each, False)
                 for each in operations.get_db_converters(column)
             ]
-            is_custom = not (is_djangos_class(type(column)) and is_djangos_class(type(column.output_field)))
-            asks_field = is_custom or bool(column.get_db_converters(compiler.connection))
-            self.has_custom_columns |= is_custom and bool(column.get_db_converters(compiler.connection))
+            field, has_converters = column.output_field, bool(column.get_db_converters(compiler.connection))
+            is_custom = not (is_djangos_class(type(column)) and is_djangos_class(type(field)))
+            self.has_custom_columns |= is_custom and has_converters
+            # A field that has been judged is also watched, so a converter that arrives later counts.
+            asks_field = is_custom or has_converters or not is_harmless_field(field, Role.SELECTED_FIELD)
             if of_backend or asks_field:
                 self._converted.append((place, column, of_backend, asks_field))
 
