@@ -1,7 +1,10 @@
 """The page caches that each site is measured with."""
 
+import re
 from dataclasses import dataclass
 from importlib.util import find_spec
+
+import django.utils.cache
 
 from benchmarks.contenders import TIMEOUT, Contender, L2Cache, LastRelease
 from benchmarks.process import BenchmarkError
@@ -26,6 +29,8 @@ class WagtailCache(Contender):
     def configure(self, settings, place, models):
         if find_spec("wagtailcache") is None:
             raise BenchmarkError("Run: pip install --no-deps wagtail-cache==3.0.0")
+        # It imports this pattern, which Django 6.1 no longer has.
+        vars(django.utils.cache).setdefault("cc_delim_re", re.compile(r"\s*,\s*"))
         # A cache of its own, so that clearing it leaves Wagtail's renditions.
         settings["CACHES"]["pages"] = self.django_cache(place)
         settings["WAGTAIL_CACHE_BACKEND"] = "pages"
