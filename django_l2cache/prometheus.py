@@ -37,7 +37,7 @@ COUNTERS = {
         "revalidations",
         "Outdated entries that were kept, as their rows were the same.",
     ),
-    "audits": ("audits", "Hits that were compared with the truth."),
+    "audits": ("audits", "Answers that were compared with the truth."),
 }
 GAUGES = {
     "entries": ("size", "Entries held by the running processes."),

@@ -74,7 +74,7 @@ def test_a_write_from_outside_heads_every_page_with_its_remedy(operator, configu
 def test_without_a_trial_or_a_mismatch_there_is_no_alarm(operator, configure):
     read_book(times=2)
     text = text_of(operator.get(url("changelist")))
-    assert "Hits compared with the truth: 0. Differed: 0." in text
+    assert "Answers compared with the truth: 0. Differed: 0." in text
     assert not re.search("trial|wrong answer", text + stats())
     configure(AUDIT=0)
     assert "AUDIT is 0" in text_of(operator.get(url("changelist")))
