@@ -11,7 +11,7 @@ from django.db.models.sql.constants import MULTI, SINGLE
 
 from ..engine.queries import SQLQuery
 from ..utils.interrupts import call_with
-from .django_internals import Query, Rows, SQLCompiler
+from .django_internals import Query, Rows, SQLCompiler, is_djangos
 
 T = TypeVar("T")
 
@@ -28,8 +28,10 @@ class CompiledQuery(SQLQuery):
         except EmptyResultSet:
             sql, params = "", ()
         # DISTINCT needs the columns of ORDER BY selected, but they are no part of the result.
-        width = compiler.col_count or 0 if getattr(compiler, "has_extra_select", False) else 0
-        super().__init__(sql, params, width)
+        has_width = getattr(compiler, "has_extra_select", False)
+        # The width is part of the key, so a patch of execute_sql() is not served rows from before it.
+        has_width = has_width or not is_djangos(type(compiler).execute_sql)
+        super().__init__(sql, params, compiler.col_count or 0 if has_width else 0)
 
     def watch(self, compiler: SQLCompiler) -> None:
         """Look at the query's own compiler, or at that of a subquery."""

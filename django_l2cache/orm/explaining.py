@@ -37,6 +37,10 @@ def explain_queryset(runtime: Runtime, queryset: Any) -> Explanation:
             raise Bypass(Reason.NO_NAMESPACE, queryset.model._meta.label)
         query = queryset.query
         check_wanted(runtime, namespace, query, query.l2cache)
+        if runtime.stopped is not None:
+            raise Bypass(runtime.stopped.reason, runtime.stopped.detail)
+        if runtime.pause.is_on:
+            runtime.pause.check()
         read = QuerySetRead(runtime, namespace, queryset, query, query.l2cache)
         read.use(connections[queryset.db])
         compiled = CompiledQuery(query.clone().get_compiler(read.connection.alias))

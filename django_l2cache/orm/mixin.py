@@ -33,6 +33,9 @@ prefetch_options: ContextVar[Options] = ContextVar("l2cache_prefetch_options", d
 wants_a_row: ContextVar[bool] = ContextVar("l2cache_wants_a_row", default=False)
 # While a fast path is being checked, querysets behave as if there were no cache, and nothing is counted.
 is_replaying: ContextVar[bool] = ContextVar("l2cache_is_replaying", default=False)
+# The classes of compiler whose patched execute_sql() has changed a query. A hit would not run that patch.
+rewriting_compilers: set[type] = set()
+REWRITTEN = Reason.CONNECTION_STATE, "has a patch of execute_sql() that changes its queries"
 
 
 class Default(Enum):
@@ -153,14 +156,18 @@ class QuerySetRead(QueryRunner):
             return ()
         return self.run(compiled)
 
-    def cache_key(self, query: SQLQuery) -> CacheKey:
-        return CachedQuerySetMixin._cache_key(self, cast(CompiledQuery, query))
+    def cache_key(self, query: Any) -> CacheKey:
+        if rewriting_compilers and (kind := self._compiler_class()) in rewriting_compilers:
+            if not is_djangos(kind.execute_sql):
+                raise Bypass(*REWRITTEN)
+            rewriting_compilers.discard(kind)
+        return CachedQuerySetMixin._cache_key(self, query)
 
     def count_bypass(self, why: Bypass) -> None:
         count_bypass(self.namespace, self.model, why)
 
     def load(self, query: SQLQuery) -> Rows:
-        if is_djangos((self.compiler or self.connection.ops.compiler("SQLCompiler")).execute_sql):
+        if is_djangos((self.compiler or self._compiler_class()).execute_sql):
             return super().load(query)
         return self._load_through_compiler()
 
@@ -168,9 +175,13 @@ class QuerySetRead(QueryRunner):
         if self._sent is not None:
             alike = [sent for text, sent in self._sent if text == sql]
             if not alike or encode_all(alike[0]) != encode_all(params):
-                raise Bypass(Reason.CONNECTION_STATE, "has an execute wrapper that changes its queries")
+                rewriting_compilers.add(self._compiler_class())
+                raise Bypass(*REWRITTEN)
             params = tuple(alike[0])
         super().check_ran_unchanged(sql, params)
+
+    def _compiler_class(self) -> Any:
+        return self.connection.ops.compiler("SQLCompiler")
 
     def _load_through_compiler(self) -> Rows:
         """Let another package's patch of execute_sql() see the query, as django-silk's must."""

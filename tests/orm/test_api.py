@@ -12,6 +12,8 @@ from django.db.models.functions import Now
 
 import django_l2cache
 from django_l2cache import CacheKey, bypass, clear, explain, invalidate, request_scope, stats
+from django_l2cache.core.reasons import Bypass, Reason
+from django_l2cache.runtime import current
 from tests.support.databases import execute_unseen
 from tests.support.queries import counted, hit, kept, miss, never_cached, refreshed, warm
 from tests.testapp.models import Author, Book, Landmark, Place, Restaurant, Review, Tag, Untracked
@@ -278,3 +280,16 @@ def test_explain_does_not_flush():
 def test_explain_refuses_what_is_no_queryset():
     with pytest.raises(TypeError, match="(?i)queryset"):
         explain("SELECT 1")
+
+
+def test_explain_says_when_no_read_may_use_the_cache(monkeypatch):
+    monkeypatch.setattr(current(), "stopped", Bypass(Reason.UNTESTED_DJANGO, "9.9"))
+    assert never_cached(title) == "Alpha"
+    assert explain(Book.objects.all()).reason == Reason.UNTESTED_DJANGO.value
+
+
+def test_explain_says_when_the_cache_is_paused(monkeypatch):
+    for name, value in {"is_on": True, "_may_wait_at": float("inf"), "_answered_at": float("inf")}.items():
+        monkeypatch.setattr(current().pause, name, value)
+    assert never_cached(title) == "Alpha"
+    assert explain(Book.objects.all()).reason == Reason.PAUSED.value

@@ -85,6 +85,8 @@ class FastEvaluator(Evaluator):
             return get(queryset, *args, **kwargs)
         key = _key(read, backend, state, conditions)
         if not (compiled := _find(read, key)):
+            if read.query.combinator or read.query.is_sliced:
+                return get(queryset, *args, **kwargs)
             inspection = _inspection_for(state, key, conditions) if compiled is None else None
             compiled = _compile_get(read, backend, key, inspection, (args, kwargs))
         found = _results_of(read, compiled, partial(verification.all_of_get, get, args, kwargs))
@@ -153,6 +155,8 @@ def _harmless_backend(connection: BaseDatabaseWrapper) -> Backend | None:
 
 def _backend_for_shortcut(read: QuerySetRead, method: Method) -> Backend | None:
     """Return None if `method`, which is what QuerySet had before the cache wrapped it, must run each time."""
+    if read.query is not read.queryset._query:
+        return None
     if changes.trust.classes.has_changed():
         changes.forget()
     read.use(connections[read.queryset.db])
@@ -169,15 +173,14 @@ def _backend_for_shortcut(read: QuerySetRead, method: Method) -> Backend | None:
 
 
 def _has_plain_get(queryset: QuerySet) -> bool:
-    query, attributes = queryset._query, queryset.__dict__
+    attributes = queryset.__dict__
     return bool(
         (
             changes.trust.verdicts.get((type(queryset), Role.QUERYSET))
             or is_harmless_class(type(queryset), Role.QUERYSET)
         )
         and queryset._iterable_class in ITERABLES
-        and not (query.combinator or query.is_sliced or queryset._prefetch_related_lookups)
-        and not (queryset._sticky_filter or queryset._defer_next_filter)
+        and not (queryset._prefetch_related_lookups or queryset._sticky_filter or queryset._defer_next_filter)
         and "_clone" not in attributes
         and "_fetch_all" not in attributes
         and attributes.get("_cloning_enabled", True)

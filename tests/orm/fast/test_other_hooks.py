@@ -14,6 +14,7 @@ from django.db.models.query import ModelIterable
 from django.db.models.sql import Query, compiler
 from django.db.models.sql.datastructures import BaseTable
 
+from django_l2cache import explain
 from django_l2cache.orm import patches
 from django_l2cache.orm.fast import changes, harmless, queries, verification
 from tests.orm.fast.calls import prototype_of
@@ -90,6 +91,27 @@ def test_a_queryset_whose_query_is_a_property_of_its_own(source):
 
     assert for_each_tenant(lambda: keys(Own(Book))) == [[1], [2]]
     assert for_each_tenant(lambda: Own(Book).aggregate(key=models.Max("pk"))["key"]) == [1, 2]
+
+
+def test_a_patch_of_execute_sql_that_changes_a_query_ends_the_hits(monkeypatch):
+    def read():
+        return keys(Book.objects.order_by("pk"))
+
+    def confining(self, *args, **kwargs):
+        self.query = confined(self.query) if tenant.get() else self.query
+        return execute_sql(self, *args, **kwargs)
+
+    assert warm(read) == [1, 2, 3]
+    execute_sql = compiler.SQLCompiler.execute_sql
+    with monkeypatch.context() as patched:
+        patched.setattr(compiler.SQLCompiler, "execute_sql", confining)
+        for number, expected in [(1, [1]), (None, [1, 2, 3]), (2, [2])] * 2:
+            token = tenant.set(number)
+            found = miss(read)
+            tenant.reset(token)
+            assert found == expected
+        assert "execute_sql()" in str(explain(Book.objects.all()))
+    assert hit(read) == [1, 2, 3]
 
 
 def test_a_method_that_is_replaced_on_one_query():
