@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextvars import ContextVar
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 from jinja2 import BaseLoader, Environment, TemplateRuntimeError, nodes
@@ -65,11 +65,6 @@ class L2CacheExtension(Extension):
         call = self.call_method("_render", [*known, *contexts, *values, *position], options)
         return nodes.CallBlock(call, [], [], body).set_lineno(line)
 
-    @cached_property
-    def _settings(self) -> str:
-        """The environment decides what a fragment includes."""
-        return digest_of(repr(_described(self.environment.loader))).hex()[:16]
-
     def _render(
         self,
         name: str,
@@ -89,7 +84,7 @@ class L2CacheExtension(Extension):
         family = " ".join(sorted({_file_of(block) for block in blocks}))
         target = CacheTarget(str(namespace), name, version, L2CacheExtension, None)
         variables = Variables(context, with_locals)
-        settings = (self._settings, family, bool(context.eval_ctx.autoescape))
+        settings = (_settings_of(self.environment), family, bool(context.eval_ctx.autoescape))
         around = Surroundings(settings, variables, variables.peek, variables.peek("request"))
         listed = {f"value {place}": value for place, value in enumerate(vary, 1)}
         as_text = Markup if context.eval_ctx.autoescape else str
@@ -150,7 +145,11 @@ def _reads_of(body: list[nodes.Node]) -> tuple[list[nodes.Expr], tuple[str, ...]
     asked = [each.attr for each in _of_outer_loop(body) if _is_of_loop(each) and each.attr in LOOP_POSITION]
     if len(asked) < len(of_outer_loop):  # The loop cannot be compared, so the fragment runs uncached.
         names.add("loop")
-    position: list[nodes.Expr] = [nodes.Getattr(nodes.Name("loop", "load"), each, "load") for each in asked]
+    loop = nodes.Name("loop", "load")
+    is_in_loop = nodes.Test(loop, "defined", [], [], None, None)
+    position: list[nodes.Expr] = [
+        nodes.CondExpr(is_in_loop, nodes.Getattr(loop, each, "load"), nodes.Const(None)) for each in asked
+    ]
     return position, tuple(sorted(names))
 
 
@@ -199,6 +198,13 @@ def _outside(body: Iterable[nodes.Node], *scopes: type[nodes.Node]) -> Iterator[
 def _file_of(block: Any) -> str:
     code, name = block.__code__, block.__globals__["name"]
     return repr((name, code.co_filename) if name else (code.co_code, code.co_consts, code.co_names))
+
+
+@lru_cache(maxsize=32)
+def _settings_of(environment: Environment) -> str:
+    """The environment decides what a fragment includes, and how its text is read."""
+    options = {name: each for name, each in vars(environment).items() if isinstance(each, str | bool | type)}
+    return digest_of(repr((_described(environment.loader), options))).hex()[:16]
 
 
 def _described(value: object) -> object:

@@ -212,6 +212,7 @@ class CacheUse:
             vars(queryset)[RECORDER] = QuerySetRecorder.of_copy(dependencies)
 
     def _note_digest(self, key: object, digest: bytes) -> Dependencies:
+        hash(key)  # Django takes even a list for a key, but an input must be hashable.
         value = CacheValue(key, made_key_of(self.backend, key, self.version), digest)
         dependencies = Dependencies((), (), inputs=(CacheValues(str(self.alias), self.version, (value,)),))
         code = running_code()
@@ -224,12 +225,13 @@ class CacheUse:
         found = running_code()[-1].cache_digests.get((self.alias, made_key))
         timeout = self.given.get("timeout", DEFAULT_TIMEOUT)
         timeout = self.backend.default_timeout if timeout is DEFAULT_TIMEOUT else timeout
-        if found == MISSING and timeout is not None and timeout <= 0:  # The key stays missing.
+        expires_at_once = timeout is not None and timeout <= 0
+        if found == MISSING and expires_at_once:  # The key stays missing.
             self._note_digest(key, found)
         elif found == MISSING:
             mark_uncacheable(Bypass(Reason.CACHE_FILL, describe_key(str(self.alias), key)))
         # To set the value that was found only puts off the key's expiry, and a hit notices that expiry.
-        elif found != unrecorded(partial(digest_of_value, value)):
+        elif expires_at_once or found != unrecorded(partial(digest_of_value, value)):
             self.refuse(key)
         else:
             self._note_digest(key, found)

@@ -35,6 +35,7 @@ class CacheValues(NamedTuple):
     alias: str
     version: int | None
     values: tuple[CacheValue, ...]
+    checks_keys: bool = True  # Whether the KEY_FUNCTION must make the same keys for a hit as for the code.
 
     def is_unchanged(self) -> bool:
         with suppress_faults(Exception):  # The cached code then runs, and meets the backend's error itself.
@@ -51,27 +52,28 @@ class CacheValues(NamedTuple):
         # To unpickle every value would take most of a page's hit, so Django's own backends give their bytes.
         backend: Any = caches[self.alias]
         made_keys = [value.made_key for value in self.values]
+        keys = [value.key for value in self.values]
+        needs_keys = self.checks_keys or type(backend) not in (LocMemCache, RedisCache)
+        if needs_keys and [made_key_of(backend, key, self.version) for key in keys] != made_keys:
+            return [b""] * len(keys)
         if type(backend) is LocMemCache:
             return [_digest_of_bytes(_bytes_in_memory(backend, key), pickle.loads) for key in made_keys]
         if type(backend) is RedisCache:
             client: Any = backend._cache
             loads = client._serializer.loads
             return [_digest_of_bytes(stored, loads) for stored in client.get_client(None).mget(made_keys)]
-        keys = [value.key for value in self.values]
-        if [made_key_of(backend, key, self.version) for key in keys] != made_keys:
-            return [b""] * len(keys)
         found = backend.get_many(keys, version=self.version)
         return [digest_of_value(found[key]) if key in found else MISSING for key in keys]
 
 
-def grouped(inputs: Sequence[Input]) -> tuple[Input, ...]:
+def grouped(inputs: Sequence[Input], *, checks_keys: bool) -> tuple[Input, ...]:
     """Join the keys of each cache, so that a hit reads them in one round trip."""
     groups: dict[tuple[str, int | None], dict[CacheValue, None]] = {}
     for each in inputs:
         if isinstance(each, CacheValues):
             groups.setdefault((each.alias, each.version), {}).update(dict.fromkeys(each.values))
     others: Iterable[Input] = (each for each in inputs if not isinstance(each, CacheValues))
-    return (*others, *(CacheValues(*place, tuple(values)) for place, values in groups.items()))
+    return (*others, *(CacheValues(*place, tuple(values), checks_keys) for place, values in groups.items()))
 
 
 def digest_of_value(value: object, pickler: Callable[..., pickle.Pickler] | None = None) -> bytes:

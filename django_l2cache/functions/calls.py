@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import django
 from asgiref.sync import sync_to_async
+from django.core.exceptions import SynchronousOnlyOperation
 from django.db import DEFAULT_DB_ALIAS, Error, connections, router
 from django.db.models import Model
 
@@ -140,12 +141,16 @@ class CachedCall(ABC):
             self._holding = (("holding", self.contents.param("an argument", held)),) if held else ()
         params += self._holding
         state, tenant = self.connection()
-        context = (target.namespace, target.version, release_of(runtime), *tenant, *active_settings())
-        key = CacheKey(state.identity(runtime.config).entries, "", target.name, params, context)
+        database = state.identity(runtime.config).entries
+        key = CacheKey(database, "", target.name, params, self.key_context(tenant))
         self.read = CachedRead(
             runtime, state, namespace, key, tenant, self._of_namespace(), self.timeout, revalidate=revalidate
         )
         return self.read
+
+    def key_context(self, tenant: tuple[object, ...]) -> tuple[object, ...]:
+        target = self.target
+        return target.namespace, target.version, release_of(self.runtime), *tenant, *active_settings()
 
     def connection(self) -> tuple[ConnectionState, tuple[object, ...]]:
         """Return the one that the code is most likely to read from, and what it adds to the key."""
@@ -316,7 +321,10 @@ class CachedCall(ABC):
 async def run_async(new_call: Callable[[], CachedCall], code: Callable[[], Awaitable[T]]) -> T:
     began = monotonic()
     while True:
-        call = new_call()
+        try:
+            call = new_call()
+        except SynchronousOnlyOperation:  # A lazy argument, such as request.user, needs the database.
+            call = await sync_to_async(new_call)()
         try:
             is_done = await sync_to_async(call.find)(may_block=False)
             is_patient = monotonic() - began < call.namespace.cache.options.blocking_timeout

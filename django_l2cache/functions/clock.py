@@ -1,12 +1,11 @@
 """Sees cached code read the clock. Python's own clocks are not watched, since logging reads them too."""
 
 import datetime
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any, NamedTuple
 
 from django.conf import settings
 from django.core.signing import TimestampSigner
-from django.template import defaultfilters
 from django.template.defaulttags import NowNode
 from django.utils import timezone
 
@@ -103,24 +102,30 @@ def see_now_tag(render: Method) -> Method:
     return render_seen
 
 
-@patch(defaultfilters, "timesince", "timeuntil", feature=Feature.CACHED_CODE)
-def see_age_filter(original: Method) -> Method:
-    """Sees the filters timesince and timeuntil read the clock."""
+class WatchedDatetime:
+    """Stands for the class datetime in one of Django's modules."""
 
-    def age(moment: object, now: object = None, *args: Any, **kwargs: Any) -> object:
-        if not now:
-            record_clock(f"the filter {original.__name__}")
-        return original(moment, now, *args, **kwargs)
+    def __init__(self, reader: str) -> None:
+        self._reader = reader
 
-    return age
+    def __call__(self, *args: Any, **kwargs: Any) -> datetime.datetime:
+        return datetime.datetime(*args, **kwargs)
+
+    def __instancecheck__(self, value: object) -> bool:
+        return isinstance(value, datetime.datetime)
+
+    def now(self, zone: datetime.tzinfo | None = None) -> datetime.datetime:
+        record_clock(self._reader)
+        return datetime.datetime.now(zone)
+
+
+@patch("django.utils.timesince", "datetime", feature=Feature.CACHED_CODE)
+def see_age(module: object) -> SimpleNamespace:
+    """Sees timesince() and timeuntil() read the clock, as functions or as filters."""
+    return SimpleNamespace(**vars(module) | {"datetime": WatchedDatetime("timesince or timeuntil")})
 
 
 @patch("django.contrib.humanize.templatetags.humanize", "datetime", feature=Feature.CACHED_CODE)
-def see_natural_time(original: type) -> type:
+def see_natural_time(original: type) -> WatchedDatetime:
     """Sees the filters naturaltime and naturalday read the clock."""
-
-    def now(zone: datetime.tzinfo | None = None) -> datetime.datetime:
-        record_clock("the filter naturaltime or naturalday")
-        return datetime.datetime.now(zone)
-
-    return type("datetime", (datetime.datetime,), {"now": staticmethod(now)})
+    return WatchedDatetime("the filter naturaltime or naturalday")

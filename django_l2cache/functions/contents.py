@@ -216,7 +216,7 @@ parts_of.register(memoryview, lambda view: (view.format, view.tobytes()))
 def _parts_of_file(file: FieldFile) -> object:
     if not file._committed:  # type: ignore[attr-defined]
         raise inexact("a file that has not been saved")
-    return file.name
+    return file.name, file.field, file.instance
 
 
 @parts_of.register(Paginator)
@@ -263,5 +263,5 @@ def _query_of(queryset: Any) -> str:
     except (NotSupportedError, TransactionManagementError):  # The code may never evaluate the queryset.
         raise inexact("a queryset that cannot run here") from None
     lookups = [each if isinstance(each, str) else vars(each) for each in queryset._prefetch_related_lookups]
-    source = queryset.model, queryset._db, queryset.query.l2cache  # The last has nocache() and its like.
+    source = queryset.model, queryset.db, queryset.query.l2cache  # The last has nocache() and its like.
     return Contents().digest((source, queryset._iterable_class, sql, lookups))

@@ -19,6 +19,7 @@ from ..utils.interrupts import reraise_interrupt
 from .recorders import QuerySetRecorder
 
 LAZY = (Iterator, AsyncIterator, Awaitable, BaseManager)
+TELLING_APART = ("__eq__", "__reduce__", "__reduce_ex__", "__getstate__")
 
 _being_copied: ContextVar[Dependencies | None] = ContextVar("l2cache_being_copied", default=None)
 
@@ -60,6 +61,8 @@ def frozen(name: str, result: object) -> Frozen:
     class Inspector(ValuePickler):
         def reducer_override(self, value: Any) -> Any:
             check_not_lazy(name, value)
+            if _is_sentinel(value):
+                raise Bypass(Reason.SIDE_EFFECT, f"returns one particular {type(value).__name__}, a sentinel")
             if isinstance(value, QuerySetRecorder):
                 return _recorder_of_copy, (value.attributes,)
             if isinstance(value, QuerySet):
@@ -72,6 +75,8 @@ def frozen(name: str, result: object) -> Frozen:
 
     try:
         return found._replace(value=Pickled(dumps(result, Inspector)))
+    except Bypass:
+        raise
     except LazyResult:
         enters_instances = False  # What is lazy on an instance may be the caller's own.
     except Exception as error:
@@ -84,6 +89,15 @@ def frozen(name: str, result: object) -> Frozen:
         except Exception as error:
             reraise_interrupt(error)
     raise Bypass(Reason.UNCOPYABLE)
+
+
+def _is_sentinel(value: object) -> bool:
+    """An object that holds nothing is told only by its identity, which a copy would lose."""
+    kind = type(value)
+    if kind.__module__.startswith("django.") or getattr(value, "__dict__", None):
+        return False
+    is_bare = all(getattr(kind, name) is getattr(object, name) for name in TELLING_APART)
+    return is_bare and not callable(value) and object.__getstate__(value) is None
 
 
 def copied(entry: Entry, dependencies: Dependencies) -> Any:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..orm.mixin import checked_timeout
 from .arguments import instances_in_any
 from .calls import CacheTarget, Inputs
+from .contents import evaluate_lazy
 from .keyed_calls import KeyedCall
 from .secrets import NAMES
 
@@ -34,4 +35,4 @@ def fragment_call(
         unkeyed=[around.request],
         secrets=lambda: [(around.peek(name), why) for name, why in NAMES.items()],
     )
-    return KeyedCall(target, inputs, listed, around.variables)
+    return KeyedCall(target, inputs, listed, around.variables, evaluate_lazy)

@@ -6,7 +6,7 @@ caller's values for all of them. A run that reads a further name is stored under
 is always stored under everything that its run has read, whatever other runs or processes have learned.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache, partial
 from typing import NamedTuple, cast
 
@@ -21,8 +21,9 @@ from ..engine.recorder import current_recorder
 from ..runtime import Runtime
 from ..utils.interrupts import call_with
 from .calls import CachedCall, CacheTarget, Inputs
+from .changes import Changes
 from .code_tracker import CodeSnapshot, CodeTracker
-from .contents import Contents, evaluate_lazy
+from .contents import Contents, evaluate_lazy, refuse_lazy
 from .requests import VaryField, digest_of_values
 from .secrets import NAMES as SECRET_NAMES
 from .secrets import current_request
@@ -56,11 +57,13 @@ class KeyedCall(CachedCall):
         inputs: Inputs,
         arguments: Mapping[str, object],
         variables: Mapping[str, object],
+        on_lazy: Callable[[object], None] = refuse_lazy,
     ) -> None:
         super().__init__(target, inputs)
         self.arguments, self.variables = arguments, variables
         self._request = _request_among(inputs.unkeyed) or current_request()
-        self.contents = Contents(self._request)
+        self.contents = Contents(self._request, on_lazy=on_lazy)
+        self._changes = Changes(self.contents.compared)
         self._identity = target.name, target.version
         self._known = self._reads = _reads_by_target(self.runtime).get(self._identity) or Reads()
         # The caller's values, from before the code has used them.
@@ -84,6 +87,8 @@ class KeyedCall(CachedCall):
 
     def begin(self) -> None:
         self.recorder.variables, self.recorder.note_variable = self.variables, self.note
+        for name, value in self.arguments.items() if self.read else ():
+            self._changes.watch(f"the argument {name}", value)
         super().begin()
         if self.read is not None and self._request is not None:
             self._tracker = CodeTracker.join(self._request, self.recorder, self.undo)
@@ -95,7 +100,7 @@ class KeyedCall(CachedCall):
         self._noted.add(name)
         try:
             # The next call works this out before the code begins, so it is no read by the code.
-            call_with(current_recorder, self.recorder.outer, partial(self._form, name))
+            call_with(current_recorder, self.recorder.outer, partial(self._watch, name))
         except Error:
             raise
         except Exception as error:
@@ -118,6 +123,13 @@ class KeyedCall(CachedCall):
             by_target[self._identity] = self._reads
         super().keep(read, cost)
 
+    def check(self, frozen: object) -> None:
+        super().check(frozen)
+        if changed := self._changes.first():
+            raise Bypass(Reason.SIDE_EFFECT, f"changes {changed}")
+        if self.read is not None and self.read.key.context != self.key_context(self.connection()[1]):
+            raise Bypass(Reason.SIDE_EFFECT, "leaves another language, time zone, URLconf or tenant active")
+
     def read_to_store_by(self, read: CachedRead) -> CachedRead | None:
         if self._reads == self._known:
             return read
@@ -139,6 +151,11 @@ class KeyedCall(CachedCall):
             values = [(field, self._field_values.get(field, ABSENT)) for field in fields]
             params.append(("of the request", digest_of_values(values)))
         return tuple(params)
+
+    def _watch(self, name: str) -> None:
+        self._form(name)
+        for each in sorted(self.variables) if name == ALL_VARIABLES else [name]:
+            self._changes.watch(f"the variable {each}", self.variables.get(each))
 
     def _form(self, name: str) -> None:
         if name == ALL_VARIABLES and name not in self._forms:

@@ -16,6 +16,8 @@ parts_of.register(BaseStorage, lambda storage: None)  # Code that looks into the
 class PageRecorder(CodeRecorder):
     """A page may look for messages, since a request that has any goes past the cache."""
 
+    may_choose_tenant = True
+
 
 @patch(BaseStorage, "__len__", "__iter__", "__contains__", "add", feature=Feature.CACHED_CODE)
 def refuse_messages(original: Method) -> Method:

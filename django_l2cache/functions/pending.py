@@ -85,15 +85,12 @@ if find_spec("uvloop") is not None:
 
 @patch(BaseDatabaseWrapper, "on_commit", feature=Feature.CACHED_CODE)
 def follow_commit_hook(on_commit: Method) -> Method:
-    """Sees cached code leave work for the commit of a transaction that began outside it."""
+    """Keeps code that registers a commit hook from being stored, since a hook is there for its effect."""
 
     def on_commit_followed(connection: BaseDatabaseWrapper, func: Method, *args: Any, **kwargs: Any) -> None:
-        def has_left() -> bool:
-            return all(hook[1] is not func for hook in connection.run_on_commit)
-
-        on_commit(connection, func, *args, **kwargs)
         if current_recorder.get() is not None:
-            _add(Work(f"the commit hook {_name_of(func)}", has_left))
+            mark_uncacheable(Bypass(Reason.SIDE_EFFECT, f"registers the commit hook {_name_of(func)}"))
+        on_commit(connection, func, *args, **kwargs)
 
     return on_commit_followed
 

@@ -23,7 +23,7 @@ class Reused(NamedTuple):
 
 
 class Work(NamedTuple):
-    """A thread, future, task or commit hook that cached code has begun."""
+    """A thread, future or task that cached code has begun."""
 
     description: str
     is_done: Callable[[], bool]
@@ -31,6 +31,7 @@ class Work(NamedTuple):
 
 class CodeRecorder(Recorder):
     is_of_code = True
+    may_choose_tenant = False  # Whether the code may activate a tenant, so that a hit has none active.
     # For a fragment: the variables around it, and the function that makes one of them part of its key.
     variables: object = None
     note_variable: Callable[[str], None]
@@ -52,7 +53,7 @@ class CodeRecorder(Recorder):
 
     def dependencies(self) -> Dependencies:
         merged = super().dependencies()
-        return merged._replace(inputs=grouped(merged.inputs))
+        return merged._replace(inputs=grouped(merged.inputs, checks_keys=not self.may_choose_tenant))
 
     def add_work(self, work: Work) -> None:
         self._work.append(work)

@@ -10,8 +10,9 @@ from django.conf import settings
 from django.template import Context, Engine, Library, Node, NodeList, Template, TemplateSyntaxError
 from django.template.backends import django as backend
 from django.template.base import FilterExpression, Parser, Token
-from django.template.defaulttags import CycleNode, IfChangedNode, ResetCycleNode
-from django.template.loader_tags import BLOCK_CONTEXT_KEY, BlockNode
+from django.template.defaulttags import CycleNode, ResetCycleNode
+from django.template.library import InclusionNode
+from django.template.loader_tags import BLOCK_CONTEXT_KEY, BlockNode, ExtendsNode, IncludeNode
 from django.utils.functional import SimpleLazyObject
 from django.utils.safestring import SafeString
 
@@ -22,13 +23,16 @@ from ..functions.calls import CacheTarget
 from ..functions.contents import parts_of
 from ..functions.fragments import OPTIONS, Surroundings, fragment_call
 from ..functions.keyed_calls import ALL_VARIABLES, KeyedCall
+from ..functions.release import name_of_template
 from ..functions.secrets import NAMES
 from ..utils.interrupts import reraise_interrupt
 
 register = Library()
 
+# The keys that Django itself puts into a render_context, besides nodes.
+DJANGOS_KEYS = frozenset({"True", "False", "None", BLOCK_CONTEXT_KEY, ExtendsNode.context_key})
 ADDS_TO_BLOCK = Bypass(Reason.SIDE_EFFECT, "adds to a block of sekizai")
-FOLLOWS_LOOP = Bypass(Reason.SIDE_EFFECT, "advances cycle or ifchanged for a loop around it")
+FOLLOWS_LOOP = Bypass(Reason.SIDE_EFFECT, "advances a tag such as cycle or ifchanged for a loop around it")
 
 parts_of.register(backend.Template, lambda wrapper: wrapper.template)
 parts_of.register(BlockNode, lambda block: block.name)  # The templates that fill it are in the key.
@@ -53,9 +57,7 @@ def l2cache(parser: Parser, token: Token) -> "Fragment":
     source = [(each.token_type.value, each.contents) for each in (token, *remaining[len(parser.tokens) :])]
     origin: Any = parser.origin
     name = f"{origin and origin.template_name or 'template'}:{token.lineno}"
-    # A template made from a string has no name, so all of the text after the tag stands for it.
-    place = len(remaining) if origin and origin.template_name else [each.contents for each in remaining]
-    version = digest_of(repr((origin and origin.name, source, place))).hex()[:16]
+    version = digest_of(repr((source, len(remaining)))).hex()[:16]
     fragment = Fragment(name, version, values[0], values[1:], options, nodelist)
     fragment.has_blocks = any(text.startswith("block ") or "block.super" in text for _, text in source)
     return fragment
@@ -87,7 +89,10 @@ class Fragment(Node):
     def _call(self, context: Any) -> KeyedCall:
         options = {name: value.resolve(context) for name, value in self.options.items()}
         listed = {value.token: value.resolve(context) for value in self.vary}
-        target = CacheTarget(str(self.namespace.resolve(context)), self.name, self.version, Fragment, None)
+        if shared := _shared_by_tags(context):
+            listed["render_context"] = shared
+        version = self.version + (name_of_template(self.origin) if self.origin else "")
+        target = CacheTarget(str(self.namespace.resolve(context)), self.name, version, Fragment, None)
         engine = context.template and _described(context.template.engine)
         family = _family(context) if self.has_blocks else None
         formats = context.autoescape, context.use_l10n, context.use_tz
@@ -104,12 +109,17 @@ class Fragment(Node):
             raise TemplateSyntaxError(f"l2cache: {error}") from None
 
     def _render_watched(self, context: Context, call: KeyedCall) -> str:
-        followers = _loop_followers(context)
+        states = _states_of_tags(context)
         with _watching_variables(context, call):
             text = self.nodelist.render(context)
+        now = _states_of_tags(context)
+        changed = [key for key in now if key not in states or states[key] is not now[key]]
+        for key in (key for key in changed if not isinstance(key, Node)):
+            why = Bypass(Reason.SIDE_EFFECT, f"sets {key!r} in the render_context")
+            call.recorder.mark_uncacheable(why, propagate=False)
         cycles = self.nodelist.get_nodes_by_type(CycleNode)
         resets: list[Any] = self.nodelist.get_nodes_by_type(ResetCycleNode)
-        is_following = _peek(context, "forloop") and (cycles or _loop_followers(context) != followers)
+        is_following = _peek(context, "forloop") and (cycles or any(isinstance(key, Node) for key in changed))
         if is_following or any(reset.node not in cycles for reset in resets):
             self.follows_loop = True
             call.recorder.mark_uncacheable(FOLLOWS_LOOP, propagate=False)
@@ -132,15 +142,29 @@ def _family(context: Any) -> str:
     """Name the templates that extend one another here, since any of them may fill a block."""
     in_force = context.render_context.get(BLOCK_CONTEXT_KEY)
     blocks = [block for each in in_force.blocks.values() for block in each] if in_force else []
-    source = context.render_context.template.source  # Stands for one that was made from a string.
-    return " ".join(sorted({block.origin.name if block.origin.template_name else source for block in blocks}))
+    return " ".join(sorted({name_of_template(block.origin) for block in blocks}))
 
 
-def _loop_followers(context: Context) -> set[object]:
-    """Return the tags that keep a state from one turn of the loop to the next."""
+def _shared_by_tags(context: Any) -> list[tuple[object, object]]:
+    """Return what the project's tags tell one another, such as that a script has been shown."""
+    return [
+        (key, state)
+        for layer in context.render_context.dicts
+        for key, state in layer.items()
+        if key not in DJANGOS_KEYS and not isinstance(key, Node)
+    ]
+
+
+def _states_of_tags(context: Any) -> dict[object, object]:
+    """Return what tags keep for their next use in this rendering, apart from loaded templates."""
     loop = _peek(context, "forloop")
-    keys = (*context.render_context, *(loop if isinstance(loop, dict) else ()))
-    return {key for key in keys if isinstance(key, CycleNode | IfChangedNode)}
+    holders = (*context.render_context.dicts, loop if isinstance(loop, dict) else {})
+    return {
+        key: state
+        for holder in holders
+        for key, state in holder.items()
+        if not isinstance(key, IncludeNode | InclusionNode)
+    }
 
 
 def _peek(context: Any, name: str) -> object:
@@ -170,23 +194,35 @@ class FragmentLayer(dict[str, object]):
         self._note(ALL_VARIABLES)
         return super().keys()
 
+    def items(self) -> Any:
+        self._note(ALL_VARIABLES)
+        return super().items()
+
+    def get(self, name: str, default: object = None) -> object:
+        return self[name] if name in self else default  # noqa: SIM401
+
 
 @contextmanager
 def _watching_variables(context: Any, call: KeyedCall) -> Iterator[None]:
     """See which variables a fragment reads, and refuse to store one that sets any."""
     stand_ins = _stand_ins(context, call)
-    before = [(layer, dict(layer.items())) for layer in context.dicts if isinstance(layer, dict)]
+    before = [(layer, dict(dict.items(layer))) for layer in context.dicts if isinstance(layer, dict)]
     context.dicts.append(top := FragmentLayer(call.note, stand_ins))
     try:
         yield
     finally:
-        context.pop()
+        # A tag that calls context.update() leaves a further layer, which the rest of the page sees.
+        place = next((place for place, layer in enumerate(context.dicts) if layer is top), len(before))
+        left_over = context.dicts[place + 1 :]
+        del context.dicts[place:]
         assigned = _changes(top, stand_ins)
-        for name in (*assigned, *(name for layer, old in before for name in _changes(layer, old))):
+        for name, value in assigned.items():
+            context[name] = value
+        context.dicts += left_over
+        changed = [name for layer, old in before for name in _changes(layer, old)]
+        for name in (*assigned, *changed, *(name for layer in left_over for name in dict.keys(layer))):
             why = Bypass(Reason.SIDE_EFFECT, f"sets the variable {name}")
             call.recorder.mark_uncacheable(why, propagate=False)
-        for name, value in assigned.items():  # The rest of the page sees them, as it would without the tag.
-            context[name] = value
 
 
 def _stand_ins(context: Any, call: KeyedCall) -> dict[str, object]:
@@ -212,4 +248,4 @@ def _stand_ins(context: Any, call: KeyedCall) -> dict[str, object]:
 
 
 def _changes(layer: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in layer.items() if name not in old or old[name] is not value}
+    return {name: value for name, value in dict.items(layer) if name not in old or old[name] is not value}

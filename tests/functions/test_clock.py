@@ -10,6 +10,7 @@ from django.contrib.auth.tokens import default_token_generator
 from django.core import signing
 from django.template import Context, Engine
 from django.utils import timezone
+from django.utils.timesince import timesince
 from django.utils.timezone import now as imported_early
 
 from django_l2cache import cached, stats
@@ -40,8 +41,9 @@ READERS = {
     "a TimestampSigner": lambda: signing.dumps(1),
     "a PasswordResetTokenGenerator": lambda: default_token_generator.make_token(User(1, date_joined=None)),
     "the now tag": rendering('{% now "H:i" %}'),
-    "the filter timesince": rendering("{{ then|timesince }}"),
-    "the filter timeuntil": rendering("{{ then|timeuntil }}"),
+    "timesince or timeuntil, filter since": rendering("{{ then|timesince }}"),
+    "timesince or timeuntil, function": lambda: timesince(LONG_AGO.date()),
+    "timesince or timeuntil, filter until": rendering("{{ then|timeuntil }}"),
     "the filter naturaltime or naturalday": rendering("{{ then|naturaltime }}"),
 }
 

@@ -94,8 +94,11 @@ def write(name, text="new"):
 names = json.loads(sys.argv[3])
 seen = {name: is_hit_after(write(name)) for name in names}
 seen["the same text"] = is_hit_after(write(names[0]))
+seen["a moved template"] = is_hit_after(lambda: os.renames("pages/b.html", "pages/shop/b.html"))
 seen["site"] = is_hit_after(lambda: setattr(settings, "SITE_ID", 2))
 seen["a file that is newer than the process"] = is_hit_after(lambda: os.utime(names[0], (4e9, 4e9)))
+os.utime(names[0], (1e9, 1e9)), os.utime(names[2], (4e9, 4e9))
+seen["a template that is newer"] = is_hit_after(lambda: None)
 print(json.dumps(seen))
 """
     of_release = ["helper.py", "shop/views.py", "shop/templates/shop/a.html", "shop/locale/de/django.mo"]

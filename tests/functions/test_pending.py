@@ -2,7 +2,7 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from threading import Event, Thread
 
 import pytest
@@ -112,14 +112,14 @@ def test_tasks_that_are_awaited():
     assert (async_to_sync(work)(), async_to_sync(work)(), len(runs)) == ([3, 3], [3, 3], 1)
 
 
-def test_a_commit_hook_runs_for_each_call():
+@pytest.mark.parametrize("around", [transaction.atomic, nullcontext])
+def test_a_commit_hook_runs_for_each_call(around):
     commits = []
     function = counting(lambda: transaction.on_commit(lambda: commits.append(1)))
     for _ in range(3):
-        with transaction.atomic():
+        with around():
             function()
-    assert len(commits) == 3
-    assert is_refused()
+    assert (len(commits), function.runs, reasons()) == (3, 3, {"side_effect"})
 
 
 def test_outer_code_may_wait_for_what_inner_code_began():
