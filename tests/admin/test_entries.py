@@ -20,6 +20,9 @@ ATTACK = "<script>alert(1)</script>"
 
 
 class Loud:
+    def __init__(self):
+        self.volume = 1  # An object that holds nothing would be a sentinel, which is not stored.
+
     def __repr__(self):
         return str(Tag.objects.count())
 
