@@ -2,6 +2,7 @@
 
 import datetime
 import ipaddress
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, is_dataclass
 from enum import Enum
@@ -22,6 +23,7 @@ ACCEPTED = (
     *(str, bytearray, memoryview, Enum, PurePath, Promise, type(Model)),
     *(datetime.date, datetime.time, ipaddress.IPv4Address, ipaddress.IPv6Address),
 )
+OTHER_COLLECTIONS = frozenset({deque, type({}.keys()), type({}.values()), type({}.items())})
 
 
 class NoExactKey(Exception):
@@ -41,14 +43,12 @@ def instances_in_arguments(values: Iterable[object]) -> list[Model]:
 
 
 def instances_in_any(values: Iterable[object]) -> list[Model]:
-    return _instances_in(values, _results_of)
+    return _instances_in(values, _members_of)
 
 
 def instances_behind_key(arguments: Sequence[Any]) -> list[Model]:
     """Return those for which key= stands: among the arguments, or in an attribute of one, as of `self`."""
-    holders = [each for each in arguments if not issubclass(type(each), Model | HttpRequest | LazyObject)]
-    attributes = (value for each in holders for value in getattr(each, "__dict__", {}).values())
-    return instances_in_any([*arguments, *attributes])
+    return _instances_in(arguments, _held_by)
 
 
 def _instances_in(values: Iterable[object], look_into: Callable[[Any], Iterable[object]]) -> list[Model]:
@@ -84,5 +84,13 @@ def _check_accepted(value: Any) -> Iterable[object]:
     return ()
 
 
-def _results_of(value: Any) -> Iterable[object]:
-    return value._result_cache or () if issubclass(type(value), QuerySet) else ()
+def _held_by(value: Any) -> Iterable[object]:
+    if issubclass(type(value), HttpRequest | LazyObject | type):
+        return ()
+    return instances_in_any([*_members_of(value), object.__getstate__(value)])  # The state has the slots too.
+
+
+def _members_of(value: Any) -> Iterable[object]:
+    if issubclass(type(value), QuerySet):
+        return value._result_cache or ()
+    return value if type(value) in OTHER_COLLECTIONS else ()

@@ -264,4 +264,6 @@ def _query_of(queryset: Any) -> str:
         raise inexact("a queryset that cannot run here") from None
     lookups = [each if isinstance(each, str) else vars(each) for each in queryset._prefetch_related_lookups]
     source = queryset.model, queryset.db, queryset.query.l2cache  # The last has nocache() and its like.
-    return Contents().digest((source, queryset._iterable_class, sql, lookups))
+    # An annotation's field converts its values, though the SQL is the same.
+    fields = [type(each._output_field_or_none) for each in queryset.query.annotation_select.values()]
+    return Contents().digest((source, queryset._iterable_class, sql, lookups, fields))

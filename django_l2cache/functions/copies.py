@@ -57,12 +57,13 @@ def frozen(name: str, result: object) -> Frozen:
     if type(result) in IMMUTABLE and type(result) is not tuple:
         return found
     enters_instances = True
+    sentinels: list[str] = []
 
     class Inspector(ValuePickler):
         def reducer_override(self, value: Any) -> Any:
             check_not_lazy(name, value)
             if _is_sentinel(value):
-                raise Bypass(Reason.SIDE_EFFECT, f"returns one particular {type(value).__name__}, a sentinel")
+                sentinels.append(type(value).__name__)
             if isinstance(value, QuerySetRecorder):
                 return _recorder_of_copy, (value.attributes,)
             if isinstance(value, QuerySet):
@@ -74,13 +75,15 @@ def frozen(name: str, result: object) -> Frozen:
             return super().reducer_override(value)
 
     try:
-        return found._replace(value=Pickled(dumps(result, Inspector)))
-    except Bypass:
-        raise
+        pickled = Pickled(dumps(result, Inspector))
     except LazyResult:
         enters_instances = False  # What is lazy on an instance may be the caller's own.
     except Exception as error:
         reraise_interrupt(error)
+    else:
+        if sentinels:
+            raise Bypass(Reason.SIDE_EFFECT, f"returns one particular {sentinels[0]}, a sentinel")
+        return found._replace(value=pickled)
     if not enters_instances:
         try:
             dumps(result, Inspector)

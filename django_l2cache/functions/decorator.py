@@ -103,8 +103,13 @@ def method_behind(function: Callable[..., Any]) -> MethodType | None:
 def _bound(
     signature: inspect.Signature, args: tuple[object, ...], kwargs: dict[str, object]
 ) -> dict[str, object]:
-    given = signature.bind(*args, **kwargs).arguments.items()
-    return {name: value for name, value in given if value is not signature.parameters[name].default}
+    parameters = signature.parameters
+    is_plain = not kwargs and len(args) == len(parameters)
+    if is_plain and all(each.kind is each.POSITIONAL_OR_KEYWORD for each in parameters.values()):
+        given = dict(zip(parameters, args, strict=True))  # bind() would take a tenth of a hit's time.
+    else:
+        given = signature.bind(*args, **kwargs).arguments
+    return {name: value for name, value in given.items() if value is not parameters[name].default}
 
 
 def version_of(name: str, function: Callable[..., Any]) -> str:

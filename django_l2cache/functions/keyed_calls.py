@@ -63,7 +63,6 @@ class KeyedCall(CachedCall):
         self.arguments, self.variables = arguments, variables
         self._request = _request_among(inputs.unkeyed) or current_request()
         self.contents = Contents(self._request, on_lazy=on_lazy)
-        self._changes = Changes(self.contents.compared)
         self._identity = target.name, target.version
         self._known = self._reads = _reads_by_target(self.runtime).get(self._identity) or Reads()
         # The caller's values, from before the code has used them.
@@ -87,6 +86,7 @@ class KeyedCall(CachedCall):
 
     def begin(self) -> None:
         self.recorder.variables, self.recorder.note_variable = self.variables, self.note
+        self._changes = Changes(self.contents.compared)
         for name, value in self.arguments.items() if self.read else ():
             self._changes.watch(f"the argument {name}", value)
         super().begin()

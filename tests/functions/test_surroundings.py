@@ -1,5 +1,6 @@
 """Cached code leaves its surroundings as uncached code would, and is keyed by all that tells them apart."""
 
+from collections import deque
 from contextvars import ContextVar
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -7,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 from asgiref.sync import async_to_sync, sync_to_async
 from django.core.cache import cache
-from django.db.models import FileField
+from django.db.models import BooleanField, ExpressionWrapper, F, FileField, IntegerField
 from django.db.models.fields.files import FieldFile
 from django.template import Context, Engine, Library
 from django.utils import timezone, translation
@@ -173,6 +174,36 @@ def test_files_of_one_name():
     files = [FieldFile(SimpleNamespace(title=title), field, "default.png") for title in "aba"]
     texts = [render("<<{{ file.instance.title }}>>", file=file) for file in files]
     assert (texts, runs()) == (list("aba"), 2)
+
+
+def test_annotations_with_one_sql():
+    fields = IntegerField(), BooleanField(), IntegerField()
+    querysets = [Book.objects.filter(pk=1).annotate(x=ExpressionWrapper(F("pk"), each)) for each in fields]
+    texts = [render("<<{{ books.0.x }}>>", books=each) for each in querysets]
+    assert (texts, runs()) == (["1", "True", "1"], 2)
+
+
+class Slotted:
+    __slots__ = ("book", "unset")
+
+    def __init__(self, book):
+        self.book = book
+
+
+@pytest.mark.parametrize(
+    ("wrap", "unwrap"),
+    [
+        (Slotted, lambda held: held.book),
+        (lambda book: deque([book]), lambda held: held[0]),
+        (lambda book: {1: book}.values(), lambda held: next(iter(held))),
+        (lambda book: [SimpleNamespace(books=[book])], lambda held: held[0].books[0]),
+    ],
+)
+def test_an_edited_instance_behind_a_key(wrap, unwrap):
+    function = counting(lambda held: unwrap(held).title, key=lambda held: 1)
+    books = [Book.objects.get(pk=1) for _ in "abc"]
+    books[0].title = "Edited"
+    assert ([function(wrap(book)) for book in books], function.runs) == (["Edited", "Alpha", "Alpha"], 2)
 
 
 class Nothing:
