@@ -17,6 +17,7 @@ from django.core.handlers.asgi import ASGIRequest
 from django.core.handlers.wsgi import WSGIRequest
 from django.http import HttpRequest, QueryDict
 from django.http.request import HttpHeaders
+from django.middleware.csrf import CSRF_SESSION_KEY
 from django.utils.functional import cached_property
 
 from ..core.reasons import Bypass, Reason
@@ -33,7 +34,6 @@ from .requests import (
     parse_cookies,
     parse_query,
     peek_attribute,
-    peek_meta,
 )
 from .sessions import SessionWatch
 from .tracked_mappings import TrackedDict, TrackedQuery, plain_dict, track_query, untrack_query, write_back
@@ -69,10 +69,11 @@ class RequestTracker:
         field = QUERY_STRING if (holder, name) == ("GET", None) else VaryField(holder, name)
         if self._is_harmless(field, reader) or not self.is_on or field in self.values:
             return
-        self._keep(
-            field, partial(self.snapshot.value, field)
-        )  # Now, since the reader may go on to change it.
-        if name == "CSRF_COOKIE":
+        # The value is taken now, since the reader may go on to change it.
+        self._keep(field, partial(self.snapshot.value, field))
+        if name == "CSRF_COOKIE" and settings.CSRF_USE_SESSIONS:
+            self.note(SESSION, CSRF_SESSION_KEY)
+        elif name == "CSRF_COOKIE":
             self.note("COOKIES", settings.CSRF_COOKIE_NAME)
 
     def note_attribute(self, name: str) -> None:
@@ -110,6 +111,8 @@ class RequestTracker:
         if self.snapshot.session.outer is not None:
             self._watch_session(self.snapshot.session.outer)
         held[TRACKER], request.__class__, self.is_on = self, _tracked_class(self._kind), True
+        if "GET" in held and "GET" not in self.attributes:  # A lazy attribute has parsed it for the lookup.
+            self.note("GET", None)
 
     def stop(self) -> None:
         """This may be called again, and after a start() that was cut short."""
@@ -170,10 +173,8 @@ class RequestTracker:
             return field == ("COOKIES", settings.SESSION_COOKIE_NAME)
         if module == "django.middleware.common" and function == "process_request":
             return field.name == "HTTP_USER_AGENT" and not settings.DISALLOWED_USER_AGENTS
-        # A tracer finds its span again in META, in a hook that runs for a hit too.
-        if self.hidden_from_hook is not None and field.holder == "META" and field.name:
-            return not isinstance(peek_meta(self.snapshot.request, field.name), str | int | None)
-        return False
+        # OpenTelemetry finds its span again in META, in a hook that runs for a hit too.
+        return self.hidden_from_hook is not None and str(field).startswith("META opentelemetry")
 
     def _stop_sessions(self) -> None:
         for watch in reversed(self._sessions):

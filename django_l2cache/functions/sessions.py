@@ -14,6 +14,7 @@ from typing import Any
 
 from asgiref.sync import iscoroutinefunction, sync_to_async
 from django.conf import settings
+from django.core.exceptions import SynchronousOnlyOperation
 from django.db import Error, connections
 from django.middleware.csrf import CSRF_SESSION_KEY
 
@@ -25,7 +26,7 @@ from ..utils.locations import callers_location
 MISSING = NotImplemented  # The value of a name that a request lacks. No real value has its repr().
 LOGIN_KEY = "_auth_user_id"
 WATCHES = "_l2cache_watches"
-METHODS_OF_ONE_KEY = ("__contains__", "__getitem__", "get", "pop", "has_key", "setdefault")
+METHODS_OF_ONE_KEY = ("__contains__", "__getitem__", "__delitem__", "get", "pop", "has_key", "setdefault")
 ASYNC_METHODS_OF_ONE_KEY = ("aget", "apop", "ahas_key", "asetdefault")
 # To use one of these names tells nothing of the session. To use any other counts as reading all of it.
 HARMLESS_NAMES = frozenset(
@@ -98,6 +99,7 @@ class SessionWatch:
         self._was_modified = store.modified
         self._outer: tuple[SessionWatch, ...] = vars(store).get(WATCHES, ())
         self._has_stopped = False
+        self._first_seen: dict[str | None, str] = {}  # A value may be changed in place, and still be saved.
 
     def start(self) -> None:
         vars(self.store)[WATCHES] = (*self._outer, self)
@@ -110,6 +112,9 @@ class SessionWatch:
         store = self.store
         if not self._has_stopped:
             self.has_changed, self._has_stopped = store.modified, True
+            self.has_changed |= any(
+                repr(_value_of(store, name)) != old for name, old in self._first_seen.items()
+            )
         store.modified = store.modified or self._was_modified
         store.__class__ = self._kind
         if self._outer:
@@ -118,7 +123,14 @@ class SessionWatch:
             vars(store).pop(WATCHES, None)
 
     def note(self, name: str | None) -> None:
-        self._report(name, _value_of(self.store, name))
+        try:
+            value = _value_of(self.store, name)
+        except SynchronousOnlyOperation:  # Async code may read the session's key, which loads nothing.
+            self._report(name, object())  # No value equals this one, so nothing is stored.
+            return
+        if name not in self._first_seen:
+            self._first_seen[name] = repr(value)
+        self._report(name, value)
 
 
 def _store_class() -> Any:

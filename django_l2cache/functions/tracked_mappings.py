@@ -100,6 +100,9 @@ def write_back(tracked: TrackedDict, original: dict[str, Any]) -> None:
 
 
 def track_query(query: QueryDict, tracker: Tracker) -> QueryDict:
+    if dict.get(query, FILLER):  # A visitor has sent a parameter of that name, which must not be dropped.
+        tracker.note("GET", None)
+        return query
     if not dict.__len__(query):
         dict.update(query, {FILLER: []})
     vars(query)["_tracker"], query.__class__ = tracker, TrackedQuery

@@ -59,11 +59,10 @@ def stored_cookies(response: HttpResponse) -> tuple[StoredCookie, ...]:
 
 def token_for(request: HttpRequest, cookies: Sequence[StoredCookie]) -> bytes:
     """Make a token for this visitor. CSRF middleware above the cache then sets the cookie by itself."""
-    sets_cookie = any(value is None for _, value, _ in cookies)
-    if sets_cookie and peek_meta(request, "CSRF_COOKIE") is None:  # The hit skips the code that loads it.
+    if peek_meta(request, "CSRF_COOKIE") is None:  # The hit skips the code that loads it.
         _csrf_middleware.process_request(request)
     token = get_token(request)
-    if sets_cookie:
+    if any(value is None for _, value, _ in cookies):
         request.META["CSRF_COOKIE_NEEDS_UPDATE"] = False
     return token.encode()
 

@@ -98,10 +98,10 @@ class Limiter(MiddlewareMixin):
     answers = iter(())
 
     def process_request(self, request):
-        request.META["span"] = threading.Lock()
+        request.META["opentelemetry.span"] = threading.Lock()
 
     def process_view(self, request, view, args, kwargs):
-        assert request.META["span"] and view is request.resolver_match.func
+        assert request.META["opentelemetry.span"] and view is request.resolver_match.func
         if (answer := next(self.answers)) is PermissionDenied:
             raise answer
         return answer

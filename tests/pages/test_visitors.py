@@ -118,6 +118,38 @@ def test_to_pop_a_key_is_a_change_only_if_the_key_is_there(site, new_session):
         assert [site.text(cookies=cookies) for _ in range(2)] == ["Hello", "None"]
 
 
+def test_to_delete_a_key_is_a_change_only_if_the_key_is_there(site, new_session):
+    def view(request):
+        try:
+            del request.session["member"]
+        except KeyError:
+            return HttpResponse("Unknown")
+        return HttpResponse("Goodbye")
+
+    site.serve(view)
+    site.warm()
+    cookies = new_session(member=1, other=1)
+    assert [site.text(cookies=cookies) for _ in range(2)] == ["Goodbye", "Unknown"]
+
+
+def test_a_value_that_is_changed_in_place_is_a_change(site, new_session, settings):
+    settings.SESSION_SAVE_EVERY_REQUEST = True
+    site.serve(showing(lambda request: request.session["seen"].append(1) or request.session["seen"]))
+    for cookies in [new_session(seen=[]) for _ in range(2)]:
+        assert [site.text(cookies=cookies) for _ in range(2)] == ["[1]", "[1, 1]"]
+    assert site.runs == 4
+
+
+def test_an_async_view_reads_the_key_of_a_session_that_is_not_loaded(new_site, new_session):
+    async def view(request):
+        return HttpResponse(request.session.session_key)
+
+    (site := new_site("middleware", "asgi")).serve(view)
+    site.route(view)
+    for cookies in [new_session(basket=1) for _ in range(2)]:
+        assert [site.text(cookies=cookies) for _ in range(2)] == [cookies["sessionid"]] * 2
+
+
 def test_no_page_is_stored_for_a_logged_in_user(every_real_site):
     (site := every_real_site).serve(showing(lambda request: request.path == "/me" and request.user))
     (client := site.client()).force_login(User.objects.create(username="ann"))
@@ -229,6 +261,25 @@ def test_a_page_that_only_ensures_the_cookie(every_real_site):
     assert len({site.warm().cookies["csrftoken"].value for _ in range(3)}) == 3
 
 
+def setting_cookies_once(get_response):
+    def middleware(request):
+        response = get_response(request)
+        for name in [name for name in response.cookies if name in request.COOKIES]:
+            del response.cookies[name]
+        return response
+
+    return middleware
+
+
+def test_a_token_suits_the_visitors_cookie_though_the_page_does_not_set_it(real_site):
+    site = real_site()
+    site.stock = [f"{__name__}.setting_cookies_once", *site.stock]
+    site.serve(form)
+    client = site.client(enforce_csrf_checks=True)
+    token = site.warm(client=client, cookies={"csrftoken": "a" * 32}).text[-64:]
+    assert post_status(site, client, token) == 200
+
+
 def with_token_in_header(request):
     return HttpResponse(headers={"X-Token": get_token(request)})
 
@@ -260,6 +311,13 @@ def test_a_secret_in_the_session_forbids_storing_only_the_forms(site, settings, 
     assert is_hit(site.get(cookies=new_session(_csrftoken="b" * 32)))
     client = site.client()
     assert not any(is_hit(site.get("/form", client=client)) for _ in range(5))
+
+
+def test_a_page_that_reads_the_secret_from_the_session_varies_by_it(site, settings, new_session):
+    settings.CSRF_USE_SESSIONS = True
+    site.serve(showing(lambda request: request.META["CSRF_COOKIE"].upper()))
+    for letter in "ab":
+        assert site.warm(cookies=new_session(_csrftoken=letter * 32)).text == letter.upper() * 32
 
 
 def test_a_hit_sets_the_language_cookie_as_the_page_did(every_real_site):
