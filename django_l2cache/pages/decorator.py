@@ -1,10 +1,12 @@
 """@cached_view, for function and class views."""
 
+import secrets
 from collections import Counter
 from collections.abc import Callable
 from datetime import timedelta
 from functools import lru_cache, partial, wraps
 from pickle import PicklingError
+from types import MethodType
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
@@ -64,15 +66,17 @@ def cached_view(
         elif (version := versions.get(method.__func__, "")) == "":
             version = versions[method.__func__] = _version(view)
         target = CacheTarget(namespace, "", version, None, lifetime)
-        return CachedView(view, method.__self__ if method else None, target, per_user).wrapper
+        return CachedView(view, method, target, per_user).wrapper
 
     return cast(Callable[[V], V], decorate)
 
 
 class CachedView:
-    def __init__(self, view: Callable[..., Any], owner: object, target: CacheTarget, per_user: bool) -> None:
-        """`owner` is the instance of a class view, if `view` is its method."""
-        self.view, self.owner, self.per_user = view, owner, per_user
+    def __init__(
+        self, view: Callable[..., Any], method: MethodType | None, target: CacheTarget, per_user: bool
+    ) -> None:
+        """`method` is the method of a class view for which `view` stands, if it does."""
+        self.method, self.per_user = method, per_user
 
         def view_sync(request: Any, /, *args: object, **kwargs: object) -> object:
             if bypass := self._count_bypass(request):
@@ -92,7 +96,7 @@ class CachedView:
             return self._finish(await run_async(partial(self._new_call, request, args, kwargs), respond))
 
         # The dispatch() of an async class view is a plain function that returns a coroutine.
-        is_async = iscoroutinefunction(view) or getattr(owner, "view_is_async", False)
+        is_async = iscoroutinefunction(view) or getattr(method and method.__self__, "view_is_async", False)
         self.wrapper = wraps(view)(view_async if is_async else view_sync)
         self.target = target._replace(sender=self.wrapper)
 
@@ -105,7 +109,7 @@ class CachedView:
         is_outermost = getattr(vars(request).get("resolver_match"), "func", None) is self.wrapper
         is_whole = is_outermost and rules.leave_content_alone(tuple(settings.MIDDLEWARE))
         return ViewCall(
-            self.target, request, self.owner, (args, kwargs), per_user=self.per_user, is_whole=is_whole
+            self.target, request, self.method, (args, kwargs), per_user=self.per_user, is_whole=is_whole
         )
 
     def _finish(self, response: object, bypass: Outcome | None = None) -> object:
@@ -154,7 +158,10 @@ def _version(view: Callable[..., Any]) -> str:
     if (kind := getattr(view, "view_class", None) or getattr(view, "cls", None)) is None:
         name = f"{view.__module__}.{getattr(view, '__qualname__', type(view).__qualname__)}"
         return f"{name} {version_of(name, view)}"
-    _wrappings[name := class_name(kind)] += 1  # Each as_view() may have other arguments.
+    given = {**getattr(view, "view_initkwargs", {}), **getattr(view, "initkwargs", {})}
+    if not all(isinstance(value, str | int | None) for value in given.values()):
+        return secrets.token_hex(8)  # Another process could not tell whether its view is the same.
+    _wrappings[name := f"{class_name(kind)} {given} {getattr(view, 'actions', '')}"] += 1
     return f"{name} {_wrappings[name]}"
 
 

@@ -56,6 +56,7 @@ REMEDIES = {
     ("has Cache-Control", "has Vary", "has expired"): "Remove that header, if the page may be shared.",
     ("streams",): "Return an HttpResponse, if the content is small.",
     ("is rendered later",): "Use PageCacheMiddleware, or call render() in the view.",
+    ("is finished by",): "Use REST framework's own renderer and finalize_response(), or cache a function.",
     ("is the browsable API",): "Nothing: the other formats are stored.",
     ("has been made only once",): "Nothing: it is stored when a second rendering agrees with the first.",
     ("differs", "was found wrong"): (

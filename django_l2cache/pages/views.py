@@ -8,6 +8,8 @@ that is loaded onto that user. An expired token or a revoked permission then cou
 
 from copy import copy
 from functools import cache, partial
+from inspect import unwrap
+from types import MethodType
 from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
@@ -21,11 +23,13 @@ from ..functions.requests import NOT_COMPARED, OF_URL, peek_attribute
 from . import rules
 from .calls import PageCall
 
-OF_USER = frozenset({"user", "_cached_user", "_acached_user"})
 # Django and REST framework set these attributes for their own use.
 NOT_FOR_OUTER_LAYERS = (
     NOT_COMPARED | OF_URL | {"GET", "session", "user", "auth", "current_app", "csrf_processing_done"}
 )
+
+# What outer code could read after the view: for each thing, the object and a copy of its items.
+Left = dict[str, tuple[object, object]]
 
 
 class ViewCall(PageCall):
@@ -36,15 +40,17 @@ class ViewCall(PageCall):
         self,
         target: CacheTarget,
         request: Any,
-        owner: object,
+        method: MethodType | None,
         arguments: object,
         *,
         per_user: bool,
         is_whole: bool,
     ) -> None:
-        """`request` may be REST framework's, and `owner` is the instance of a class view."""
+        """`request` may be REST framework's, and `method` is that of a class view."""
+        self._method, owner = method, method and method.__self__
         inner = django_request(request)
         self._api_request = None if inner is request else request
+        self._renderer = vars(request).get("accepted_renderer")
         self._per_user = per_user
         self._user = vars(inner).get("user") if per_user else None
         if per_user and "user" not in vars(inner):
@@ -55,17 +61,14 @@ class ViewCall(PageCall):
         super().__init__(target, inner, [request, owner, arguments, self._user], is_whole=is_whole)
 
     def search(self, may_block: bool) -> Entry | None:
-        if (
-            self._api_request is not None
-            and getattr(self._api_request.accepted_renderer, "format", "") == "api"
-        ):
+        if hasattr(self._renderer, "show_form_for_method"):
             raise Bypass(Reason.PAGE_RESPONSE, "is the browsable API, whose forms need the serializer")
         self.is_for_one_user = bool(getattr(self._user, "is_authenticated", False))
         if not self.is_for_one_user:
             if self._per_user and (why := rules.why_not_anonymous(self.request)):
                 raise why
             return super().search(may_block)
-        self.keyed_attributes = OF_URL | OF_USER
+        self.keyed_attributes = OF_URL | {"user"}
         if self._api_request is None:
             return super().search(may_block)
         # A user's tokens share their pages, unless the handler reads request.auth: see begin().
@@ -99,26 +102,61 @@ class ViewCall(PageCall):
             old, new = before.get(trait), after.get(trait)
             if not (old and new and old[0] is new[0] and old[1] == new[1]):
                 raise Bypass(Reason.PAGE_REQUEST, f"has its {trait} changed by the view")
+        if self._renderer is not None and self._api_request is not None:
+            _check_finishing(
+                self._api_request.parser_context["view"], self._renderer, vars(response).get("data")
+            )
         return response
 
-    def _left_for_outer_layers(self) -> dict[str, tuple[object, object]]:
-        """Return each thing by which a view could tell them something: an object, and a copy of its items."""
-        kind = type(self.request)
-        left: dict[str, tuple[object, object]] = {
-            f"attribute {name}": (value, copy(value) if issubclass(type(value), list | dict | set) else None)
-            for name, value in vars(self.request).items()
-            if not (
-                name.startswith("_")
-                or name in NOT_FOR_OUTER_LAYERS
-                or hasattr(getattr(kind, name, None), "__get__")
-            )
-        }
+    def _left_for_outer_layers(self) -> Left:
+        left = _public_attributes(self.request, "attribute")
+        if self._method is not None and self._is_called_by_own_code(self._method):
+            left |= _public_attributes(self._method.__self__, "view's attribute")
+        meta = dict.items(self.request.META)
+        left["attribute META"] = None, {name: value for name, value in meta if "CSRF_COOKIE" not in name}
         left["language, time zone or URLs"] = None, active_settings()
         if self.is_for_one_user:  # The view has authenticated by itself, which a hit would not.
             left["user"] = peek_attribute(self.request, "user"), id(peek_attribute(self.request, "auth"))
         if self._api_request is not None:
             left["view's headers"] = None, copy(self._api_request.parser_context["view"].headers)
         return left
+
+    def _is_called_by_own_code(self, method: MethodType) -> bool:
+        """Tell whether a project's code runs around the method, and may use what that sets on the view."""
+        names = ["dispatch"] if method.__name__ == "dispatch" else ["dispatch", "get", "finalize_response"]
+        around = [getattr(method.__self__, name) for name in names if hasattr(method.__self__, name)]
+        if self._renderer is not None:
+            around.append(self._renderer.render)
+        cached = unwrap(method.__func__)
+        return not all(
+            _is_stock(each) or unwrap(getattr(each, "__func__", each)) is cached for each in around
+        )
+
+
+def _public_attributes(holder: object, label: str) -> Left:
+    return {
+        f"{label} {name}": (value, copy(value) if issubclass(type(value), list | dict | set) else None)
+        for name, value in vars(holder).items()
+        if not (
+            name.startswith("_")
+            or name in NOT_FOR_OUTER_LAYERS
+            or hasattr(getattr(type(holder), name, None), "__get__")
+        )
+    }
+
+
+def _is_stock(function: object) -> bool:
+    return str(getattr(function, "__module__", "")).startswith(("django.", "rest_framework."))
+
+
+def _check_finishing(view: Any, renderer: Any, data: object) -> None:
+    """After a hit the view has no paginator and the data no serializer. REST framework needs neither."""
+    is_rendered_plainly = _is_stock(renderer.render)
+    parts = (data, *data.values()) if isinstance(data, dict) else (data,)
+    if not is_rendered_plainly and any(hasattr(each, "serializer") for each in parts):
+        raise Bypass(Reason.PAGE_RESPONSE, "is finished by code that may need its serializer")
+    if vars(view).get("_paginator") and not (is_rendered_plainly and _is_stock(view.finalize_response)):
+        raise Bypass(Reason.PAGE_RESPONSE, "is finished by code that may need its paginator")
 
 
 def django_request(request: object) -> HttpRequest:
@@ -133,5 +171,8 @@ def django_request(request: object) -> HttpRequest:
 
 @cache
 def _with_tracked_token(kind: Any) -> type:
-    """Make a subclass of REST framework's Request that takes `auth` from Django's tracked request."""
-    return type(kind.__name__, (kind,), {"auth": kind.auth.getter(lambda request: request._request.auth)})
+    """Make a subclass of REST framework's Request that takes its token from Django's tracked request."""
+    token = property(
+        lambda request: request._request.auth, lambda request, new: vars(request).update(_auth=new)
+    )
+    return type(kind.__name__, (kind,), {"_auth": token})

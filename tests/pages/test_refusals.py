@@ -58,6 +58,7 @@ def tagging(get_response):
         request.tags, request.robots = [], "all"
         response = get_response(request)
         response["X-Marks"] = request.tags, request.robots, hasattr(request, "is_new"), get_language()
+        response["X-Marks"] += request.META.get("mark", "")
         deactivate()
         return response
 
@@ -68,6 +69,7 @@ MARKS = {
     "new": lambda request: setattr(request, "is_new", True),
     "replaced": lambda request: setattr(request, "robots", "noindex"),
     "added to": lambda request: request.tags.append("books"),
+    "in META": lambda request: request.META.update(mark="new"),
     "language": lambda request: activate("fr"),
 }
 

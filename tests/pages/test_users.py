@@ -82,6 +82,20 @@ def test_a_revoked_permission_is_enforced_below_the_decorator_too(real_site, use
     assert site.get(client=ann).status_code == 403
 
 
+def test_permissions_that_were_loaded_onto_the_async_user_count(real_site, users):
+    async def view(request):
+        return HttpResponse(str(await (await request.auser()).ahas_perm(MAY_VIEW)))
+
+    async def checking(request, cached=per_user(view)):  # noqa: B008
+        await (await request.auser()).ahas_perm("testapp.add_book")
+        return await cached(request)
+
+    site = serve(real_site("decorator", "asgi"), checking)
+    assert site.warm(client=(ann := logged_in(site, users[0]))).text == "True"
+    users[0].groups.clear()
+    assert site.warm(client=ann).text == "False"
+
+
 TOKENS = {}
 
 
@@ -121,9 +135,15 @@ def test_a_token_is_checked_at_every_request(real_site, users, monkeypatch, deco
     assert site.get(authorization="Token a1").status_code == site.get().status_code == 401
 
 
-def test_a_handler_that_reads_the_token_varies_by_it(real_site, users, monkeypatch):
+@pytest.mark.parametrize("is_cloned", [False, True])
+def test_a_handler_that_reads_the_token_varies_by_it(real_site, users, monkeypatch, is_cloned):
+    from rest_framework.request import clone_request
+
+    def handler(request):
+        return (clone_request(request, "POST") if is_cloned else request).auth
+
     monkeypatch.setitem(TOKENS, "a1", "ann"), monkeypatch.setitem(TOKENS, "a2", "ann")
-    site = serve(real_site("decorator"), api_view(token_authentication(), lambda request: request.auth))
+    site = serve(real_site("decorator"), api_view(token_authentication(), handler))
     assert [site.warm(authorization=f"Token {token}").data for token in ("a1", "a2")] == ["a1", "a2"]
 
 

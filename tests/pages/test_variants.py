@@ -150,8 +150,6 @@ HEADER_ROUTES = {
     "in headers": lambda request: "x-theme" in request.headers and request.headers["x_theme"],
     "all headers": lambda request: dict(request.headers).get("X-Theme"),
     "META": lambda request: request.META.get("HTTP_X_THEME"),
-    "pop": lambda request: request.META.pop("HTTP_X_THEME", None),
-    "setdefault": lambda request: request.META.setdefault("HTTP_X_THEME"),
     "a copy": lambda request: copy.copy(request).headers.get("X-Theme"),
     "the server's": lambda request: (
         request.environ.get("HTTP_X_THEME")
@@ -169,6 +167,12 @@ INNER_VIEW = cached_view("library")(showing(HEADER_ROUTES["headers"]))
 @pytest.mark.parametrize("read", HEADER_ROUTES.values(), ids=HEADER_ROUTES)
 def test_a_header_that_is_read(site, read):
     site.serve(showing(read))
+    assert_varies(site, {}, {"x_theme": "dark"}, {"x_theme": "light"})
+
+
+@pytest.mark.parametrize("method", ["pop", "setdefault"])
+def test_a_header_that_is_read_and_changed(new_site, method):
+    (site := new_site()).serve(showing(lambda request: getattr(request.META, method)("HTTP_X_THEME", None)))
     assert_varies(site, {}, {"x_theme": "dark"}, {"x_theme": "light"})
 
 
