@@ -68,6 +68,7 @@ class PageCall(CachedCall):
     recorder_class = PageRecorder
     opts_in = False
     needs_agreement = True  # Whether two renderings must agree even if they have no CSRF token.
+    has_timeout_of_site = True  # Whether its timeout is the one in PAGES.
     is_for_one_user = False
     keyed_attributes = OF_URL
     outcome = Outcome("uri-miss")
@@ -176,7 +177,8 @@ class PageCall(CachedCall):
 
     def store(self) -> None:
         if self.audited is not None:
-            self.outcome = Outcome("bypass")
+            fields = cast(Variant, self.audited.variant).fields
+            self.outcome = Outcome("bypass", varies_by=fields, dependencies=self.audited.dependencies)
         super().store()
         outcomes.report(self.target, self.result, self.outcome)
 
@@ -239,6 +241,8 @@ class PageCall(CachedCall):
 
     def has_own_lifetime(self) -> bool:
         is_timed = self.audited is not None and cast(Variant, self.audited.variant).has_lifetime
+        if self.has_timeout_of_site:  # That says nothing of this page, unless the page has read the clock.
+            return is_timed or self.recorder.clock_read is not None
         return is_timed or super().has_own_lifetime()
 
     def differs_from(self, entry: Entry) -> bool:

@@ -93,7 +93,7 @@ def _explain(outcome: Outcome, other_remedy: Callable[[Bypass], str]) -> list[st
         remedy = rules.remedy_for(why.reason, why.detail) or other_remedy(why)
         lines += [f"Remedy: {remedy}"] if remedy else []
     elif outcome.kind == "bypass":
-        lines = ["Stored, but the audit had it made again."]
+        lines = ["Stored. The audit had it made again, as it does for each request in a trial run."]
     else:
         limit = (
             ""

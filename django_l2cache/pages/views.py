@@ -35,6 +35,7 @@ Left = dict[str, tuple[object, object]]
 class ViewCall(PageCall):
     opts_in = True
     needs_agreement = False
+    has_timeout_of_site = False
 
     def __init__(
         self,
