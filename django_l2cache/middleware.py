@@ -52,7 +52,7 @@ class PageCacheMiddleware:
         why = rules.why_not_served(request) or rules.why_not_anonymous(request)
         if any(re.search(pattern, request.path) for pattern in options.exclude):
             why = EXCLUDED
-        bypass = outcomes.count_bypass(target, request, why) if why else None
+        bypass = outcomes.bypass_of(request, why) if why else None
         return (self._serve_async if self._is_async else self._serve)(target, request, bypass)
 
     def _serve(self, target: CacheTarget, request: HttpRequest, bypass: Outcome | None) -> HttpResponseBase:

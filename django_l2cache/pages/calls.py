@@ -228,9 +228,10 @@ class PageCall(CachedCall):
         return response
 
     def bypass(self, why: Bypass) -> None:
-        label = outcomes.label_of(self.namespace.counters, self.target.name, why)
-        self.target, self.outcome = self.target._replace(name=label), Outcome("bypass", why.copy())
-        super().bypass(why)
+        self.outcome = outcomes.bypass_of(self.request, why.copy())
+        if self.read is not None:
+            self.read.close()
+            self.read = None
 
     def not_stored(self, why: Bypass) -> None:
         self.history.note_unstored(why)

@@ -79,13 +79,13 @@ class CachedView:
         self.method, self.per_user = method, per_user
 
         def view_sync(request: Any, /, *args: object, **kwargs: object) -> object:
-            if bypass := self._count_bypass(request):
+            if bypass := self._find_bypass(request):
                 return self._finish(view(request, *args, **kwargs), bypass)
             call = self._new_call(request, args, kwargs)
             return self._finish(call.run(lambda: _rendered(request, view(request, *args, **kwargs))))
 
         async def view_async(request: Any, /, *args: object, **kwargs: object) -> object:
-            if bypass := self._count_bypass(request):
+            if bypass := self._find_bypass(request):
                 return self._finish(await view(request, *args, **kwargs), bypass)
 
             async def respond() -> object:
@@ -100,10 +100,10 @@ class CachedView:
         self.wrapper = wraps(view)(view_async if is_async else view_sync)
         self.target = target._replace(sender=self.wrapper)
 
-    def _count_bypass(self, request: object) -> Outcome | None:
+    def _find_bypass(self, request: object) -> Outcome | None:
         inner = django_request(request)
         why = rules.why_not_served(inner) or (None if self.per_user else rules.why_not_anonymous(inner))
-        return outcomes.count_bypass(self.target, inner, why) if why else None
+        return outcomes.bypass_of(inner, why) if why else None
 
     def _new_call(self, request: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> ViewCall:
         is_outermost = getattr(vars(request).get("resolver_match"), "func", None) is self.wrapper

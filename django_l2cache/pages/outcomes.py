@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     seconds_left: float = math.inf
     varies_by: tuple[VaryField, ...] = ()
     dependencies: Dependencies | None = None
+    path: str = ""  # The page's name, if the request went past the cache.
 
 
 # `l2cache why` sets this to a list, and gets each outcome with the cache that it is from.
@@ -35,6 +36,8 @@ observed: ContextVar[list[tuple[CacheTarget, Outcome]] | None] = ContextVar("l2c
 def report(target: CacheTarget, response: object, outcome: Outcome) -> None:
     if (outcomes := observed.get()) is not None:
         outcomes.append((target, outcome))
+    if outcome.path:
+        _count_bypass(target, response, outcome)
     if not isinstance(response, HttpResponseBase):  # Django will complain of such a view.
         return
     status = "l2cache; hit" if outcome.kind == HIT else f"l2cache; fwd={outcome.kind}"
@@ -48,11 +51,17 @@ def report(target: CacheTarget, response: object, outcome: Outcome) -> None:
     response.headers["Cache-Status"] = f"{inner}, {status}" if inner else status
 
 
-def count_bypass(target: CacheTarget, request: HttpRequest, why: Bypass) -> Outcome:
-    """Count a request that goes straight to its view."""
-    counters = current().namespace(target.namespace).counters
-    counters.bypass(target.sender, label_of(counters, name_of(request), why), why)
-    return Outcome("bypass" if request.method in ("GET", "HEAD") else "method", why)
+def bypass_of(request: HttpRequest, why: Bypass) -> Outcome:
+    """Return the outcome of a request that goes straight to its view. report() counts it."""
+    return Outcome("bypass" if request.method in ("GET", "HEAD") else "method", why, path=name_of(request))
+
+
+def _count_bypass(target: CacheTarget, response: object, outcome: Outcome) -> None:
+    """A request counts once, so not here if a page cache further in has answered for it."""
+    inner = response.headers.get("Cache-Status", "") if isinstance(response, HttpResponseBase) else ""
+    if outcome.why is not None and "l2cache;" not in inner:
+        counters = current().namespace(target.namespace).counters
+        counters.bypass(target.sender, label_of(counters, outcome.path, outcome.why), outcome.why)
 
 
 def name_of(request: HttpRequest) -> str:

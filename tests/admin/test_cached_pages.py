@@ -54,6 +54,7 @@ def test_without_pages_it_says_how_to_cache_them(operator):
 def test_pages_are_listed_with_why_some_are_not_stored(visit, operator):
     visit("/shelf/", times=4)
     visit("/reset/secret/", times=2)
+    operator.get(url("pages"))
     text = text_of(operator.get(url("pages")))
     assert "Hit ratio 28.5% Requests 7 Hits 2 Misses 4 Went past the cache 1" in text, (
         "the admin's own is one"
@@ -149,6 +150,7 @@ def test_an_excluded_page_is_found_by_its_path(visit, operator, words):
 def test_a_search_for_a_path_needs_the_permission_to_inspect(visit, staff):
     visit("/secret/", times=3)
     viewer = staff("view")
+    viewer.get(url("pages"))  # The admin's own page is listed from its second request on.
     found, missing = (viewer.get(url("pages"), {"q": words}).context for words in ("secret", "other"))
     assert found["rows"] == found["pages"] == []
     assert [group.reason for group in found["uncached"]] == [group.reason for group in missing["uncached"]]
