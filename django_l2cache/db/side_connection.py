@@ -26,18 +26,17 @@ _attempts: set[tuple[int, str, float]] = set()  # The process, alias and start o
 
 
 class SideConnections:
-    """Opens connections with the settings that `like` has now. Raises TimeoutError when none is to be had."""
+    """Opens connections to the database that `like` names now. Raises TimeoutError when none is to be had."""
 
     def __init__(self, like: BaseDatabaseWrapper) -> None:
-        options = {name: value for name, value in like.settings_dict["OPTIONS"].items() if name != "pool"}
-        self._settings = {**like.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}
+        self._current, self._first = like.settings_dict, {**like.settings_dict}
         self._backend, self._alias = type(like), like.alias
 
     def call(self, work: Callable[[Any], T], patience: float | None = None) -> T:
         """Give the work a driver's connection, in a thread that may go on after the deadline."""
 
         def connect_and_work() -> T:
-            with closing(_open(self._backend(self._settings, self._alias))) as raw:
+            with closing(_open(self._make_connection())) as raw:
                 return work(raw)
 
         return self._wait_for(connect_and_work, patience or PATIENCE, discard=lambda result: None)
@@ -45,12 +44,19 @@ class SideConnections:
     @contextmanager
     def connect(self) -> Iterator[BaseDatabaseWrapper]:
         """Yield a connection that Django and the project have set up as they do any other."""
-        connection: Any = self._backend(self._settings, self._alias)
+        connection: Any = self._make_connection()
         raw = self._wait_for(lambda: _open(connection), PATIENCE, discard=lambda late: late.close())
         connection.get_new_connection = lambda parameters: raw
         with closing(connection):
             connection.connect()
             yield connection
+
+    def _make_connection(self) -> BaseDatabaseWrapper:
+        """A project may change its password while it runs. A test runner may go on to another database."""
+        is_same = all(self._current[name] == self._first[name] for name in ("HOST", "PORT", "NAME"))
+        settings = self._current if is_same else self._first
+        options = {name: value for name, value in settings["OPTIONS"].items() if name != "pool"}
+        return self._backend({**settings, "OPTIONS": options, "AUTOCOMMIT": True}, self._alias)
 
     def _wait_for(self, task: Callable[[], T], patience: float, discard: Callable[[T], object]) -> T:
         place, now = (os.getpid(), self._alias), monotonic()

@@ -21,9 +21,10 @@ T = TypeVar("T")
 Work = Callable[[LeaseTable], T]
 
 # A stamp waits for no standby or disk. The write that relies on it comes later in the log, and does.
+# Row security must raise an error, since no rows would mean that there is no rival.
 POSTGRESQL_LIMITS = (
     "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = off; "
-    "SET LOCAL lock_timeout = 200; SET LOCAL statement_timeout = 1000; "
+    "SET LOCAL lock_timeout = 200; SET LOCAL statement_timeout = 1000; SET LOCAL row_security = off; "
 )
 MARIADB_LIMITS = "SET STATEMENT lock_wait_timeout = 0, max_statement_time = 1 FOR "
 MYSQL_LIMITS = " /*+ SET_VAR(lock_wait_timeout = 1) SET_VAR(max_execution_time = 1000) */ "
@@ -34,7 +35,8 @@ FIND = {
 }
 # PostgreSQL's codes are strings, and MySQL's are numbers.
 MISSING = {"42P01", "3F000", 1046, 1049, 1146}
-REFUSED = {"42501", "25006", 1044, 1142, 1143, 1290, 1792, 1836}
+READ_ONLY = {"25006", 1290, 1792, 1836}
+REFUSED = {"42501", 1044, 1142, 1143} | READ_ONLY
 TIMED_OUT = {"55P03", "57014", 1205, 1969, 3024}
 SHORT_PATIENCE = 0.25
 
@@ -45,6 +47,10 @@ class NoTable(Exception):
 
 class Refused(Exception):
     """This process lacks a right to the table, or its server is read-only."""
+
+
+class ReadOnly(Refused):
+    """The server or the session takes no writes at all, which may change at any moment."""
 
 
 class Access(ABC):
@@ -134,7 +140,8 @@ class ServerAccess(Access):
                 self._name = None
                 raise NoTable from None
             if _code_of(error) in REFUSED:
-                raise Refused(f"{str(error).strip()}. {self.remedy}") from None
+                refusal = ReadOnly if _code_of(error) in READ_ONLY else Refused
+                raise refusal(f"{str(error).strip()}. {self.remedy}") from None
             raise
 
     def _run(self, raw: Any, commits: bool, sql: str) -> list[Any]:

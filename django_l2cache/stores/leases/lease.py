@@ -11,6 +11,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from ...core import slots
 from ...core.keys import digest_of
 from ...core.reasons import gettext_noop
+from ...utils.clock import monotonic
 from ...utils.interrupts import suppress_faults
 from ..base import VersionStore
 from .access import Access
@@ -18,7 +19,7 @@ from .table import HAS_ROLES, LeaseTable, Name, Row
 
 LOOK_EVERY = 1.0
 TRUST = 1.2  # Longer than LOOK_EVERY, so that other threads go on while one looks.
-# Milliseconds in which each process that still writes under a store's former name stamps its row again.
+# Milliseconds in which each process that still writes stamps its row again, if that has been cut short.
 GRACE = 4_000
 
 REMEDY = gettext_noop(
@@ -35,6 +36,7 @@ class Look(NamedTuple):
     own: Row  # With times of 0 if the table has none.
     rivals: list[Row]
     now: int
+    offset: float  # By how many milliseconds the database's clock is ahead of the monotonic one.
     may_write: bool
 
     @property
@@ -69,7 +71,7 @@ class Holder:
         own = next((row for row in rows if row.name.id == name.id), Row(name, 0, 0, 0))
         others = (row for row in rows if row.name.store != name.store)
         rivals = [row for row in others if not self._slots.isdisjoint(row.name.cached.split())]
-        return Look(name, own, rivals, now, may_write)
+        return Look(name, own, rivals, now, now - 1000 * monotonic(), may_write)
 
     def list_writers(self, connection: BaseDatabaseWrapper) -> list[str]:
         return self.access.use(connection, partial(self.look, self.find_name(), None)).list_writers()

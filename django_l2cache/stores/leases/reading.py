@@ -13,7 +13,7 @@ from ...utils.clock import monotonic
 from ...utils.interrupts import reraise_interrupt, suppress_faults
 from ..base import StoreError
 from .access import NoTable
-from .lease import LOOK_EVERY, REMEDY, TRUST, Holder, Look
+from .lease import GRACE, LOOK_EVERY, REMEDY, TRUST, Holder, Look
 from .table import KEPT_FOR, READ_LIFE, RENEW_AFTER, WRITE_LIFE, LeaseTable
 
 logger = logging.getLogger("django_l2cache")
@@ -21,6 +21,7 @@ logger = logging.getLogger("django_l2cache")
 MARGIN = 2_000  # Milliseconds of a lease that must be left for a look to be trusted.
 LONGEST_WAIT = 2.0  # For another thread's look.
 RETRY_STAMP_AFTER = 5.0
+JUMP = 5_000  # Milliseconds. A smaller step of the database's clock ends no lease that a writer relies on.
 
 UNSURE = (Reason.STORE_UNAVAILABLE, "")
 
@@ -34,16 +35,19 @@ class History(NamedTuple):
     """What the looks so far have found. Times are on the database's clock."""
 
     looked_at: int = 0
+    offset: float = 0.0
     had_row: bool = False
     rival_wrote_at: int = 0  # The latest time at which a rival may have written.
     settled: int = 0  # When this process last dropped the store's entries.
 
     def add(self, look: Look) -> "History":
-        is_gap_known = 0 <= look.now - (self.looked_at or look.now) < KEPT_FOR - WRITE_LIFE
-        if not is_gap_known or (self.had_row and not look.has_row):  # Rows may have been lost or pruned.
-            return History(look.now, look.has_row, look.now + 1, 0)
+        is_gap_known = look.now - self.looked_at < KEPT_FOR - WRITE_LIFE
+        is_steady = is_gap_known and abs(look.offset - self.offset) < JUMP
+        if (self.looked_at and not is_steady) or (self.had_row and not look.has_row):
+            # A rival's lease may have been lost, pruned or cut short, and the rival may not know that yet.
+            return History(look.now, look.offset, look.has_row, look.now + GRACE, 0)
         wrote_at = max((min(row.writes_until, look.now) for row in look.rivals), default=0)
-        return History(look.now, look.has_row, max(wrote_at, self.rival_wrote_at), self.settled)
+        return History(look.now, look.offset, look.has_row, max(wrote_at, self.rival_wrote_at), self.settled)
 
 
 class ReadLease:
@@ -126,7 +130,7 @@ class ReadLease:
                     history, self._stamp_at = history.add(look), 0.0
         if history.rival_wrote_at > settled and not look.list_writers():
             holder.store.invalidate(whole, None)
-            history = history._replace(rival_wrote_at=0, settled=look.now)
+            history = history._replace(settled=look.now)
             if look.may_write:
                 with suppress_faults(Exception):  # The store's other processes then drop its entries again.
                     holder.access.use_for_reader(connection, lambda table: table.settle(look.name, look.now))

@@ -10,9 +10,10 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from ...db.manager import Transaction
 from ...db.state import ConnectionState
 from ...utils.clock import monotonic
+from ...utils.forks import repair_after_fork
 from ...utils.interrupts import reraise_interrupt, suppress_faults
 from ...utils.renewer import renewer
-from .access import NoTable, Refused, Work
+from .access import NoTable, ReadOnly, Refused, Work
 from .lease import LOOK_EVERY, TRUST, Holder, Look
 from .table import RENEW_AFTER, WRITE_LIFE, LeaseTable
 
@@ -43,18 +44,24 @@ class WriteLease:
         self._holder = holder
         self._held = ("", 0)  # The row's id and the lease's end, as the last look found them.
         self._writes_from = 0.0  # When the last wait for a rival ends, or 0 if there has been none lately.
-        self._has_written = self._has_failed = self._has_warned = False
+        self._has_written = False
+        self._failure: type[Exception] | None = None  # Why the last attempt to take the lease failed.
         self.expire()
+        repair_after_fork(self)
+
+    def after_fork(self) -> None:
+        self._keeper: Keeper | None = None  # The child's renewer does not know the parent's keeper.
 
     def expire(self) -> None:
         self._look_at = self._prepare_at = 0.0  # When a write, or a new transaction, next looks at the table.
+        self._retry_at = 0.0  # When the background next tries, after a failure.
         self._covered_until = self._kept_until = 0.0  # See COVERS and LINGER.
         # A failure inside a transaction must not put off the attempt that follows its commit.
         self._confirm_at = {False: 0.0, True: 0.0}
-        self._keeper: Keeper | None = None
+        self._keeper = None
 
     def await_turn(self, connection: BaseDatabaseWrapper | None) -> bool:
-        """Return when no rival is serving hits, or False if the lease could not be taken."""
+        """Return when no rival is serving hits, or False if an outage keeps the lease from being taken."""
         self._has_written, now, access = True, monotonic(), self._holder.access
         if now >= self._look_at:
             is_at_hand = connection is not None and access.is_at_hand(connection)
@@ -62,7 +69,7 @@ class WriteLease:
                 self._take(partial(access.use, connection))
         if self._writes_from:
             self._wait()
-        return now < self._covered_until + SPARE
+        return now < self._covered_until + SPARE or self._failure in (Refused, ReadOnly)
 
     def confirm(self, connection: BaseDatabaseWrapper | None, *, has_committed: bool = False) -> None:
         """
@@ -73,8 +80,8 @@ class WriteLease:
         """
         if (now := monotonic()) >= self._covered_until and now >= self._confirm_at[has_committed]:
             self._take(partial(self._holder.access.use, connection, has_committed=has_committed))
-            self._confirm_at[has_committed] = self._look_at if self._has_failed else 0.0
-        if self._writes_from or self._has_failed:
+            self._confirm_at[has_committed] = self._look_at if self._failure else 0.0
+        if self._writes_from or self._failure not in (None, ReadOnly):
             self._kept_until = now + LINGER
             self._keeper = self._keeper or Keeper(self._linger)
             self._wait()
@@ -98,13 +105,14 @@ class WriteLease:
 
     def renew(self) -> None:
         """Keep the lease from lapsing. The renewer's thread calls this."""
-        if monotonic() >= max(self._look_at, self._covered_until - COVERS + KEEP_EVERY):
+        if monotonic() >= max(self._look_at, self._retry_at, self._covered_until - COVERS + KEEP_EVERY):
             self._take(partial(self._holder.access.use, None))
 
     def _linger(self) -> None:
         """After a write, keep a lease that was waited for, or go on trying for one that was not to be had."""
-        is_wanted = monotonic() < self._kept_until and not self._holder.is_replaced()
-        if is_wanted and (self._writes_from or self._has_failed):
+        is_owed = self._failure not in (None, Refused)  # Rivals keep the old rows until the outage is over.
+        is_wanted = is_owed or ((self._writes_from or self._failure) and monotonic() < self._kept_until)
+        if is_wanted and not self._holder.is_replaced():
             self.renew()
         else:
             self._keeper = None
@@ -120,19 +128,19 @@ class WriteLease:
             self._take_or_raise(use, use)
         except Exception as error:
             reraise_interrupt(error)
-            if not self._has_warned:
+            if self._failure is None:
                 logger.warning("Other version stores may not hear of this process's writes: %s", error)
-            self._has_warned, self._has_failed = True, not isinstance(error, Refused)
-            if self._has_failed:
-                self._look_at = monotonic() + RETRY_AFTER
-            else:  # A missing right is no outage, for which a write may be refused.
-                self._look_at = self._covered_until = monotonic() + LONG_PAUSE
+            self._failure = type(error)
+            self._retry_at = monotonic() + (LONG_PAUSE if self._failure is Refused else RETRY_AFTER)
+            # A server that is read-only refuses the write too. The first one that it takes needs the lease.
+            if self._failure is not ReadOnly:
+                self._look_at = self._retry_at
 
     def _take_or_raise(self, use: Use, use_to_stamp: Use) -> None:
         began = monotonic()
         with suppress_faults(NoTable):
             self._look(use, use_to_stamp)
-        self._has_failed = self._has_warned = False
+        self._failure = None
         self._look_at, self._covered_until = began + LOOK_EVERY, began + COVERS
 
     def _look(self, use: Use, use_to_stamp: Use) -> None:

@@ -1,5 +1,6 @@
 """A right set-up under backups, absent standbys and narrow rights. A wait without end would hang a test."""
 
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -7,11 +8,12 @@ from unittest import mock
 
 import pytest
 from django.conf import settings
-from django.db import connection, transaction
+from django.db import Error, connection, transaction
 
 from django_l2cache import stats
 from django_l2cache.db import side_connection
 from django_l2cache.stores.leases.table import CREATE, TABLE
+from django_l2cache.utils.renewer import renewer
 from tests.stores.leases.hosts import (
     let_a_second_pass,
     let_all_rows_lapse,
@@ -22,7 +24,7 @@ from tests.stores.leases.hosts import (
     waits_of,
 )
 from tests.support.databases import execute, execute_unseen
-from tests.support.queries import hit, never_cached, warm
+from tests.support.queries import hit, miss, never_cached, warm
 from tests.support.standby import PrimaryAndStandby
 from tests.support.threads import PATIENCE
 
@@ -171,3 +173,82 @@ def test_a_role_with_one_connection_makes_its_write_known(become, host, reads_fi
     assert waits_of(write)
     host.run(let_a_second_pass)
     assert host.run(never_cached, title) == "Renamed"
+
+
+@pytest.mark.vendor("postgresql")
+def test_a_role_from_which_row_security_hides_the_leases_does_not_cache(become, host):
+    execute_unseen(f"ALTER TABLE {TABLE} ENABLE ROW LEVEL SECURITY")
+    become("SELECT", "ALL")
+    assert title() == "Alpha"
+    host.run(waits_of, rename)
+    assert never_cached(title) == "Renamed"
+
+
+def try_again_in_the_background(*, after_a_long_time=False):
+    writing = own_lease().writing
+    writing._look_at = writing._retry_at = 0.0
+    if after_a_long_time:
+        writing._kept_until = 0.0
+    writing._keeper.renew()
+
+
+def test_a_write_is_made_known_however_long_the_table_was_locked(host):
+    host.run(warm, title)
+    with locked(against="writes"):
+        rename()
+        try_again_in_the_background(after_a_long_time=True)
+    try_again_in_the_background(after_a_long_time=True)
+    host.run(let_all_rows_lapse)
+    assert host.run(miss, title) == "Renamed"
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_child_goes_on_trying_for_a_lease_of_its_own():
+    with locked(against="writes"):
+        rename()
+    writing = own_lease().writing
+    if (child := os.fork()) == 0:
+        try:
+            writing.confirm(None)
+            os._exit(0 if id(writing._keeper) in renewer._kept else 1)
+        finally:
+            os._exit(2)
+    assert os.waitpid(child, 0)[1] == 0
+
+
+def test_a_write_from_just_before_a_grant_is_made_known(become, reconnect, host):
+    host.run(warm, title)
+    become("SELECT, UPDATE", "SELECT")
+    rename()
+    host.run(execute_unseen, f"GRANT ALL ON {TABLE} TO {ROLE}")
+    try_again_in_the_background()
+    host.run(let_all_rows_lapse)
+    assert host.run(miss, title) == "Renamed"
+
+
+def test_the_first_write_after_a_switchover_takes_the_lease(reconnect, configure, host):
+    host.run(warm, title)
+    if connection.vendor == "mysql":
+        reconnect(init_command="SET SESSION TRANSACTION READ ONLY")
+    else:
+        reconnect(options="-c default_transaction_read_only=on")
+    configure(ON_STORE_ERROR="raise")
+    with pytest.raises(Error, match=r"(?i)read.only transaction"):
+        rename()
+    reconnect()
+    assert waits_of(rename)
+    host.run(let_a_second_pass)
+    assert host.run(never_cached, title) == "Renamed"
+
+
+def test_a_side_connection_logs_in_with_the_password_of_the_moment(become, host):
+    become("SELECT", "ALL")
+    warm(title)
+    clause = "IDENTIFIED BY" if connection.vendor == "mysql" else "PASSWORD"
+    host.run(execute_unseen, f"ALTER USER {ROLE} {clause} 'rotated'")
+    connection.close()
+    connection.settings_dict["PASSWORD"] = "rotated"
+    let_a_second_pass()
+    with mock.patch.object(side_connection, "_open", side_effect=side_connection._open) as opened:
+        assert hit(title) == "Alpha"
+    assert opened.call_args.args[0].settings_dict["PASSWORD"] == "rotated"  # A server may not ask for it.

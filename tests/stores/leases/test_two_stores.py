@@ -346,3 +346,48 @@ def test_a_damaged_file_is_replaced_and_drops_the_entries(lease_table):
     Path(f"{connection.settings_dict['NAME']}-l2cache").write_text("damaged" * 100)
     let_a_second_pass()
     assert miss(title) == hit(title) == "Alpha"
+
+
+def move_the_databases_clock(milliseconds):
+    """No test can set a server's clock, so this moves every time that has been taken from it."""
+    times = ", ".join(f"{name} = {name} - ({milliseconds})" for name in ("since", "expires", "settled"))
+    on_the_table(f"UPDATE {TABLE} SET {times}")
+    history = own_lease().reading._history
+    own_lease().reading._history = history._replace(
+        looked_at=history.looked_at - milliseconds, offset=history.offset - milliseconds
+    )
+
+
+def put_off_the_next_look():
+    own_lease().writing._look_at = own_lease().writing._covered_until = float("inf")
+
+
+@pytest.mark.parametrize(
+    "lose_the_lease",
+    [lambda: move_the_databases_clock(60_000), lambda: on_the_table(f"DELETE FROM {TABLE}")],
+    ids=["the clock jumps", "the rows are deleted"],
+)
+def test_a_write_under_a_lease_that_its_writer_does_not_know_to_be_lost(host, lose_the_lease):
+    warm(title)
+    host.run(waits_of, rename)
+    host.run(put_off_the_next_look)
+    lose_the_lease()
+    let_a_second_pass()
+    assert warm(title) == "Renamed"
+    host.run(rename, "Again")
+    let_a_second_pass()
+    assert miss(title) == hit(title) == "Again"
+
+
+def test_a_store_that_came_and_went_while_the_clock_was_set_back(host, monkeypatch):
+    monkeypatch.setattr("django_l2cache.stores.leases.reading.GRACE", 1)
+    warm(title)
+    host.run(waits_of, rename)
+    on_the_table(f"UPDATE {TABLE} SET since = since - 60000, expires = expires - 60000")
+    history = own_lease().reading._history
+    own_lease().reading._history = history._replace(offset=history.offset + 60_000)
+    for _ in range(2):
+        let_all_rows_lapse()
+        assert title() == "Renamed"
+    let_all_rows_lapse()
+    assert hit(title) == "Renamed"
