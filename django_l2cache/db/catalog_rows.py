@@ -125,6 +125,12 @@ POSTGRESQL_IMMUTABLE = """
         ) AS meanings (name, is_safe) GROUP BY 1 HAVING bool_and(is_safe)
     ) AS names
 """
+# An extension's overloads, such as those of citext, do for its types what the listed functions do.
+POSTGRESQL_OWN_FUNCTIONS = """
+    SELECT DISTINCT 'own function', '', lower(proname), '', '' FROM pg_catalog.pg_proc routine
+    WHERE oid >= 16384 AND NOT EXISTS (SELECT FROM pg_catalog.pg_depend
+        WHERE (classid, objid, deptype) = (routine.tableoid, routine.oid, 'e'))
+"""
 
 # Without a LIMIT of its own, a query obeys the session's sql_select_limit.
 NO_LIMIT = "LIMIT 18446744073709551615"
@@ -243,6 +249,12 @@ def policy_calls(driver: Driver) -> list[CatalogRow]:
 
 def immutable_functions(driver: Driver) -> list[CatalogRow]:
     return _ask(driver, POSTGRESQL_IMMUTABLE)
+
+
+def own_functions(driver: Driver) -> list[CatalogRow]:
+    """A server that hides pg_proc would otherwise never have even a count() cached."""
+    [[may_read]] = driver.ask_apart("SELECT pg_catalog.has_table_privilege('pg_catalog.pg_proc', 'SELECT')")
+    return _ask(driver, POSTGRESQL_OWN_FUNCTIONS) if may_read else []
 
 
 Reader = Callable[[Driver], list[CatalogRow]]

@@ -53,6 +53,7 @@ class Schema:
         self.tables_with: dict[str, set[str]] = defaultdict(set)  # By kind of row.
         self.effects: dict[Hashable, Effect] = {}  # Of the writes that the engine has worked out so far.
         self.immutable_functions: set[str] = set()
+        self.own_functions: set[str] = set()
         self._actions: dict[str, list[CatalogRow]] = defaultdict(list)
         self._families: dict[str, set[str]] = {}  # Tables that share rows by inheritance.
         self._bodies: dict[str, list[str | None]] = defaultdict(list)
@@ -91,6 +92,8 @@ class Schema:
             self._built_in.update(text.split())
         elif row.kind == "immutable":
             self.immutable_functions.update(text.split())
+        elif row.kind == "own function":
+            self.own_functions.add(row.name)
         elif row.kind == "database":
             self._database = row.name.casefold()
         elif row.kind == "virtual column":

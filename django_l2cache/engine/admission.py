@@ -19,7 +19,7 @@ from ..sql.selects import unknown_function
 from ..sql.tokens import Name
 from ..utils.clock import monotonic
 from ..utils.interrupts import reraise_interrupt
-from .catalog import immutable_functions, varying_tables
+from .catalog import immutable_functions, own_functions, varying_tables
 
 CLEAN_MYSQL_LEVELS = ("read committed", "repeatable read", "serializable")
 _ensure_connection = BaseDatabaseWrapper.ensure_connection
@@ -74,6 +74,16 @@ def check_functions(runtime: Runtime, state: ConnectionState, names: tuple[Name,
         _connect(state)
         if name[-1] not in immutable_functions(runtime, state):
             raise unknown_function(name)
+
+
+def check_not_overloaded(runtime: Runtime, state: ConnectionState, names: frozenset[str]) -> None:
+    """Raise Bypass if the project has overloaded one of these listed functions."""
+    if names:
+        _connect(state)
+        if (own := own_functions(runtime, state)) is None:
+            raise Bypass(Reason.CONNECTION_STATE, "cannot read which functions the project has")
+        for name in names & own:
+            raise unknown_function((name,))
 
 
 def _connect(state: ConnectionState) -> None:

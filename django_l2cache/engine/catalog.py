@@ -58,6 +58,12 @@ def immutable_functions(runtime: Runtime, state: ConnectionState) -> set[str]:
     return set() if schema is None else schema.immutable_functions
 
 
+def own_functions(runtime: Runtime, state: ConnectionState) -> set[str] | None:
+    """Return the names of the project's functions on PostgreSQL, or None if they are not known."""
+    schema = _current(runtime, state, catalog_rows.own_functions, schema_versions(runtime, state))
+    return None if schema is None else schema.own_functions
+
+
 def schema_versions(runtime: Runtime, state: ConnectionState) -> Versions:
     """Return the version that DDL changes, unless the store is too far away to ask for each write."""
     if runtime.store is None or not runtime.store.is_local:
@@ -81,8 +87,9 @@ def _current(
     if read is None or not driver.is_supported or DATABASE in state.manager.session.lasting:
         return None
     if transaction is not None and slot in transaction.flush_on_commit.slots:
-        # After DDL the transaction has its own catalog. Only the policies are cheap enough to read each time.
-        return _read(runtime, state, read) if read is catalog_rows.policy_calls else None
+        # After DDL the transaction has its own catalog. Only some of it is cheap enough to read each time.
+        is_cheap = read in (catalog_rows.policy_calls, catalog_rows.own_functions)
+        return _read(runtime, state, read) if is_cheap else None
     if versions is UNAVAILABLE:
         return None
     key = (identity.entries, read)

@@ -23,7 +23,7 @@ from ..sql.tokens import Name, split_statements, tokenize
 from ..utils.clock import monotonic
 from ..utils.interrupts import call_with, suppress_faults
 from . import audit
-from .admission import check_cacheable, check_functions, check_storable_load, context_of
+from .admission import check_cacheable, check_functions, check_not_overloaded, check_storable_load, context_of
 from .reads import CachedRead, as_bypass
 from .recorder import current_recorder, mark_uncacheable, record, running_code
 from .repeats import Repeats, repeats_of
@@ -42,6 +42,7 @@ class SQLQuery:
     expected: Dependencies  # The slots and tables that it reads.
     repeats: Repeats
     unlisted_functions: tuple[Name, ...] = ()
+    listed_functions: frozenset[str] = frozenset()
 
     def __init__(self, sql: str, params: Sequence[Any], width: int = 0) -> None:
         self.sql, self.params, self.width = sql, tuple(params), width
@@ -79,6 +80,7 @@ class QueryRunner:
                 else:
                     check_storable_load(self.runtime, self.state, query.expected.tables)
                     check_functions(self.runtime, self.state, query.unlisted_functions)  # DDL may add one.
+                    check_not_overloaded(self.runtime, self.state, query.listed_functions)
             except Error:
                 raise
             except Exception as error:
@@ -110,6 +112,7 @@ class QueryRunner:
             if select.unlisted_functions:
                 check_functions(runtime, self.state, select.unlisted_functions)
                 query.unlisted_functions = select.unlisted_functions
+            query.listed_functions = select.listed_functions
             params = select.key_params(query.params)
             query.expected, query.repeats = select.dependencies(params), repeats_of(self.namespace, query.sql)
             query.key = key = CacheKey(identity.entries, self.model._meta.label, query.sql, params, context)

@@ -34,6 +34,7 @@ class CacheableSelect(NamedTuple):
     row_slots: RowSlots | None
     unordered: tuple[slice, ...]  # The runs of parameters that make up an IN list.
     unlisted_functions: tuple[Name, ...]  # PostgreSQL's catalog must vouch for each of them.
+    listed_functions: frozenset[str]  # The project must have overloaded none of them.
 
     def key_params(self, params: Sequence[Any]) -> tuple[Any, ...]:
         encoded = encode_all(params)
@@ -96,7 +97,9 @@ def _analyse(
     row_slots = _row_slots(runtime, identity.versions, select, found) if has_places else None
     tables = tuple(sorted({name[-1] for name in select.tables}))
     unordered = select.unordered if has_places else ()
-    return CacheableSelect(tables, tuple(found), row_slots, unordered, select.unlisted_functions)
+    return CacheableSelect(
+        tables, tuple(found), row_slots, unordered, select.unlisted_functions, select.listed_functions
+    )
 
 
 def slots_of_table(runtime: Runtime, database: str, table: str) -> set[int]:

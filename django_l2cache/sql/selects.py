@@ -25,6 +25,7 @@ class Select:
     confined: dict[str, dict[str, range]]
     row_table: str | None  # A table that must have a matching row for the result to have any row.
     unlisted_functions: tuple[Name, ...] = ()  # The caller must have PostgreSQL's catalog vouch for them.
+    listed_functions: frozenset[str] = frozenset()  # On PostgreSQL, a project may have overloaded them.
 
 
 def read_select(vendor: str, sql: str, trusted: frozenset[str], *, asks_catalog: bool = False) -> Select:
@@ -50,7 +51,16 @@ def read_select(vendor: str, sql: str, trusted: frozenset[str], *, asks_catalog:
         row_table = None if functions else _row_table(tokens, tables)  # An aggregate always has a row.
     except Unreadable:
         raise Bypass(Reason.UNKNOWN_SQL) from None
-    return Select(tables, tokens.count(PLACEHOLDER), tuple(_in_lists(tokens)), confined, row_table, unlisted)
+    bare = {name[0] for name in functions if len(name) == 1 and vendor == "postgresql"}
+    return Select(
+        tables,
+        tokens.count(PLACEHOLDER),
+        tuple(_in_lists(tokens)),
+        confined,
+        row_table,
+        unlisted,
+        frozenset(bare & vocabulary.DETERMINISTIC[vendor]) - trusted,
+    )
 
 
 def unknown_function(name: Name) -> Bypass:

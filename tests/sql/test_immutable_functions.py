@@ -60,3 +60,16 @@ def test_a_projects_function_of_the_same_name_counts_from_when_it_is_made(name):
         assert never_cached(read) == ["648"]
     finally:
         execute(f"DROP FUNCTION public.{name}(bool)")
+
+
+@pytest.mark.parametrize("name", ["lower", "abs"])
+def test_a_projects_overload_of_a_listed_function_is_trusted_only_on_its_word(configure, name):
+    assert warm(calling("upper(title)")) == ["ALPHA"]
+    execute(f"CREATE FUNCTION {name}(bool) RETURNS text LANGUAGE sql AS 'SELECT max(name) FROM testapp_tag'")
+    try:
+        never_cached(calling(f"{name}(true)"))
+        assert warm(calling("upper(title)")) == ["ALPHA"]
+        configure(DETERMINISTIC_FUNCTIONS=[name])
+        warm(calling(f"{name}(true)"))
+    finally:
+        execute(f"DROP FUNCTION public.{name}(bool)")
