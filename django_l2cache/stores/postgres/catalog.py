@@ -66,6 +66,7 @@ class InstalledLog(NamedTuple):
     changed_by: int  # The xid of the last transaction that changed the checksum.
     next_xid: int
     other_databases_xids: list[int]
+    has_missed_write: bool  # Whether a running transaction could not write the log. A standby cannot tell.
 
 
 class Catalog(NamedTuple):
@@ -124,7 +125,9 @@ _LOG = f"""SELECT pg_get_userbyid(c.relowner) AS owner, {checksums.LOG_CHECKSUM}
     origin - (SELECT min(age(xid)) FROM unnest({checksums.LOG_XMINS}) AS xid) AS changed_by,
     greatest(origin, snapshot_end::text::int8) AS next_xid,
     ARRAY(SELECT origin - age(backend_xid) FROM pg_stat_activity
-        WHERE datname <> current_database() AND backend_xid IS NOT NULL) AS other_databases_xids
+        WHERE datname <> current_database() AND backend_xid IS NOT NULL) AS other_databases_xids,
+    EXISTS (SELECT FROM pg_locks JOIN pg_database d ON d.oid = database WHERE datname = current_database()
+        AND (locktype, classid, objid) = ('advisory', {log.SPARE_LOCKS}, 0)) AS has_missed_write
 FROM log JOIN pg_class c USING (oid), pg_snapshot_xmax(pg_current_snapshot()) AS snapshot_end,
 LATERAL (SELECT snapshot_end::text::int8 + age(snapshot_end::xid) OFFSET 0) AS xids (origin)"""
 _FUNCTIONS = f"""SELECT json_object_agg(proname, json_build_array(prosrc, prosecdef,

@@ -17,6 +17,12 @@ _OWN = f"""c.xmin, ARRAY(SELECT xmin FROM pg_catalog.pg_inherits WHERE inhrelid 
         WHERE tgrelid = c.oid AND {is_ours("tgname")} ORDER BY tgname)"""
 # After a schema is renamed or its rights change, a query's words may name another table.
 _SCHEMA = "(SELECT xmin FROM pg_catalog.pg_namespace WHERE oid = c.relnamespace)"
+_COLUMNS = "(SELECT sum(xmin::text::int8) FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attnum > 0)"
+# Which policies apply to a role depends on the roles that it belongs to, and on whether it is exempt.
+_ROLES = """CASE WHEN c.relrowsecurity THEN concat(
+    (SELECT sum(xmin::text::int8) FROM pg_catalog.pg_auth_members),
+    ARRAY(SELECT oid FROM pg_catalog.pg_roles WHERE rolsuper OR rolbypassrls ORDER BY 1)) END"""
+_PLAIN = f"{_SCHEMA}, {_OWN}, {_COLUMNS}"
 _HAS_PARTS = "c.relhassubclass OR c.relhasrules OR c.relrowsecurity"
 _PARTS = f"""(SELECT sum(xmin::text::int8) FROM (
     SELECT xmin FROM pg_catalog.pg_inherits WHERE inhparent = c.oid
@@ -24,10 +30,10 @@ _PARTS = f"""(SELECT sum(xmin::text::int8) FROM (
     UNION ALL SELECT xmin FROM pg_catalog.pg_policy WHERE polrelid = c.oid
 ) AS parts WHERE {_HAS_PARTS})"""
 
-RELATION_CHECKSUM = f"hashtextextended(concat({_SCHEMA}, {_OWN}, {_PARTS}), 0)"
+RELATION_CHECKSUM = f"hashtextextended(concat({_PLAIN}, {_PARTS}, {_ROLES}), 0)"
 RELATION_CHECKSUM_OF_0_2 = f"hashtextextended(concat({_OWN}, {_PARTS}), 0)"
 # The same as RELATION_CHECKSUM for a plain table, at a fraction of the cost, and otherwise NULL.
-PLAIN_CHECKSUM = f"CASE WHEN NOT ({_HAS_PARTS}) THEN hashtextextended(concat({_SCHEMA}, {_OWN}), 0) END"
+PLAIN_CHECKSUM = f"CASE WHEN NOT ({_HAS_PARTS}) THEN hashtextextended(concat({_PLAIN}), 0) END"
 
 # From here on, `c` is the log. The triggers write it with its owner's rights, or else skip it in silence.
 OWNER_CAN_LOG = """(has_schema_privilege(c.relowner, c.relnamespace, 'USAGE')

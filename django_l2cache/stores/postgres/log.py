@@ -39,6 +39,8 @@ WRITE, INVALIDATE, WHOLE_TABLE = "l2cache_write", "l2cache_invalidate", "l2cache
 WITH_KEYS, RESIDUE, SCREEN = "l2cache_keys_", "l2cache_residue", "l2cache_screen"
 PROBING = "l2cache.probing"  # While this setting is on, a statement is logged even if it changes no row.
 SPARE_LOCKS = int.from_bytes(b"l2cS")  # With a spare cell's number, the advisory lock of its writer.
+# A transaction that could not write the log holds this lock, to warn a process that starts before its end.
+NOTE_MISSED_WRITE = f"pg_try_advisory_xact_lock_shared({SPARE_LOCKS}, 0)"
 FIXED_PATH = "SET search_path = pg_catalog, pg_temp"
 TRIGGER = f"RETURNS trigger SECURITY DEFINER {FIXED_PATH}"
 
@@ -174,6 +176,7 @@ def _call_writer(home: str, arguments: str, returning: str = "NEW") -> str:
     IF (CASE WHEN has_schema_privilege(to_regnamespace({literal(identifier(home))}), 'USAGE')
         THEN has_function_privilege(to_regprocedure({signature}), 'EXECUTE') END)
     THEN _done := {identifier(home, WRITE)}({arguments});
+    ELSE _done := {NOTE_MISSED_WRITE};
     END IF;
     RETURN {returning};
 """
@@ -201,9 +204,10 @@ DECLARE
     note text;
 BEGIN
     IF cardinality(_keys) = 0 AND current_setting('{PROBING}', true) IS DISTINCT FROM 'on'
-        OR (has_table_privilege(log, 'SELECT') AND has_table_privilege(log, 'INSERT')
-            AND has_table_privilege(log, 'UPDATE') AND NOT row_security_active(log)) IS NOT TRUE
     THEN RETURN false;
+    ELSIF (has_table_privilege(log, 'SELECT') AND has_table_privilege(log, 'INSERT')
+        AND has_table_privilege(log, 'UPDATE') AND NOT row_security_active(log)) IS NOT TRUE
+    THEN RETURN {NOTE_MISSED_WRITE};
     ELSIF cardinality(_keys) <= {MAX_KEYS} THEN
         page := greatest(nullif(current_setting('l2cache.keys', true), '')::bigint, 0);
         note := set_config('l2cache.keys', (page + cardinality(_keys))::text, true);

@@ -191,7 +191,8 @@ class LogReader:
         if log := status.catalog.log:
             # The catalog tells only when the repair began. Who has seen it happen knows when it had ended.
             has_seen_change = self._log_checksum not in (None, log.checksum)
-            horizon = log.next_xid if has_seen_change else min(log.changed_by, log.next_xid)
+            doubts_all = has_seen_change or log.has_missed_write
+            horizon = log.next_xid if doubts_all else min(log.changed_by, log.next_xid)
             versions.distrust(horizon, log.other_databases_xids)
             self._log_checksum = log.checksum
 

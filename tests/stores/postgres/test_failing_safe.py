@@ -197,3 +197,60 @@ def test_a_namesake_without_triggers_that_a_query_names():
         where=["id IN (SELECT id FROM archive.testapp_counter)"]
     )
     assert never_cached(archived.count) == 3
+
+
+@pytest.mark.parametrize(
+    ("give", "take"),
+    [
+        ("GRANT stranger TO site", "REVOKE stranger FROM site"),
+        ("ALTER ROLE site BYPASSRLS", "ALTER ROLE site NOBYPASSRLS"),
+    ],
+    ids=["membership", "exemption"],
+)
+def test_a_role_that_loses_what_let_it_see_rows(dba, give, take):
+    count = Counter.objects.using("primary").count
+    dba(
+        "ALTER TABLE testapp_counter ENABLE ROW LEVEL SECURITY",
+        "CREATE POLICY p ON testapp_counter TO stranger USING (true)",
+        give,
+    )
+    try:
+        assert warm(count) == 3
+    finally:
+        dba(take)
+    assert miss(count) == hit(count) == 0
+
+
+def test_columns_that_change_places_outside_django(dba):
+    dba("ALTER TABLE testapp_counter ADD COLUMN newer integer DEFAULT 7")
+    assert warm(value) == 0
+    dba(
+        "ALTER TABLE testapp_counter RENAME value TO older; ALTER TABLE testapp_counter RENAME newer TO value"
+    )
+    assert miss(value) == hit(value) == 7
+
+
+@pytest.mark.parametrize("right", [f"INSERT ON {LOG}", "EXECUTE ON FUNCTION l2cache_write"])
+def test_a_writer_that_began_in_the_middle_of_a_repair_and_before_the_process(dba, new_outsider, right):
+    repairer, psql = new_outsider("primary", user="postgres"), new_outsider("primary")
+    dba(f"REVOKE {right} FROM keeper")
+    repairer("BEGIN", f"GRANT {right} TO keeper")
+    psql("BEGIN", set_counter(1))
+    repairer("COMMIT")
+    reset()
+    assert warm(value) == 0
+    psql("COMMIT")
+    assert miss(value) == hit(value) == 1
+
+
+def test_a_connection_that_is_first_used_after_a_change_of_its_defaults(dba, other):
+    count = Counter.objects.using("primary").count
+    dba(
+        "ALTER TABLE testapp_counter ENABLE ROW LEVEL SECURITY; ALTER ROLE site SET app.floor = 1",
+        "CREATE POLICY p ON testapp_counter USING (id > current_setting('app.floor')::int)",
+    )
+    log_in_as("site")
+    connections["primary"].ensure_connection()
+    dba("ALTER ROLE site SET app.floor = 2")
+    assert warm(count) == 2
+    assert other.run(warm, count) == 1
