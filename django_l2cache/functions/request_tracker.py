@@ -48,6 +48,7 @@ BOOKKEEPERS = ("django.utils.functional", "functools", "copy", "django_l2cache."
 class RequestTracker:
     # While middleware above a page cache runs its process_view(): the attributes that a hit would lack.
     hidden_from_hook: frozenset[str] | None = None
+    is_of_page = False
 
     def __init__(self, snapshot: RequestSnapshot) -> None:
         self.snapshot = snapshot
@@ -165,8 +166,8 @@ class RequestTracker:
         """Tell whether this is one of the reads that cannot change what is stored."""
         module, function = (reader.f_globals.get("__name__"), reader.f_code.co_name) if reader else ("", "")
         if module == "django.utils.cache" and function == "get_conditional_response":
-            self.checks_conditions = True  # A hit answers conditions itself.
-            return True
+            self.checks_conditions = self.is_of_page  # The hit of a page answers conditions itself.
+            return self.is_of_page
         if module == "django.middleware.csrf":  # A hit makes its own token.
             return field.name in ("CSRF_COOKIE", "CSRF_COOKIE_NEEDS_UPDATE", settings.CSRF_COOKIE_NAME)
         if module == "django.contrib.sessions.middleware":  # The session's keys count in place of its cookie.

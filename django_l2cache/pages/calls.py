@@ -172,6 +172,7 @@ class PageCall(CachedCall):
         if self.read is not None:
             super().begin()
             self.tracker = RequestTracker(self.snapshot)
+            self.tracker.is_of_page = True
             self.undo.append(self.tracker.stop)
             self.tracker.start()
 

@@ -7,9 +7,10 @@ from django.utils.decorators import method_decorator
 from django.utils.deprecation import MiddlewareMixin
 from django.utils.functional import SimpleLazyObject
 from django.views import View
+from django.views.decorators.http import etag
 from django.views.generic import TemplateView
 
-from django_l2cache import cached_view
+from django_l2cache import cached, cached_view
 from django_l2cache.pages import decorator
 from tests.functions.test_cached import titles
 from tests.pages.conftest import is_hit
@@ -40,6 +41,18 @@ def test_a_parameter_may_have_any_name(site):
     assert [site.warm(f"/?{query}").text for query in ("%00=1", "")] == ["%00=1", ""]
 
 
+def test_a_function_that_answers_conditions_varies_by_them(library):
+    runs = []
+
+    @cached("library", key=lambda request: request.path)
+    def status(request):
+        runs.append(1)
+        return etag(lambda request: "a")(lambda request: HttpResponse())(request).status_code
+
+    requests = [RequestFactory().get("/", headers={"If-None-Match": tag}) for tag in ('"a"', '"b"') * 2]
+    assert (list(map(status, requests)), len(runs)) == ([304, 200] * 2, 2)
+
+
 class Locating(MiddlewareMixin):
     def process_request(self, request):
         request.META["place"] = {"country": request.META["HTTP_X_COUNTRY"]}
@@ -66,8 +79,8 @@ def test_another_process_may_have_made_its_views_in_another_order(real_site, mon
     ):
         monkeypatch.setattr(decorator, "_wrappings", decorator.Counter())
         view, request = Greeting.as_view(**arguments), RequestFactory().get("/")
-        cached = cache(view)
-        responses = [cached(RequestFactory().get("/")) for _ in range(2)]
+        wrapped = cache(view)
+        responses = [wrapped(RequestFactory().get("/")) for _ in range(2)]
         assert [(each.text, is_hit(each)) for each in responses] == [
             (view(request).text, each) for each in (False, True)
         ]
