@@ -41,8 +41,9 @@ def note_source(original: Method) -> Method:
 
     def new_template(template: Template, *args: Any, **kwargs: Any) -> None:
         original(template, *args, **kwargs)
-        vars(template.origin)[SOURCE] = template.source
-        vars(template.origin).pop(NAME, None)
+        held = getattr(template.origin, "__dict__", {})  # Django accepts any object, even a string.
+        held[SOURCE] = template.source
+        held.pop(NAME, None)
 
     return new_template
 

@@ -10,7 +10,7 @@ from asgiref.sync import async_to_sync, sync_to_async
 from django.core.cache import cache
 from django.db.models import BooleanField, ExpressionWrapper, F, FileField, IntegerField
 from django.db.models.fields.files import FieldFile
-from django.template import Context, Engine, Library
+from django.template import Context, Engine, Library, Template
 from django.utils import timezone, translation
 from django.utils.functional import SimpleLazyObject
 
@@ -138,6 +138,10 @@ def test_a_tag_that_walks_the_layers():
 def test_templates_from_strings_that_fill_one_block():
     source = '{% extends "base" %}{% block a %}TEXT{% endblock %}'
     assert ([render(source.replace("TEXT", text)) for text in "aba"], runs()) == (list("aba"), 2)
+
+
+def test_a_template_may_have_a_string_for_its_origin():
+    assert Template("text", origin="mail").render(Context()) == "text"
 
 
 def test_what_stands_before_a_fragment_may_decide_what_it_means():
