@@ -1,9 +1,7 @@
 import os
-import re
 import shutil
 from collections import Counter
 from contextlib import ExitStack, closing, suppress
-from functools import cache
 
 import pytest
 from django.apps import apps
@@ -37,15 +35,11 @@ MARKERS = {
 }
 
 
-# With --varying, tests in these folders are left to the run on SQLite with the file store.
-SAME_ON_EVERY_DATABASE = {"admin", "caches", "conf", "monitoring", "sql", "typing"}
-SAME_WITH_EVERY_STORE = {"caches", "conf", "sql", "typing"}
-ASKS_FOR_ITS_SETUP = re.compile(r"(?<!mark)\.vendor\b|TEST_VENDOR|TEST_STORE\b")
-
-
 def pytest_addoption(parser):
     parser.addoption(
-        "--varying", action="store_true", help="run only the tests that depend on the database or the store"
+        "--varying",
+        metavar="PATHS",
+        help="run only the tests that name a database or a store, and those under these paths of tests/",
     )
 
 
@@ -70,28 +64,20 @@ def pytest_report_header():
     return f"database: {settings.TEST_VENDOR}, version store: {settings.TEST_STORE}"
 
 
-@cache
-def asks_for_its_setup(path):
-    return bool(ASKS_FOR_ITS_SETUP.search(path.read_text()))
-
-
-def varies(item):
+def varies(item, paths):
     """Tell whether this run could give the test another outcome than the default run."""
     defaults = {"vendor": "sqlite", "store": "file"}
     if any(
         default not in mark.args for name, default in defaults.items() for mark in item.iter_markers(name)
     ):
         return True
-    if asks_for_its_setup(item.path) or "redis_url" in item.fixturenames:
-        return True
-    same = SAME_ON_EVERY_DATABASE if settings.TEST_STORE == "file" else SAME_WITH_EVERY_STORE
-    return item.path.relative_to(item.config.rootpath).parts[1] not in same
+    return any(item.path.is_relative_to(item.config.rootpath / "tests" / path) for path in paths)
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("varying"):
-        config.hook.pytest_deselected(items=[item for item in items if not varies(item)])
-        items[:] = filter(varies, items)
+    if paths := (config.getoption("varying") or "").split():
+        config.hook.pytest_deselected(items=[item for item in items if not varies(item, paths)])
+        items[:] = [item for item in items if varies(item, paths)]
     for item in items:
         for marker, (setting, variable) in MARKERS.items():
             for mark in item.iter_markers(marker):
