@@ -62,7 +62,7 @@ def main():
         with override_settings(L2CACHE={**setting, "VALIDATE": "request"}):
             measure(server, f'Request of {PAGE} hits, `VALIDATE: "request"`', page)
             for first in range(0, slots.COUNT, ROWS):  # In one script they could outlast the timeout.
-                current().versions.change(range(first, min(first + ROWS, slots.COUNT)))
+                current().version_store.change(range(first, min(first + ROWS, slots.COUNT)))
         size = server.client.memory_usage("l2:versions", samples=0)
         print(f"\nWith every slot in use, the versions take {size / 2**20:.0f} MiB.")
 

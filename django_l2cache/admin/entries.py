@@ -141,7 +141,7 @@ def _row(report: Report, cache: NamespaceCache, key: CacheKey, entry: Entry) -> 
 
 def _state(report: Report, entry: Entry) -> str:
     try:
-        versions = report.runtime.versions.read(entry.dependencies.slots)
+        versions = report.runtime.version_store.read(entry.dependencies.slots)
     except StoreError:
         return _("unknown")
     return _("fresh") if versions.unchanged_since(entry.dependencies.read_at) else _("outdated")

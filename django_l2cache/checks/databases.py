@@ -29,7 +29,7 @@ def _check_database(runtime: Runtime, alias: str) -> Iterator[checks.CheckMessag
     if connections[alias].vendor not in READERS:
         return
     schema, cached = inspect(runtime, connections[alias]), runtime.tables.namespaces.keys()
-    if not runtime.versions.sees_writes:
+    if not runtime.version_store.sees_writes:
         yield from (
             warning(IDS[notice.kind], notice.text, notice.remedy) for notice in notices_of(alias, schema)
         )

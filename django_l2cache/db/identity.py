@@ -15,8 +15,8 @@ from ..core import slots
 
 class Identity(NamedTuple):
     vendor: str
-    versions: str  # The database's name in slots, on which all its writers and readers agree.
-    entries: str  # The database's name in keys, which differs if a connection could get other rows.
+    version_name: str  # The database's name in slots, on which all its writers and readers agree.
+    entry_name: str  # The database's name in keys, which differs if a connection could get other rows.
     replica_lag: float
     schema_slot: int  # The slot that DDL in this database changes.
 

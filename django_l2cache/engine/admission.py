@@ -44,7 +44,7 @@ def check_cacheable(runtime: Runtime, state: ConnectionState, table: str | None)
     if driver.is_behind():
         raise Bypass(Reason.CONNECTION_STATE, "is in a pipeline, or has results that were not fetched")
     identity = state.identity(runtime.config)
-    lease = runtime.leases.by_database.get(identity.entries)
+    lease = runtime.leases.by_database.get(identity.entry_name)
     if lease is None or monotonic() >= lease.reading.serves_until:
         runtime.leases.check_cacheable(state)
     if transaction is not None:
@@ -58,7 +58,9 @@ def check_storable_load(runtime: Runtime, state: ConnectionState, tables: tuple[
     """Raise Bypass unless what the connection now reads from these tables may be stored."""
     if state.manager.transaction is None and state.driver.has_old_snapshot():
         raise Bypass(Reason.CONNECTION_STATE, "has a half-read cursor, which holds a snapshot")
-    if state.vendor == "sqlite" or runtime.versions.sees_writes:  # Such a store examines the tables itself.
+    if (
+        state.vendor == "sqlite" or runtime.version_store.sees_writes
+    ):  # Such a store examines the tables itself.
         return
     what = "virtual column" if state.vendor == "mysql" else "row-security policy"
     _connect(state)

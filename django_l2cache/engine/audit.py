@@ -47,7 +47,7 @@ def _mend(read: CachedRead, entry: Entry) -> None:
     runtime = read.runtime
     invalidation = Invalidation(frozenset({slots.of_entry(entry.name)}))
     if read.key.model:  # Whatever has changed a query's rows has outdated other entries of its tables too.
-        database = read.state.identity(runtime.config).versions
+        database = read.state.identity(runtime.config).version_name
         invalidation = invalidation.joined(effects.of_tables(runtime, database, entry.dependencies.tables))
     read.drop()
     announce(runtime, read.state.connection, invalidation, may_refuse=False)
@@ -56,4 +56,4 @@ def _mend(read: CachedRead, entry: Entry) -> None:
 def _likely_cause(read: CachedRead) -> Cause:
     if not read.key.model:
         return Cause.UNRECORDED_INPUT
-    return Cause.VARYING_QUERY if read.runtime.versions.sees_writes else Cause.OUTSIDE_WRITE
+    return Cause.VARYING_QUERY if read.runtime.version_store.sees_writes else Cause.OUTSIDE_WRITE

@@ -73,7 +73,7 @@ def schema_versions(runtime: Runtime, state: ConnectionState) -> Versions:
 
 def _versions_of(runtime: Runtime, slot: int) -> Versions:
     try:
-        return runtime.versions.read((slot,))
+        return runtime.version_store.read((slot,))
     except StoreError as error:
         reraise_interrupt(error)
         return UNAVAILABLE
@@ -92,7 +92,7 @@ def _current(
         return _read(runtime, state, read) if is_cheap else None
     if versions is UNAVAILABLE:
         return None
-    key = (identity.entries, read)
+    key = (identity.entry_name, read)
     reading = runtime.catalogs.get(key)
     if reading and versions.unchanged_since(reading.read_at) and monotonic() < reading.expires:
         return reading.schema
@@ -106,7 +106,7 @@ def _current(
         if is_frozen and _versions_of(runtime, slot).last_change > (transaction.clock or 0):
             return None
     schema = _read(runtime, state, read)
-    lifetime = LIFETIME if schema and runtime.versions.is_local else SHORT_LIFETIME
+    lifetime = LIFETIME if schema and runtime.version_store.is_local else SHORT_LIFETIME
     runtime.catalogs[key] = SchemaReading(schema, clock, monotonic() + lifetime)
     return schema
 

@@ -61,7 +61,10 @@ def of_statement(
     with_schema = statement.writes_anything or bool(is_elsewhere)
     schema = None if with_schema else current_schema(runtime, state, schema_versions)
     if schema is None:
-        names = {identity.versions, *(database_names.named(identity.vendor, n) for n in statement.databases)}
+        names = {
+            identity.version_name,
+            *(database_names.named(identity.vendor, n) for n in statement.databases),
+        }
         names |= _databases_named(identity, [write.table for write in statement.writes])
         if is_elsewhere:
             names |= databases_of(identity.vendor)
@@ -76,7 +79,7 @@ def of_statement(
             schema.effects[key] = effect
         part, table = effect.invalidation, write.table[-1]
         if rows and table in part.tables:
-            row_slots = [slots.of_row(identity.versions, table, row) for row in rows]
+            row_slots = [slots.of_row(identity.version_name, table, row) for row in rows]
             part = part._replace(slots=part.slots.union(row_slots))
         invalidation = invalidation.joined(part)
         skips_transaction |= effect.skips_transaction
@@ -86,7 +89,7 @@ def of_statement(
 def _of_write(
     runtime: Runtime, identity: Identity, schema: Schema, write: Write, calls: Iterable[Name], any_row: bool
 ) -> Effect:
-    table, database = write.table[-1], identity.versions
+    table, database = write.table[-1], identity.version_name
     reach = schema.reach_of(table, write.events, calls)
     reached = {name[-1] for name in reach.tables}
     whole = _databases_named(identity, [write.table, *reach.tables])
@@ -104,9 +107,9 @@ def _databases_named(identity: Identity, tables: Iterable[Name]) -> set[str]:
     """Return the other databases in which these tables may be. Their cascades are not known here."""
     qualifiers = {name[0] for name in tables if len(name) > 1}
     if identity.vendor == "mysql":
-        return {database_names.named("mysql", name) for name in qualifiers} - {identity.versions}
+        return {database_names.named("mysql", name) for name in qualifiers} - {identity.version_name}
     if identity.vendor == "sqlite" and qualifiers - {"main", "temp"}:
-        return databases_of("sqlite") - {identity.versions}
+        return databases_of("sqlite") - {identity.version_name}
     return set()
 
 

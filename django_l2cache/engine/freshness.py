@@ -89,7 +89,7 @@ def _judge_on_connection(
     # A transaction with a snapshot must not see what others have committed since the snapshot began.
     if transaction.has_snapshot:
         # Unless the store sees writes, an insert changes only its table's version and not the new row's.
-        slots = dependencies.slots + (() if runtime.versions.sees_writes else dependencies.table_slots)
+        slots = dependencies.slots + (() if runtime.version_store.sees_writes else dependencies.table_slots)
         if not view.versions(slots).unchanged_since(transaction.clock or NEVER_FRESH):
             return NOT_FOR_CALLER, 0
         if not is_local and view.may_be_newer_than_snapshot(entry):
@@ -127,6 +127,6 @@ def connection_like(runtime: Runtime, key: ConnectionKey) -> ConnectionState | N
         return None
     state = connection_state(connections[alias])
     check_cacheable(runtime, state, key.table)
-    is_same_database = is_replica_of_same or state.identity(runtime.config).entries == key.database
+    is_same_database = is_replica_of_same or state.identity(runtime.config).entry_name == key.database
     is_same_tenant = key.context is None or context_of(runtime, state) == key.context
     return state if is_same_database and is_same_tenant else None

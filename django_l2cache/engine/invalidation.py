@@ -20,7 +20,7 @@ def invalidate_tables(runtime: Runtime, tables: Collection[str] | None, using: s
     by_database: dict[str, list[ConnectionState]] = defaultdict(list)
     for connection in connections.all() if using is None else [connections[using]]:
         state = connection_state(connection)
-        by_database[state.identity(runtime.config).versions].append(state)
+        by_database[state.identity(runtime.config).version_name].append(state)
     for database, states in by_database.items():
         if tables is None:
             invalidation = effects.of_databases([database])

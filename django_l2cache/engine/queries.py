@@ -107,7 +107,7 @@ class QueryRunner:
         runtime, identity = self.runtime, self.identity
         context = (query.width, *context_of(runtime, self.state))
         key = query.key
-        if key is None or key.context != context or key.database != identity.entries:
+        if key is None or key.context != context or key.database != identity.entry_name:
             select = analyse(runtime, identity, self.namespace, query.sql, len(query.params))
             if select.unlisted_functions:
                 check_functions(runtime, self.state, select.unlisted_functions)
@@ -115,7 +115,9 @@ class QueryRunner:
             query.listed_functions = select.listed_functions
             params = select.key_params(query.params)
             query.expected, query.repeats = select.dependencies(params), repeats_of(self.namespace, query.sql)
-            query.key = key = CacheKey(identity.entries, self.model._meta.label, query.sql, params, context)
+            query.key = key = CacheKey(
+                identity.entry_name, self.model._meta.label, query.sql, params, context
+            )
         return key
 
     def load(self, query: SQLQuery) -> Rows:
@@ -213,7 +215,7 @@ class QueryRunner:
         else:
             counters.bypass(self.model, read.key.model, Bypass(Reason.NEVER_REPEATED))
         # An insert does not change the version of the row that it adds, unless the store sees writes.
-        slots = expected.slots if rows or self.runtime.versions.sees_writes else expected.table_slots
+        slots = expected.slots if rows or self.runtime.version_store.sees_writes else expected.table_slots
         try:
             if session is not manager.session or transaction is not manager.transaction:
                 if self.connection.execute_wrappers and session.digest != manager.session.digest:

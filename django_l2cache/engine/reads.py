@@ -199,7 +199,7 @@ class CachedRead:
 
     def _open_view(self) -> None:
         tables, blocking = self.expected.tables, self.cache.blocking
-        store = self.runtime.versions
+        store = self.runtime.version_store
         if not tables and store.sees_writes and (held := self.cache.peek(self.key)):
             tables = held.dependencies.tables  # Only the entry tells what cached code reads.
         claim_for = blocking.timeout if blocking and self._uses_second_level else None
@@ -251,7 +251,11 @@ class CachedRead:
 
     def _note_clock_before_load(self) -> None:
         """Set `read_at`, or raise Bypass if what a load returns now could not be trusted later."""
-        expected, transaction, store = self.expected, self.state.manager.transaction, self.runtime.versions
+        expected, transaction, store = (
+            self.expected,
+            self.state.manager.transaction,
+            self.runtime.version_store,
+        )
         snapshot = transaction if transaction is not None and transaction.has_snapshot else None
         # The row that a query asks for may be missing from a snapshot, as in freshness.py.
         slots = expected.table_slots if snapshot and not store.sees_writes else expected.slots
@@ -329,7 +333,7 @@ def publish(runtime: Runtime, batch: Sequence[StagedEntry]) -> None:
     """Move a committed transaction's reads into the second level. Each keeps the clock of its own read."""
     for staged in batch:
         _put(staged)
-    runtime.versions.share_entries([staged.entry for staged in batch])
+    runtime.version_store.share_entries([staged.entry for staged in batch])
 
 
 def _put(staged: StagedEntry) -> None:

@@ -60,7 +60,7 @@ def analyse(
     """Raise Bypass if this SQL, with `count` parameters, must go to the database."""
     if len(sql) > MAX_SQL_LENGTH or count > MAX_PARAMETERS:
         raise Bypass(Reason.LARGE_QUERY)
-    if (found := memo.get(key := (identity.entries, namespace.token, sql, count))) is None:
+    if (found := memo.get(key := (identity.entry_name, namespace.token, sql, count))) is None:
         try:
             found = _analyse(runtime, identity, namespace, sql, count)
         except Bypass as why:
@@ -91,10 +91,10 @@ def _analyse(
     # The database store may ignore a namesake off the search path only while no query names its schema.
     runtime.tables.named_with_schema.update(name[-1] for name in select.tables if len(name) > 1)
     has_places = select.placeholders == count  # If not, one stands inside a string or a comment.
-    found = {namespace.cache.slot, slots.of_database(identity.versions)}
+    found = {namespace.cache.slot, slots.of_database(identity.version_name)}
     for name in select.tables:
         found |= slots_of_table(runtime, _database_of(name, identity), name[-1])
-    row_slots = _row_slots(runtime, identity.versions, select, found) if has_places else None
+    row_slots = _row_slots(runtime, identity.version_name, select, found) if has_places else None
     tables = tuple(sorted({name[-1] for name in select.tables}))
     unordered = select.unordered if has_places else ()
     return CacheableSelect(
@@ -108,7 +108,7 @@ def slots_of_table(runtime: Runtime, database: str, table: str) -> set[int]:
     if table not in tables.namespaces:
         raise Bypass(Reason.UNTRACKED_TABLE, table)
     # A store that sees writes finds the tables behind a view in the catalog.
-    if table not in tables.managed and table not in tables.sources and not runtime.versions.sees_writes:
+    if table not in tables.managed and table not in tables.sources and not runtime.version_store.sees_writes:
         raise Bypass(Reason.UNMANAGED_MODEL, table)
     caches = {runtime.namespaces[name].cache.slot for name in tables.namespaces[table]}
     sources = {slots.of_table(database, source) for source in tables.with_sources([table])}
@@ -117,7 +117,7 @@ def slots_of_table(runtime: Runtime, database: str, table: str) -> set[int]:
 
 def _database_of(name: Name, identity: Identity) -> str:
     if len(name) == 1 or identity.vendor == "postgresql" or name[0] == "main":
-        return identity.versions
+        return identity.version_name
     if identity.vendor == "mysql":
         return database_names.named("mysql", name[0])
     raise Bypass(Reason.UNTRACKED_TABLE, ".".join(name))
@@ -151,7 +151,7 @@ def _row_slots(runtime: Runtime, database: str, select: Select, table_slots: set
 
 def _keys_with_versions(runtime: Runtime, select: Select, table: str) -> tuple[dict[str, bool], int]:
     """Return the columns whose values have versions, as key_columns() does, and a limit on the values."""
-    if runtime.versions.sees_writes:
+    if runtime.version_store.sees_writes:
         return key_columns(runtime.tables).get(table, {}), MAX_KEYS
     # The other stores do not learn an inserted row's key. So a result may depend on a row's version only if
     # it shows that the row exists: it asks for one primary key, and is not empty.

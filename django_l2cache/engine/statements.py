@@ -151,7 +151,7 @@ class StatementTracker:
         self._finish_write(error)
         if self.is_write and not self._has_invalidation:
             self.invalidation = effects.of_databases(
-                [state.identity(self.runtime.config).versions], with_schema=True
+                [state.identity(self.runtime.config).version_name], with_schema=True
             )
         if statement.control is not None or (self.transaction is not None and state.driver.tells_if_open):
             transaction = self._assume_transaction()
@@ -196,7 +196,9 @@ class StatementTracker:
         """A write that has waited for a migration's lock fires the triggers which that has added."""
         state, version = self.state, schema_versions(self.runtime, self.state).last_change
         if version != self._schema_version or version == MARKED:
-            whole = effects.of_databases([state.identity(self.runtime.config).versions], with_schema=False)
+            whole = effects.of_databases(
+                [state.identity(self.runtime.config).version_name], with_schema=False
+            )
             self.invalidation = self.invalidation.joined(whole)
             state.manager.delay(whole)
             if self._may_commit() or self._is_immediate or state.vendor == "mysql":

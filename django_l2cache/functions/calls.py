@@ -141,7 +141,7 @@ class CachedCall(ABC):
             self._holding = (("holding", self.contents.param("an argument", held)),) if held else ()
         params += self._holding
         state, tenant = self.connection()
-        database = state.identity(runtime.config).entries
+        database = state.identity(runtime.config).entry_name
         key = CacheKey(database, "", target.name, params, self.key_context(tenant))
         self.read = CachedRead(
             runtime, state, namespace, key, tenant, self._of_namespace(), self.timeout, revalidate=revalidate

@@ -149,8 +149,10 @@ class DeclaredDependencies:
     ) -> None:
         runtime, state = self.runtime, connection_state(connections[alias])
         identity, transaction = state.identity(runtime.config), state.transaction_for()
-        database = identity.versions
-        key = ConnectionKey(alias, None, model._meta.db_table, identity.entries, context_of(runtime, state))
+        database = identity.version_name
+        key = ConnectionKey(
+            alias, None, model._meta.db_table, identity.entry_name, context_of(runtime, state)
+        )
         for table in tables:
             narrow = wide = slots_of_table(runtime, database, table)
             if instance is not None and (row := self._row_of(table, instance)) is not None:

@@ -162,7 +162,7 @@ class Reporter:
         return orders, now
 
     def _free_cleared(self, cache: NamespaceCache) -> None:
-        cleared, _ = self.runtime.versions.read((cache.slot,))
+        cleared, _ = self.runtime.version_store.read((cache.slot,))
         for key in cache.keys() if cleared != MARKED else ():
             if isinstance(entry := cache.peek(key), Entry) and entry.dependencies.read_at < cleared:
                 cache.outermost.remove(key)

@@ -70,7 +70,7 @@ class Runtime:
             install_query_patches(has_fast_paths=config.fast_paths)
 
     @cached_property
-    def versions(self) -> VersionStore:
+    def version_store(self) -> VersionStore:
         """The version store, for callers who have a namespace in hand and so know that there is one."""
         assert self.store is not None
         return self.store

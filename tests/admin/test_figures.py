@@ -156,7 +156,7 @@ def test_notices_head_every_page_and_one_that_fails_breaks_none(operator, monkey
     monkeypatch.setattr(
         current().leases, "notices", lambda: [Notice("other_store", "<b>Two</b>", "Keep one.")]
     )
-    monkeypatch.setattr(current().versions, "notices", lambda: 1 / 0)
+    monkeypatch.setattr(current().version_store, "notices", lambda: 1 / 0)
     monkeypatch.setattr(catalog, "notices", lambda runtime: [Notice("trigger", "A trigger.", "Declare it.")])
     for page in (url("changelist"), url("change", "library"), url("uncached"), url("entries"), url("pages")):
         text = text_of(operator.get(page))

@@ -64,7 +64,7 @@ def test_a_default_directory_that_cannot_be_used_gives_way_to_a_private_one(proj
     with refreshed(title):
         Book.objects.update(title="Renamed")
     [directory] = (tmp_path / "tmp").iterdir()
-    assert Path(current().versions.location).parent == directory
+    assert Path(current().version_store.location).parent == directory
     assert not directory.stat().st_mode & stat.S_IRWXO
 
 
@@ -75,7 +75,7 @@ def test_with_no_directory_at_all_it_runs_uncached_and_says_so(project, tmp_path
     Book.objects.update(title="Renamed")
     assert never_cached(title) == "Renamed"
     assert stats()["library"].bypasses == {"store_unavailable": 2}
-    for text in (messages()["W005"], caplog.text, " ".join(current().versions.notices()[0])):
+    for text in (messages()["W005"], caplog.text, " ".join(current().version_store.notices()[0])):
         assert "Nothing is cached" in text and "VERSIONS_DIR" in text
 
 

@@ -45,7 +45,7 @@ def test_notices_are_counted_by_kind_and_each_says_what_to_do(registry, monkeypa
     async def scrape():
         return generate_latest(registry).decode()
 
-    monkeypatch.setattr(current().versions, "notices", notices)
+    monkeypatch.setattr(current().version_store, "notices", notices)
     text = asyncio.run(scrape())
     assert 'l2cache_notices{kind="no_triggers"} 2.0' in text
     assert 'l2cache_notice_info{kind="no_triggers",remedy="Run migrate.",text="b"} 1.0' in text

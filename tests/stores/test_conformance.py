@@ -43,7 +43,7 @@ def store_settings(request, django_db_setup, django_db_blocker):
 def store(store_settings, library):
     with override_settings(L2CACHE={"NAMESPACES": settings.L2CACHE["NAMESPACES"], **store_settings}):
         django_l2cache.clear()  # Entries in Redis outlive a test.
-        yield current().versions
+        yield current().version_store
 
 
 def is_fresh(store, slot, clock):
@@ -60,15 +60,15 @@ def set_age(years):
 
 
 def change(*changed):
-    current().versions.invalidate(changed, None)
+    current().version_store.invalidate(changed, None)
 
 
 def identity():
-    return current().versions.identity()
+    return current().version_store.identity()
 
 
 def add_to_counts(number):
-    current().versions.shared_counts(current().config.key_prefix).update({FIELD: number}, {}, ())
+    current().version_store.shared_counts(current().config.key_prefix).update({FIELD: number}, {}, ())
 
 
 @pytest.mark.parametrize("elsewhere", [False, True])

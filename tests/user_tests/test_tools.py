@@ -122,5 +122,5 @@ def test_a_forked_worker_has_an_in_memory_database_of_its_own():
         worker.join()
         assert worker.exitcode == 0
         theirs = names.get()
-    assert own.versions != theirs.versions
-    assert own.entries != theirs.entries
+    assert own.version_name != theirs.version_name
+    assert own.entry_name != theirs.entry_name

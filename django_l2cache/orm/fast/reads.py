@@ -188,7 +188,7 @@ def _has_plain_get(queryset: QuerySet) -> bool:
 
 
 def _key(read: QuerySetRead, backend: Backend, state: State, call: Key) -> Key:
-    return state["_prototype"], call, backend, read.runtime, read.connection.alias, read.identity.entries
+    return state["_prototype"], call, backend, read.runtime, read.connection.alias, read.identity.entry_name
 
 
 def _find(read: QuerySetRead, key: Key) -> Any:

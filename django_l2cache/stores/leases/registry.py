@@ -59,18 +59,18 @@ class Leases:
     def of(self, connection: BaseDatabaseWrapper) -> Lease | None:
         identity = connection_state(connection).identity(self._config)
         try:
-            return self.by_database[identity.entries]
+            return self.by_database[identity.entry_name]
         except KeyError:
             lease = None
         store, tables = self._store, set(self._tables.dependants)
         if (primary := self._primary_of(connection)) is not connection:
             lease = self.of(primary)
-        elif store is not None and tables and (access := access_to(connection, identity.versions)):
-            holder = Holder(store, identity.versions, tables, access)
+        elif store is not None and tables and (access := access_to(connection, identity.version_name)):
+            holder = Holder(store, identity.version_name, tables, access)
             lease = Lease(holder, ReadLease(holder), WriteLease(holder))
         if len(self.by_database) >= MAX_DATABASES:
             self.by_database.clear()
-        return self.by_database.setdefault(identity.entries, lease)
+        return self.by_database.setdefault(identity.entry_name, lease)
 
     def look_again(self) -> None:
         """Call this when the table may have been made or dropped."""

@@ -61,7 +61,8 @@ class DatabaseStore(VersionStore):
     def read(self, slots: Sequence[int]) -> Versions:
         aliases = primaries(self.config)
         names = {
-            alias: connection_state(connections[alias]).identity(self.config).versions for alias in aliases
+            alias: connection_state(connections[alias]).identity(self.config).version_name
+            for alias in aliases
         }
         concerned = [alias for alias in aliases if slot_of.of_database(names[alias]) in slots]
         found = []

@@ -26,9 +26,9 @@ class ConnectionReader:
             raise Bypass(Reason.UNSUPPORTED_DATABASE, state.vendor)
         identity = state.identity(store.config)
         self.store, self.state, self.raw = store, state, state.connection.connection
-        self.log = store.log_reader(identity.entries, identity.versions)
+        self.log = store.log_reader(identity.entry_name, identity.version_name)
         self.stamp = ""  # The stamp differs after each write of the connection's open transaction.
-        self._schema_slot = slot_of.of_schema(identity.versions)
+        self._schema_slot = slot_of.of_schema(identity.version_name)
 
     def catch_up(self, tables: tuple[str, ...]) -> CaughtUp:
         manager, connection = self.state.manager, self.state.connection

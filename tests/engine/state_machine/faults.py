@@ -24,7 +24,7 @@ def versions_noted_after_the_query():
     store = CachedRead.store
 
     def store_with_a_later_clock(read, value, dependencies, **kwargs):
-        now = read.runtime.versions.read(dependencies.slots).now
+        now = read.runtime.version_store.read(dependencies.slots).now
         return store(read, value, dependencies._replace(read_at=now), **kwargs)
 
     return mock.patch.object(CachedRead, "store", store_with_a_later_clock)

@@ -94,7 +94,7 @@ def test_a_table_whose_triggers_are_damaged_is_not_cached(psql, damage):
     assert (declared(), declared()) == (2, 3)
     assert bypasses()["no_triggers"]
     assert "testapp_author" in messages(databases=["default"])["W010"]
-    assert [each.kind for each in current().versions.notices() if "testapp_author" in each.text] == [
+    assert [each.kind for each in current().version_store.notices() if "testapp_author" in each.text] == [
         "no_triggers"
     ]
     install_triggers()

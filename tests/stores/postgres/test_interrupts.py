@@ -17,7 +17,7 @@ def test_an_interruption_reaches_the_caller_holds_no_lock_and_loses_no_change(ps
     warm(age(1)), warm(age(2))
     psql(set_age(years := 0))
     for _ in at_every_point(kind, age(2), only_within="/stores/postgres/"):
-        assert not is_held(current().versions.lock)
+        assert not is_held(current().version_store.lock)
         # The driver was waiting, as in any query. psycopg 3 is driven by the store, which reads the answer.
         if not hasattr(connection.connection, "pgconn") and connection.connection.info.transaction_status:
             connection.close()
@@ -32,7 +32,7 @@ def test_a_read_by_a_handler_leaves_the_catch_up_that_it_has_interrupted_alone(p
 
     def read_then_apply(versions, answer):
         answers.append(miss(age()))
-        assert is_held(current().versions.lock)
+        assert is_held(current().version_store.lock)
         apply(versions, answer)
 
     with monkeypatch.context() as patch:

@@ -128,7 +128,7 @@ def test_an_invalidation_that_a_database_missed_is_made_up_for(servers, configur
     try:
         django_l2cache.clear()
         with pytest.raises(StoreError):
-            current().versions.read(())
+            current().version_store.read(())
     finally:
         servers.start("primary")
     logged = "SELECT count(*) FROM django_l2cache_log WHERE relation = '' AND keys IS NULL"
