@@ -29,6 +29,8 @@ TOP_LEVEL_OPTIONS = {
     *("VERSIONS_DIR", "REDIS_URL", "REDIS_OPTIONS", "KEY_PREFIX", "ON_STORE_ERROR"),
     *("REPLICAS", "REPLICA_LAG", "VERSION_STORE", "PAGES", "FAST_PATHS", "LOG_SCHEMA", "AUDIT"),
 }
+# These take longest. They start first, so that no worker is left with one when the others have finished.
+LONGEST = ("state_machine", "differential", "packages", "interrupts", "browser", "test_demo", "test_docs")
 MARKERS = {
     "vendor": ("TEST_VENDOR", "L2CACHE_TEST_DATABASE"),
     "store": ("TEST_STORE", "L2CACHE_TEST_STORE"),
@@ -78,6 +80,7 @@ def pytest_collection_modifyitems(config, items):
     if paths := (config.getoption("varying") or "").split():
         config.hook.pytest_deselected(items=[item for item in items if not varies(item, paths)])
         items[:] = [item for item in items if varies(item, paths)]
+    items.sort(key=lambda item: not any(name in item.nodeid.partition("::")[0] for name in LONGEST))
     for item in items:
         for marker, (setting, variable) in MARKERS.items():
             for mark in item.iter_markers(marker):

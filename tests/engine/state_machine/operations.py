@@ -25,6 +25,8 @@ def get(rows, key):
         return rows.get(pk=key)
     except rows.model.DoesNotExist:
         return None
+    except rows.model.MultipleObjectsReturned:  # A snapshot can show a key on an old row and on a new one.
+        return "several"
 
 
 def author(key):
@@ -38,7 +40,7 @@ def neighbour(key):
 @cached("library")
 def age_of(key):
     found = get(Author.objects, key)
-    return found and found.age
+    return getattr(found, "age", found)
 
 
 @cached("library")
@@ -89,6 +91,8 @@ def get_author_of(book):
         return book.author
     except Author.DoesNotExist:
         return None
+    except Author.MultipleObjectsReturned:
+        return "several"
 
 
 WRITES = {
