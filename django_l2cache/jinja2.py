@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextvars import ContextVar
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 from jinja2 import BaseLoader, Environment, TemplateRuntimeError, nodes
@@ -31,7 +32,7 @@ CHANGING = frozenset(
 )
 LOOP_POSITION = {"index", "index0", "revindex", "revindex0", "first", "last", "length", "depth", "depth0"}
 
-_source: ContextVar[str] = ContextVar("l2cache_jinja2_source")  # A digest of the template being compiled.
+_source: ContextVar[str] = ContextVar("l2cache_jinja2_source")  # The template that is being compiled.
 
 
 class L2CacheExtension(Extension):
@@ -42,7 +43,7 @@ class L2CacheExtension(Extension):
         environment.context_class = watched(environment.context_class)
 
     def preprocess(self, source: str, name: str | None, filename: str | None = None) -> str:
-        _source.set(digest_of(source).hex())
+        _source.set(source)
         return source
 
     def parse(self, parser: Parser) -> nodes.Node | list[nodes.Node]:
@@ -50,7 +51,7 @@ class L2CacheExtension(Extension):
         values, options = _parse_arguments(parser, line)
         body = parser.parse_statements(("name:endl2cache",), drop_needle=True)
         name = nodes.Const(f"{parser.name or 'template'}:{line}")
-        if effect := _effect_of(body):
+        if effect := _effect_of(body) or _place_of(parser):
             # It stays in its place, since as the body of a call it would have a scope of its own.
             counting = self.call_method("_bypass", [values[0], name, nodes.Const(effect)])
             return [nodes.ExprStmt(counting, lineno=line), *body]
@@ -185,6 +186,15 @@ def _effect_of(body: list[nodes.Node]) -> str | None:
         is_advancing = _is_of_loop(each) and each.attr in ("changed", "cycle")
         if is_advancing or isinstance(each, nodes.Break | nodes.Continue):
             return "advances a loop around it"
+    return None
+
+
+def _place_of(parser: Parser) -> str | None:
+    """Jinja2 drops the text that stands outside a child template's blocks, but not what a call prints."""
+    if {"block", "macro"}.isdisjoint(getattr(parser, "_tag_stack", ())) and "extends" in _source.get():
+        tokens = pairwise(each for each in parser.environment.lex(_source.get()) if each[1] != "whitespace")
+        if any(first[1].endswith("_begin") and second[2] == "extends" for first, second in tokens):
+            return "stands outside the blocks of a template that extends another"
     return None
 
 

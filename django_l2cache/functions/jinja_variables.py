@@ -85,12 +85,18 @@ def _is_global(environment: Environment, name: str, value: object) -> bool:
 def _parts_of_macro(macro: Macro) -> object:
     """A macro holds the variables that the template around it had already looked up or set."""
     function: Any = macro._func
-    held = {}
+    environment, held = macro._environment, {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # The template has yet to set the variable.
             variable = name.split("_", 2)[-1]  # Jinja2 calls the variable x "l_0_x".
-            if name.startswith("l_") and not _is_global(macro._environment, variable, cell.cell_contents):
+            if name.startswith("l_") and not _is_global(environment, variable, cell.cell_contents):
                 held[name] = cell.cell_contents
+            elif name == "resolve":  # An imported macro looks names up in a context of its own.
+                given = cell.cell_contents.__self__.parent
+                named = [each for each in function.__code__.co_consts if type(each) is str and each in given]
+                held |= {
+                    each: given[each] for each in named if not _is_global(environment, each, given[each])
+                }
     return _digest_of_code(function.__code__), held
 
 

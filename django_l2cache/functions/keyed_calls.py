@@ -24,7 +24,7 @@ from .calls import CachedCall, CacheTarget, Inputs
 from .changes import Changes
 from .code_tracker import CodeSnapshot, CodeTracker
 from .contents import Contents, evaluate_lazy, refuse_lazy
-from .requests import VaryField, digest_of_values
+from .requests import Left, VaryField, digest_of_values, first_change, public_attributes
 from .secrets import NAMES as SECRET_NAMES
 from .secrets import current_request
 
@@ -89,6 +89,7 @@ class KeyedCall(CachedCall):
         self._changes = Changes(self.contents.compared)
         for name, value in self.arguments.items() if self.read else ():
             self._changes.watch(f"the argument {name}", value)
+        self._on_request = self._attributes_of_request()
         super().begin()
         if self.read is not None and self._request is not None:
             self._tracker = CodeTracker.join(self._request, self.recorder, self.undo)
@@ -125,7 +126,7 @@ class KeyedCall(CachedCall):
 
     def check(self, frozen: object) -> None:
         super().check(frozen)
-        if changed := self._changes.first():
+        if changed := self._changes.first() or first_change(self._on_request, self._attributes_of_request()):
             raise Bypass(Reason.SIDE_EFFECT, f"changes {changed}")
         if self.read is not None and self.read.key.context != self.key_context(self.connection()[1]):
             raise Bypass(Reason.SIDE_EFFECT, "leaves another language, time zone, URLconf or tenant active")
@@ -144,6 +145,9 @@ class KeyedCall(CachedCall):
             return None
         read = self.new_read(self._params())
         return read if read.find() is None else None  # Another process may have stored the same.
+
+    def _attributes_of_request(self) -> Left:
+        return {} if self._request is None else public_attributes(self._request, "the request's attribute")
 
     def _params(self) -> tuple[object, ...]:
         params = [*self._given, *((name, self._forms[name]) for name in self._reads.variables)]

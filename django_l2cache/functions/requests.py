@@ -1,6 +1,7 @@
 """The value that a request has for each thing that cached code can read of it."""
 
 from collections.abc import Iterable
+from copy import copy
 from typing import Any, NamedTuple
 
 from django.conf import settings
@@ -20,6 +21,13 @@ ATTRIBUTE, SESSION = "attribute", "session"
 NOT_COMPARED = frozenset({"META", "environ", "scope", "COOKIES", "headers", "_messages", *NAMES})
 OF_URL = frozenset({"method", "path", "path_info", "script_name", "resolver_match"})
 WORDS = {"GET": "query parameter", "COOKIES": "cookie", "headers": "header", SESSION: "session key"}
+# Django and REST framework set these attributes for their own use.
+NOT_FOR_OUTER_LAYERS = (
+    NOT_COMPARED | OF_URL | {"GET", "session", "user", "auth", "current_app", "csrf_processing_done"}
+)
+
+# What outer code could read after the cached code: for each thing, the object and a copy of its items.
+Left = dict[str, tuple[object, object]]
 
 
 class VaryField(NamedTuple):
@@ -108,6 +116,26 @@ class RequestSnapshot:
 def digest_of_values(values: Iterable[object]) -> str:
     """No entry holds the values themselves, since a cookie may be a secret."""
     return digest_of(repr(list(values))).hex()
+
+
+def public_attributes(holder: object, label: str) -> Left:
+    return {
+        f"{label} {name}": (value, copy(value) if issubclass(type(value), list | dict | set) else None)
+        for name, value in vars(holder).items()
+        if not (
+            name.startswith("_")
+            or name in NOT_FOR_OUTER_LAYERS
+            or hasattr(getattr(type(holder), name, None), "__get__")
+        )
+    }
+
+
+def first_change(before: Left, after: Left) -> str | None:
+    for trait in sorted(before.keys() | after.keys()):
+        old, new = before.get(trait), after.get(trait)
+        if not (old and new and old[0] is new[0] and old[1] == new[1]):
+            return trait
+    return None
 
 
 def peek_meta(request: HttpRequest, name: str) -> Any:

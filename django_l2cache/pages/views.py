@@ -19,17 +19,9 @@ from ..core.entry import Entry
 from ..core.reasons import Bypass, Reason
 from ..functions.arguments import active_settings
 from ..functions.calls import CacheTarget
-from ..functions.requests import NOT_COMPARED, OF_URL, peek_attribute
+from ..functions.requests import OF_URL, Left, first_change, peek_attribute, public_attributes
 from . import rules
 from .calls import PageCall
-
-# Django and REST framework set these attributes for their own use.
-NOT_FOR_OUTER_LAYERS = (
-    NOT_COMPARED | OF_URL | {"GET", "session", "user", "auth", "current_app", "csrf_processing_done"}
-)
-
-# What outer code could read after the view: for each thing, the object and a copy of its items.
-Left = dict[str, tuple[object, object]]
 
 
 class ViewCall(PageCall):
@@ -98,11 +90,8 @@ class ViewCall(PageCall):
     def checked_response(self) -> HttpResponse:
         """Outer layers run around a hit, and would miss what the view had left for them."""
         response = super().checked_response()
-        before, after = self._before, self._left_for_outer_layers()
-        for trait in sorted(before.keys() | after.keys()):
-            old, new = before.get(trait), after.get(trait)
-            if not (old and new and old[0] is new[0] and old[1] == new[1]):
-                raise Bypass(Reason.PAGE_REQUEST, f"has its {trait} changed by the view")
+        if trait := first_change(self._before, self._left_for_outer_layers()):
+            raise Bypass(Reason.PAGE_REQUEST, f"has its {trait} changed by the view")
         if self._renderer is not None and self._api_request is not None:
             _check_finishing(
                 self._api_request.parser_context["view"], self._renderer, vars(response).get("data")
@@ -110,9 +99,9 @@ class ViewCall(PageCall):
         return response
 
     def _left_for_outer_layers(self) -> Left:
-        left = _public_attributes(self.request, "attribute")
+        left = public_attributes(self.request, "attribute")
         if self._method is not None and self._is_called_by_own_code(self._method):
-            left |= _public_attributes(self._method.__self__, "view's attribute")
+            left |= public_attributes(self._method.__self__, "view's attribute")
         meta = dict.items(self.request.META)
         left["attribute META"] = None, {name: value for name, value in meta if "CSRF_COOKIE" not in name}
         left["language, time zone or URLs"] = None, active_settings()
@@ -132,18 +121,6 @@ class ViewCall(PageCall):
         return not all(
             _is_stock(each) or unwrap(getattr(each, "__func__", each)) is cached for each in around
         )
-
-
-def _public_attributes(holder: object, label: str) -> Left:
-    return {
-        f"{label} {name}": (value, copy(value) if issubclass(type(value), list | dict | set) else None)
-        for name, value in vars(holder).items()
-        if not (
-            name.startswith("_")
-            or name in NOT_FOR_OUTER_LAYERS
-            or hasattr(getattr(type(holder), name, None), "__get__")
-        )
-    }
 
 
 def _is_stock(function: object) -> bool:

@@ -142,3 +142,16 @@ def test_a_fragment_with_the_csrf_token_is_not_stored():
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(jinja2.TemplateError, match=message):
         environment().from_string(tagged("<<>>", arguments)).render()
+
+
+def test_a_fragment_outside_the_blocks_of_a_child_template_prints_nothing():
+    child = tagged('{% extends "base" %}<<dropped>>{% block a %}<<kept>>{% endblock %}')
+    page = environment({"base": "[{% block a %}{% endblock %}]"}).from_string(child)
+    assert [page.render(), page.render()] == ["[kept]", "[kept]"]
+    assert (stats()["library"].hits, reasons()) == (1, {"side_effect"})
+
+
+def test_an_imported_macro_counts_with_the_variables_that_it_was_imported_with():
+    source = '{% set x = a %}{% from "macros" import show with context %}{% set x = 0 %}<<{{ show() }}>>'
+    page = environment({"macros": "{% macro show() %}{{ x }}{% endmacro %}"}).from_string(tagged(source))
+    assert ([page.render(a=a) for a in (1, 2, 1, 2)], runs()) == (["1", "2", "1", "2"], 2)

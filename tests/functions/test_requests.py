@@ -171,3 +171,15 @@ def test_calls_that_run_beside_each_other():
     for theme in "ab":
         assert both(request := request_for(cookies=f"theme={theme}")) == theme
         assert (type(request), type(request.COOKIES)) == (WSGIRequest, dict)
+
+
+@pytest.mark.parametrize("change", [lambda r: setattr(r, "title", "Shop"), lambda r: r.crumbs.append("Shop")])
+def test_code_that_leaves_something_on_the_request_runs_each_time(change):
+    @cached("library", key=lambda request: None)
+    def describe(request):
+        change(request)
+
+    for _ in range(3):
+        describe(request := request_for(attributes={"crumbs": []}))
+        assert getattr(request, "title", None) == "Shop" or request.crumbs == ["Shop"]
+    assert runs() == 3
