@@ -14,7 +14,8 @@ from markupsafe import Markup
 
 from .core.keys import digest_of
 from .core.reasons import Bypass, Reason
-from .functions.calls import CacheTarget, run_async
+from .functions.awaiting import run_async
+from .functions.calls import CacheTarget
 from .functions.fragments import OPTIONS, Surroundings, fragment_call
 from .functions.jinja_variables import Variables, WatchedContext, note_variable, watched
 from .functions.keyed_calls import KeyedCall

@@ -15,7 +15,8 @@ from django.utils import timezone, translation
 
 from .core.keys import digest_of
 from .core.reasons import Bypass, Reason
-from .functions.calls import CacheTarget, run_async
+from .functions.awaiting import run_async
+from .functions.calls import CacheTarget
 from .pages import outcomes, rules
 from .pages.calls import PageCall
 from .pages.outcomes import Outcome

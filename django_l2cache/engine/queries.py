@@ -24,7 +24,8 @@ from ..utils.clock import monotonic
 from ..utils.interrupts import call_with, suppress_faults
 from . import audit
 from .admission import check_cacheable, check_functions, check_not_overloaded, check_storable_load, context_of
-from .reads import CachedRead, as_bypass
+from .faults import as_bypass
+from .reads import CachedRead
 from .recorder import current_recorder, mark_uncacheable, record, running_code
 from .repeats import Repeats, repeats_of
 from .selects import analyse

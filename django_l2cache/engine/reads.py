@@ -15,7 +15,6 @@ freshness.py never lets that entry be served.
 Each step may raise Bypass, or any fault of the cache. The caller then loads without the cache.
 """
 
-import logging
 from collections.abc import Callable, Sequence
 from time import sleep
 
@@ -31,12 +30,10 @@ from ..db.staging import StagedEntry
 from ..db.state import ConnectionState
 from ..runtime import Runtime
 from ..runtime.namespaces import Namespace
-from ..stores.base import StoreError, StoreView
+from ..stores.base import StoreView
 from ..utils.clock import monotonic
 from ..utils.interrupts import ignore_faults, reraise_interrupt
 from .freshness import FRESH, NOT_FOR_CALLER, OUTDATED, Verdict, has_uncommitted_write, judge
-
-logger = logging.getLogger("django_l2cache")
 
 MAX_KEY_LENGTH = 1_000_000
 POLL_EVERY = 0.01  # Seconds between looks for an entry that another caller is loading.
@@ -339,14 +336,3 @@ def publish(runtime: Runtime, batch: Sequence[StagedEntry]) -> None:
 def _put(staged: StagedEntry) -> None:
     with ignore_faults("storing an entry in %r", staged.cache.id):
         staged.cache.put(staged.key, staged.entry)
-
-
-def as_bypass(error: Exception) -> Bypass:
-    """Turn any fault of the cache into a reason to ask the database. An interruption is raised again."""
-    reraise_interrupt(error)
-    if isinstance(error, Bypass):
-        return error
-    if isinstance(error, StoreError):
-        return Bypass(Reason.STORE_UNAVAILABLE)
-    logger.error("A fault in the cache sent a read to the database.", exc_info=error)
-    return Bypass(Reason.CACHE_ERROR, type(error).__name__)

@@ -1,16 +1,13 @@
 """One call of a cached function, or one rendering of a cached fragment or page."""
 
-import asyncio
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import django
-from asgiref.sync import sync_to_async
-from django.core.exceptions import SynchronousOnlyOperation
 from django.db import DEFAULT_DB_ALIAS, Error, connections, router
 from django.db.models import Model
 
@@ -23,7 +20,8 @@ from ..core.scopes import raise_if_bypassed
 from ..db.state import ConnectionState, connection_state
 from ..engine import audit
 from ..engine.admission import check_cacheable, context_of
-from ..engine.reads import POLL_EVERY, CachedRead, as_bypass
+from ..engine.faults import as_bypass
+from ..engine.reads import CachedRead
 from ..engine.recorder import record, running_code
 from ..engine.revalidation import revalidate
 from ..runtime import Runtime, current
@@ -316,32 +314,6 @@ class CachedCall(ABC):
     def _of_namespace(self) -> Dependencies:
         slots = (self.namespace.cache.slot,)
         return Dependencies(slots, slots)
-
-
-async def run_async(new_call: Callable[[], CachedCall], code: Callable[[], Awaitable[T]]) -> T:
-    began = monotonic()
-    while True:
-        try:
-            call = new_call()
-        except SynchronousOnlyOperation:  # A lazy argument, such as request.user, needs the database.
-            call = await sync_to_async(new_call)()
-        try:
-            is_done = await sync_to_async(call.find)(may_block=False)
-            is_patient = monotonic() - began < call.namespace.cache.options.blocking_timeout
-            if not is_done and not (call.read and call.read.is_loading_elsewhere and is_patient):
-                call.begin()
-                call.result = await code()
-                call.end()
-                await sync_to_async(call.store)()
-                is_done = True
-            call.close()
-        except BaseException:
-            call.close()
-            raise
-        if is_done:
-            return call.result  # type: ignore[no-any-return]
-        # Waiting in the ORM's thread would keep it from the caller who is loading.
-        await asyncio.sleep(POLL_EVERY)
 
 
 @lru_cache(maxsize=1)

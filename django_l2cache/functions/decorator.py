@@ -16,7 +16,8 @@ from django.db.models import Model
 from ..core.keys import digest_of
 from ..orm.mixin import Default, checked_timeout
 from .arguments import NoExactKey, instances_behind_key, instances_in_arguments
-from .calls import CachedCall, CacheTarget, Inputs, run_async
+from .awaiting import run_async
+from .calls import CachedCall, CacheTarget, Inputs
 from .keyed_calls import KeyedCall
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -16,7 +16,8 @@ from django.utils.functional import empty
 
 from ..core.entry import Entry
 from ..core.reasons import Bypass, Reason
-from ..engine.reads import CachedRead, as_bypass
+from ..engine.faults import as_bypass
+from ..engine.reads import CachedRead
 from ..engine.recorder import current_recorder
 from ..runtime import Runtime
 from ..utils.interrupts import call_with

@@ -21,7 +21,7 @@ from django.middleware.csrf import CSRF_SESSION_KEY
 from django.utils.functional import cached_property
 
 from ..core.reasons import Bypass, Reason
-from ..engine.reads import as_bypass
+from ..engine.faults import as_bypass
 from ..engine.recorder import located
 from ..utils.patches import Feature, Method, patch
 from .requests import (

@@ -19,7 +19,8 @@ from django.utils.module_loading import import_string
 
 from ..core.frozen import dumps
 from ..engine.recorder import running_code
-from ..functions.calls import CacheTarget, run_async
+from ..functions.awaiting import run_async
+from ..functions.calls import CacheTarget
 from ..functions.contents import class_name
 from ..functions.decorator import method_behind, version_of
 from ..orm.mixin import Default, checked_timeout
