@@ -1,6 +1,7 @@
 """Under VALIDATE "request", reads share one check of versions, but never across a lock or in a POST."""
 
 import asyncio
+from contextlib import nullcontext
 
 import pytest
 from asgiref.sync import sync_to_async
@@ -77,7 +78,8 @@ def read_after(request, library, configure, settings, other_process):
         found = []
 
         def work():
-            with transaction.atomic():
+            # A transaction of SQLite has a snapshot, in which the database itself gives the old title.
+            with nullcontext() if connection.vendor == "sqlite" else transaction.atomic():
                 assert counted(read) == ("Alpha", 0)
                 other_process.run(retitle)
                 step()
