@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from unittest import mock
 
+import pytest
 from django.conf import settings
 
 from django_l2cache.db.first_level import FirstLevelCache
@@ -67,14 +68,12 @@ def only_the_last_keys_of_a_transaction():
     return mock.patch.object(LocalVersions, "_of_keys", lambda *args: of_keys(*args[:-1], args[-1][-1:]))
 
 
-FAULTS = [
-    *(
-        [running_transactions_forgotten, only_the_last_keys_of_a_transaction]
-        if IS_LOGGED
-        else [no_mark_before_commit]
-    ),
-    versions_noted_after_the_query,
-    snapshots_ignored,
-    own_writes_ignored,
-    first_level_never_cleared,
-]
+# The reader's steps are the same with every database and store, so one run shows that their faults are found.
+ONCE = [pytest.mark.vendor("sqlite"), pytest.mark.store("file")]
+OF_READER = [versions_noted_after_the_query, snapshots_ignored, own_writes_ignored, first_level_never_cleared]
+OF_STORE = (
+    [running_transactions_forgotten, only_the_last_keys_of_a_transaction]
+    if IS_LOGGED
+    else [no_mark_before_commit]
+)
+FAULTS = [*OF_STORE, *(pytest.param(fault, marks=ONCE) for fault in OF_READER)]
