@@ -38,15 +38,14 @@ def measure(server, label, action):
         done += 1
     cost, statistics = (cpu() - cpu_before) / done, server.client.info("commandstats")
     commands = sum(statistics.get(f"cmdstat_{name}", {"calls": 0})["calls"] for name in SENT)
+    if commands < done:
+        raise SystemExit(f"{label}: the cache was bypassed, so there is no figure.")
     print(f"| {label} | {done / elapsed:,.0f} | {commands / elapsed:,.0f} | {cost * 1e6:.0f} |")
 
 
 def main():
     with tempfile.TemporaryDirectory() as directory, closing(Server()) as server:
         model, unseen = set_up(directory)[0], count()
-        with connection.schema_editor() as editor:
-            editor.create_model(model)
-        model.objects.bulk_create(model(row, 0) for row in range(ROWS))
         setting = {"NAMESPACES": {"stress": {"MODELS": ["benchmarks"]}}, **server.settings(TIMEOUT=10)}
 
         def page(number):
@@ -55,7 +54,10 @@ def main():
                     model.objects.get(pk=row)
 
         print("| Work | Per second | Commands per second | Redis's CPU for each, µs |\n|---|--:|--:|--:|")
-        with override_settings(L2CACHE=setting):
+        with override_settings(L2CACHE=setting):  # A write through another store would stop the caching.
+            with connection.schema_editor() as editor:
+                editor.create_model(model)
+            model.objects.bulk_create(model(row, 0) for row in range(ROWS))
             measure(server, "Hit", lambda row: model.objects.get(pk=row))
             measure(server, "Miss", lambda row: model.objects.filter(pk=row, value__lte=next(unseen)).count())
             measure(server, "Write", lambda row: model(row, 0).save())

@@ -5,6 +5,7 @@ import multiprocessing
 import random
 from datetime import timedelta
 from decimal import Decimal
+from functools import partial
 
 from django.db import connection
 from django.db.models import (
@@ -192,7 +193,7 @@ class Operations:
         return self.render(n % CATEGORIES + 1)
 
     def _render(self, category):
-        return self.template.render({"subject": category, "products": lambda: in_category(category)})
+        return self.template.render({"subject": category, "products": partial(in_category, category)})
 
     def prepare_cards(self):
         # l2cache compares the whole instance. Django's tag takes it as text, which holds the primary key.
