@@ -169,6 +169,7 @@ class QueryRunner:
             self.is_audited = True
             return rows
         self.namespace.counters.hit(self.model, read.key, entry, read.is_local)
+        # This repeats audit.is_due(), to spare every hit of a query that call.
         audits = self.runtime.audits
         audits.countdown -= 1
         if audits.countdown <= 0 and audits.is_due():

@@ -20,7 +20,7 @@ class Watched(NamedTuple):
 
 
 class Changes:
-    """Objects fill caches as they are read. So of their attributes, only those that are public count."""
+    """Watches values for changes. Private attributes do not count, since objects keep caches in them."""
 
     def __init__(self, compared: dict[int, object]) -> None:
         self._compared = compared  # By id: the objects whose contents are in the key.

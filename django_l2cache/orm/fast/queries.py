@@ -85,7 +85,7 @@ def _on_copy(name: str) -> Method:
 
 
 class _Attributes:
-    """Its descriptor still reaches the dictionary that MemoizedQuery hides."""
+    """MemoizedQuery replaces `__dict__`. This base class's descriptor still reaches the real dictionary."""
 
 
 _set_dictionary: Callable[[object, State], None] = vars(_Attributes)["__dict__"].__set__
